@@ -1,0 +1,1 @@
+from frailtyzoo._errors import ConvergenceWarning, DataError, DataWarning, FormulaError

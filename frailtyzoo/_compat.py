@@ -1,0 +1,94 @@
+"""Every difference between PyMC 5 with ArviZ 0.x and PyMC 6 with ArviZ 1.x, and nutpie's private door."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pyarrow
+import pytensor
+import xarray as xr
+from pytensor.compile.mode import Mode
+from pytensor.graph.op import Op
+
+from frailtyzoo._jit import Array
+
+ARVIZ_1 = int(az.__version__.split(".")[0]) >= 1
+
+
+class DifferentiableOp(Op):
+    """An Op that defines `pullback`, which PyTensor 2 calls `L_op`."""
+
+    if not hasattr(Op, "pullback"):
+
+        def L_op(self, inputs: Any, outputs: Any, output_grads: Any) -> Any:
+            return self.pullback(inputs, outputs, output_grads)
+
+
+def fast_mode() -> Any:
+    """PyTensor's C back end, which is ready soonest; its numba back end where there is no C++ compiler."""
+    if not pytensor.config.cxx:
+        return pytensor.compile.mode.get_mode("NUMBA")
+    return Mode(linker="cvm", optimizer="fast_run").excluding("BlasOpt")
+
+
+def python_mode() -> Any:
+    """For a graph that runs once or twice, and is not worth compiling."""
+    return Mode(linker="py", optimizer="merge")
+
+
+def give_generator(step: Any, rng: np.random.Generator, tune: int, draws: int) -> None:
+    if hasattr(step, "setup_chain"):
+        step.setup_chain(rng, tune, draws)
+    else:
+        step.set_rng(rng)
+
+
+def inference_data(groups: dict[str, xr.Dataset]) -> Any:
+    if ARVIZ_1:
+        return xr.DataTree.from_dict(groups)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=".*is not defined in the InferenceData scheme")
+        return az.InferenceData(**groups)
+
+
+def loo(idata: Any) -> tuple[Array, float, Array]:
+    """Pointwise expected log predictive density, the effective number of parameters, and Pareto k."""
+    result = az.loo(idata, pointwise=True)
+    pointwise, size = (result.elpd_i, result.p) if ARVIZ_1 else (result.loo_i, result.p_loo)
+    return np.asarray(pointwise), float(size), np.asarray(result.pareto_k)
+
+
+def start_nutpie(
+    density: Callable[[Array], tuple[float, Array]],
+    start: Callable[[int], Array],
+    size: int,
+    on_draw: Callable[[], None],
+    *,
+    low_rank: bool,
+    **settings: Any,
+) -> Any:
+    """Run one chain of nutpie in the background on a Python callable; its draws are the variable "x"."""
+    import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    def expand(x: Array) -> dict[str, Array]:
+        on_draw()
+        return {"x": np.array(x)}
+
+    compiled = from_pyfunc(size, lambda: density, lambda *_: expand, [np.dtype(float)], [(size,)], ["x"], make_initial_point_fn=start)
+    if low_rank:
+        newer = "adaptation" in inspect.signature(nutpie.sample).parameters
+        settings |= {"adaptation": "low_rank"} if newer else {"low_rank_modified_mass_matrix": True}
+    return nutpie.sample(compiled, chains=1, cores=1, progress_bar=False, blocking=False, return_raw_trace=True, **settings)
+
+
+def nutpie_columns(trace: Any, names: list[str]) -> dict[str, Array]:
+    """Draws and statistics of one chain, warm-up included, without the cost of building ArviZ data."""
+    draws, statistics = (batches[0] for batches in trace.get_arrow_trace())
+    draws, statistics = pyarrow.record_batch(draws), pyarrow.record_batch(statistics)
+    columns = {name: statistics[name].to_numpy(zero_copy_only=False) for name in names}
+    flat = draws["x"].flatten().to_numpy(zero_copy_only=False)
+    return columns | {"x": flat.reshape(draws.num_rows, -1) if draws.num_rows else flat.reshape(0, 0)}

@@ -1,0 +1,1 @@
+"""Bases: built once from data, evaluated anywhere. Private."""

@@ -1,0 +1,1 @@
+"""A table in, arrays out. Private: the public names are in `frailtyzoo`."""

@@ -1,0 +1,30 @@
+"""Likelihoods for your own PyMC model. Each returns a scalar tensor with an analytic gradient."""
+
+from frailtyzoo.likelihoods._laws import FrailtyLaw, frailty_integral, gamma_law, lognormal_law, mixed_law, spline_law
+from frailtyzoo.likelihoods._shared_frailty import (
+    Hazard,
+    exponential_hazard,
+    lognormal_hazard,
+    mixed_hazard,
+    piecewise_hazard,
+    shared_frailty_loglik,
+    spline_hazard,
+    weibull_hazard,
+)
+
+__all__ = [
+    "FrailtyLaw",
+    "Hazard",
+    "exponential_hazard",
+    "frailty_integral",
+    "gamma_law",
+    "lognormal_hazard",
+    "lognormal_law",
+    "mixed_hazard",
+    "mixed_law",
+    "piecewise_hazard",
+    "shared_frailty_loglik",
+    "spline_hazard",
+    "spline_law",
+    "weibull_hazard",
+]

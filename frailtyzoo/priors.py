@@ -1,0 +1,199 @@
+"""Priors for ``priors={...}``. A model prints the names that it takes.
+
+An unnamed PyMC distribution, such as ``pm.Normal.dist(0, 1)``, serves as well.
+
+Examples
+--------
+>>> from frailtyzoo import priors
+>>> priors.OnSD(priors.HalfNormal(1))
+OnSD(HalfNormal(sigma=1))
+"""
+
+import dataclasses as _dataclasses
+import math as _math
+import numbers as _numbers
+from typing import ClassVar as _ClassVar
+
+__all__ = [
+    "Beta",
+    "Exponential",
+    "Fixed",
+    "Gamma",
+    "Geometric",
+    "HalfCauchy",
+    "HalfNormal",
+    "Hierarchical",
+    "InverseGamma",
+    "LogNormal",
+    "NegativeBinomial",
+    "Normal",
+    "OnSD",
+    "Poisson",
+    "Prior",
+    "StudentT",
+    "Uniform",
+]
+
+
+@_dataclasses.dataclass(frozen=True, repr=False)
+class Prior:
+    """What all priors are. Their parameters have PyMC's names."""
+
+    _support: _ClassVar[tuple[float, float]] = (0.0, _math.inf)
+    _signed: _ClassVar[tuple[str, ...]] = ()
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            least = -_math.inf if name in self._signed else 0.0
+            if not isinstance(value, _numbers.Real) or not least < float(value) < _math.inf:
+                kind = "a finite" if name in self._signed else "a positive"
+                raise ValueError(f"{type(self).__name__} needs {kind} number for {name}, not {value!r}.")
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{name}={value:.3g}' for name, value in vars(self).items())})"
+
+
+@_dataclasses.dataclass(frozen=True, repr=False)
+class Normal(Prior):
+    """Normal with mean `mu` and standard deviation `sigma`."""
+
+    _support, _signed = (-_math.inf, _math.inf), ("mu",)
+    mu: float = 0.0
+    sigma: float = 1.0
+
+
+@_dataclasses.dataclass(frozen=True, repr=False)
+class StudentT(Prior):
+    """Student's t with `nu` degrees of freedom."""
+
+    _support, _signed = (-_math.inf, _math.inf), ("mu",)
+    nu: float
+    mu: float = 0.0
+    sigma: float = 1.0
+
+
+@_dataclasses.dataclass(frozen=True, repr=False)
+class HalfNormal(Prior):
+    """The size of a normal variable with standard deviation `sigma`."""
+
+    sigma: float = 1.0
+
+
+@_dataclasses.dataclass(frozen=True, repr=False)
+class HalfCauchy(Prior):
+    """The size of a Cauchy variable; its median is `beta`."""
+
+    beta: float = 1.0
+
+
+@_dataclasses.dataclass(frozen=True, repr=False)
+class Exponential(Prior):
+    """Exponential with rate `lam`."""
+
+    lam: float = 1.0
+
+
+@_dataclasses.dataclass(frozen=True, repr=False)
+class Gamma(Prior):
+    """Gamma with shape `alpha` and rate `beta`."""
+
+    alpha: float
+    beta: float
+
+
+@_dataclasses.dataclass(frozen=True, repr=False)
+class InverseGamma(Prior):
+    """Inverse gamma. The defaults are those that Sharef et al. (2010) give each variance."""
+
+    alpha: float = 0.01
+    beta: float = 0.01
+
+
+@_dataclasses.dataclass(frozen=True, repr=False)
+class LogNormal(Prior):
+    """A variable whose log is normal."""
+
+    _signed = ("mu",)
+    mu: float = 0.0
+    sigma: float = 1.0
+
+
+@_dataclasses.dataclass(frozen=True, repr=False)
+class Beta(Prior):
+    """Beta, for a weight."""
+
+    _support = (0.0, 1.0)
+    alpha: float
+    beta: float
+
+
+@_dataclasses.dataclass(frozen=True, repr=False)
+class Uniform(Prior):
+    """Uniform between `lower` and `upper`."""
+
+    _signed = ("lower", "upper")
+    lower: float
+    upper: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.lower >= self.upper:
+            raise ValueError(f"Uniform needs lower below upper, not {self.lower} and {self.upper}.")
+
+
+@_dataclasses.dataclass(frozen=True, repr=False)
+class Fixed(Prior):
+    """No uncertainty: the parameter is `value`."""
+
+    _signed = ("value",)
+    value: float
+
+
+@_dataclasses.dataclass(frozen=True, repr=False)
+class Poisson(Prior):
+    """For a number of knots, with mean `mu` before it is cut off at the most allowed."""
+
+    mu: float = 10.0
+
+
+@_dataclasses.dataclass(frozen=True, repr=False)
+class Geometric(Prior):
+    """For a number of knots n = 0, 1, ...: ``p (1 - p)**n``."""
+
+    p: float = 0.1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.p >= 1:
+            raise ValueError(f"Geometric needs p below 1, not {self.p}.")
+
+
+@_dataclasses.dataclass(frozen=True, repr=False)
+class NegativeBinomial(Prior):
+    """For a number of knots, with mean `mu` and variance ``mu + mu**2 / alpha``."""
+
+    mu: float = 10.0
+    alpha: float = 2.0
+
+
+@_dataclasses.dataclass(frozen=True, repr=False)
+class _Wrapper(Prior):
+    prior: Prior
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.prior, Prior) or isinstance(self.prior, type(self)):
+            raise ValueError(f"{type(self).__name__} takes a prior such as HalfNormal(1), not {self.prior!r}.")
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.prior!r})"
+
+
+class OnSD(_Wrapper):
+    """For a variance: `prior` is on its square root."""
+
+
+class Hierarchical(_Wrapper):
+    """For "coef": the standardised coefficients are normal with one variance, which has this `prior`.
+
+    ``Hierarchical(InverseGamma())`` is (2.5) and (2.8) of Sharef et al. (2010).
+    """

@@ -1,0 +1,142 @@
+"""Fitted hazards without frailty, evaluated draw by draw.
+
+`Parameters` maps names to arrays whose first dimension is the draw. `times` has one row for each covariate
+row, or one row for all. Curves come back as (draw, row, time).
+"""
+
+from typing import Any
+
+import numpy as np
+
+from frailtyzoo._errors import DataError
+from frailtyzoo._jit import Array
+from frailtyzoo._records import record
+from frailtyzoo.data._design import Rows
+from frailtyzoo.likelihoods._hazard_kernels import FAMILIES, baseline
+
+Parameters = dict[str, Array]
+
+
+def count_draws(parameters: Parameters) -> int:
+    return len(parameters["coef"])
+
+
+def spline_curves(times: Array, breaks: Array, log_weights: Array, order: int, family: str | None = None, pair: Array | None = None, share: Array | None = None) -> tuple[Array, Array]:
+    """The kernel's log hazard and integral, with each row of the arguments taken as a stratum."""
+    count, length = times.shape
+    if order and log_weights.shape != (count, breaks.shape[1] + order - 2):
+        raise DataError("The fit is damaged: its knots and weights do not match.")
+    arguments = (breaks, log_weights, np.zeros((count, 2)) if pair is None else pair, np.ones(count) if share is None else share)
+    log_hazard, cumulative, _ = baseline(
+        np.array(times).ravel(), np.arange(count + 1) * length, np.ones(times.size), *(np.array(a, order="C") for a in arguments), order, FAMILIES[family]
+    )
+    return log_hazard.reshape(count, length), cumulative.reshape(count, length)
+
+
+@record("spline-baseline")
+class SplineBaseline:
+    """A spline, a parametric curve or their mixture, on times divided by `unit`."""
+
+    unit: float
+    order: int
+    family: str | None
+
+    def curves(self, parameters: Parameters, stratum: int, times: Array) -> tuple[Array, Array]:
+        own = [parameters[f"hazard_{name}"][:, stratum] for name in ("breaks", "log_weights", "parameters")]
+        scaled = np.broadcast_to(times / self.unit, (len(own[0]), len(times)))
+        log_hazard, cumulative = spline_curves(scaled, own[0], own[1], self.order, self.family, own[2], parameters["hazard_share"][:, 0])
+        return log_hazard - np.log(self.unit), cumulative
+
+    def corners(self) -> Array:
+        return np.zeros(0)
+
+
+@record("step-baseline")
+class StepBaseline:
+    """A cumulative hazard with one increment for each time: Breslow's jumps, or pieces of constant hazard.
+
+    Each tuple has an entry for each stratum. The increments are grouped in blocks, which end at the
+    `levels` of the cumulative hazard, and a draw has one factor for each block. The hazard is the
+    cumulative hazard's slope between `edges`.
+    """
+
+    times: tuple[Array, ...]
+    cumulative: tuple[Array, ...]
+    levels: tuple[Array, ...]
+    edges: tuple[Array, ...]
+    jumps: bool
+
+    def plain(self, stratum: int, times: Array) -> Array:
+        knots, heights = np.append(0.0, self.times[stratum]), np.append(0.0, self.cumulative[stratum])
+        if self.jumps:
+            # Times were merged within this tolerance when they were read.
+            return heights[np.searchsorted(knots[1:], times * (1 + 1.5e-8), side="right")]
+        return np.interp(times, knots, heights)
+
+    def _cumulative(self, factors: Array, stratum: int, times: Array) -> Array:
+        levels, plain = np.append(0.0, self.levels[stratum]), self.plain(stratum, times)
+        if len(levels) == 1:
+            return np.zeros((len(factors), len(times)))
+        first = sum(map(len, self.levels[:stratum]))
+        factors = factors[:, first : first + len(levels) - 1]
+        increments = factors * np.diff(levels)
+        block = np.clip(np.searchsorted(levels, plain) - 1, 0, len(levels) - 2)
+        return (np.cumsum(increments, axis=1) - increments)[:, block] + factors[:, block] * (plain - levels[block])
+
+    def curves(self, parameters: Parameters, stratum: int, times: Array) -> tuple[Array, Array]:
+        edges, factors = self.edges[stratum], parameters["baseline_factors"]
+        piece = np.clip(np.searchsorted(edges, times) - 1, 0, len(edges) - 2)
+        rise = self._cumulative(factors, stratum, edges[piece + 1]) - (piece > 0) * self._cumulative(factors, stratum, edges[piece])
+        hazard = np.maximum(rise, 0.0) / np.diff(edges)[piece]
+        with np.errstate(divide="ignore"):
+            return np.log(hazard), self._cumulative(factors, stratum, times) + hazard * np.maximum(times - edges[-1], 0.0)
+
+    def corners(self) -> Array:
+        return np.concatenate(self.times)
+
+
+@record("proportional-hazard")
+class ProportionalHazard:
+    """baseline(t) × exp((x - centre) β + offset - offset_centre + smooth terms)."""
+
+    baseline: SplineBaseline | StepBaseline
+    centre: Array
+    offset_centre: float
+    smooths: tuple[Any, ...] = ()
+
+    @property
+    def width(self) -> int:
+        """Numbers held for each draw and row, beside those for each time."""
+        return 1
+
+    def corners(self) -> Array:
+        """Times at which the cumulative hazard is not smooth."""
+        return self.baseline.corners()
+
+    def log_risk(self, parameters: Parameters, rows: Rows) -> Array:
+        eta = parameters["coef"] @ (rows.x - self.centre).T + (rows.offset - self.offset_centre)
+        for smooth in self.smooths:
+            eta += self.effect(parameters, (smooth.label,), rows.variables)
+        return eta
+
+    def effect_terms(self) -> list[tuple[str, ...]]:
+        return [(smooth.label,) for smooth in self.smooths]
+
+    def effect(self, parameters: Parameters, term: tuple[str, ...], values: dict[str, Array]) -> Array:
+        position = self.effect_terms().index(term)
+        first = sum(smooth.size for smooth in self.smooths[:position])
+        smooth = self.smooths[position]
+        return parameters["smooth"][:, first : first + smooth.size] @ smooth.design(values[smooth.label]).T
+
+    def curves(self, parameters: Parameters, rows: Rows, times: Array) -> tuple[Array, Array]:
+        eta = self.log_risk(parameters, rows)[:, :, None]
+        log_hazard, cumulative = np.empty((2, len(eta), len(rows), times.shape[1]))
+        for stratum in np.unique(rows.stratum):
+            own = rows.stratum == stratum
+            asked = times if len(times) == 1 else times[own]
+            distinct, where = np.unique(asked, return_inverse=True)
+            for out, curve in zip((log_hazard, cumulative), self.baseline.curves(parameters, stratum, distinct), strict=True):
+                out[:, own] = curve[:, where.reshape(asked.shape)]
+        log_hazard += eta
+        cumulative *= np.exp(np.minimum(eta, 300.0))
+        return log_hazard, cumulative

@@ -1,0 +1,80 @@
+"""Fits and models as HTML. All text passes through `escape`."""
+
+import base64
+import io
+from collections.abc import Callable
+from html import escape
+from typing import Any
+
+import pandas as pd
+
+from frailtyzoo.results._plots import Plotting
+from frailtyzoo.results._state import FitState
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2127; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
+h1 { font-size: 1.6rem; } h2 { font-size: 1.15rem; margin-top: 2rem; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; display: block; overflow-x: auto; }
+th, td { padding: .25rem .8rem; text-align: right; border-bottom: 1px solid #d8dde3; }
+tbody th, thead th:first-child { text-align: left; }
+pre { background: #f4f6f8; padding: .8rem; overflow-x: auto; font-size: 13px; }
+.warning { background: #fff4dc; border-left: 4px solid #d99100; padding: .5rem .8rem; }
+.plots { display: grid; grid-template-columns: repeat(auto-fit, minmax(22rem, 1fr)); gap: 1rem; }
+figure { margin: 0; } img { width: 100%; } figcaption { color: #4b5560; font-size: 13px; }
+"""
+
+
+def number(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}" if abs(value) >= 1 else f"{value:.3g}"
+
+
+def table_html(frame: pd.DataFrame) -> str:
+    return frame.to_html(escape=True, border=0, float_format=number, na_rep="", index_names=False)
+
+
+def warnings_html(messages: tuple[str, ...]) -> str:
+    return "".join(f'<p class="warning"><b>Warning.</b> {escape(message)}</p>' for message in messages)
+
+
+def _figure(caption: str, draw: Callable[[Any], Any]) -> str:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(5.2, 3.6), layout="constrained")
+    draw(figure.subplots())
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=130)
+    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+    return f'<figure><img alt="{escape(caption)}" src="{source}"><figcaption>{escape(caption)}</figcaption></figure>'
+
+
+def report_html(fit: Plotting, state: FitState, heading: str, has_data: bool) -> str:
+    typical = "with numbers at their means and factors at their first levels"
+    plots: dict[str, Callable[[Any], Any]] = {
+        f"Survival, {typical}.": lambda ax: fit.plot_survival(ax=ax),
+        f"The hazard, {typical}.": lambda ax: fit.plot_hazard(ax=ax),
+    }
+    for term in map(":".join, state.hazard.effect_terms()[:12]):
+        plots[f"The term {term}."] = lambda ax, term=term: fit.plot_effect(term, ax=ax)  # type: ignore[misc]
+    sections = [f"<h2>Parameters</h2>{table_html(fit.summary())}"]
+    if state.design.columns:
+        ratios = fit.summary(exponentiate=True).loc[state.design.names, ["estimate", "lower", "upper"]]
+        sections.append(f"<h2>Hazard ratios within a cluster</h2>{table_html(ratios)}")
+    if state.design.groupings:
+        plots["The law of the frailty."] = lambda ax: fit.plot_frailty_density(ax=ax)
+        plots["Each cluster's frailty."] = lambda ax: fit.plot_frailties(ax=ax)
+        sections.append(f"<h2>How much clusters differ</h2>{table_html(fit.heterogeneity().set_index(['grouping', 'measure']))}")
+    if any(item.prior is not None for item in state.quantities):
+        plots["The frailty variance before and after the data."] = lambda ax: fit.plot_prior_posterior(ax=ax)
+    if has_data:
+        plots["Kaplan-Meier should keep inside the band."] = lambda ax: fit.plot_check(draws=100, random_seed=0, ax=ax)
+        plots["Cox-Snell residuals should follow the line."] = lambda ax: fit.plot_residuals(ax=ax)
+    figures = "".join(_figure(caption, draw) for caption, draw in plots.items())
+    return (
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">"""
+        f"<title>{escape(state.model)} report</title><style>{_STYLE}</style></head><body>"
+        f"<h1>{escape(state.model)}</h1><p><code>{escape(fit.formula)}</code></p><p>{escape(heading)} Intervals hold 95%.</p>"
+        f'{warnings_html(fit.warnings)}{"".join(sections)}<h2>Plots</h2><div class="plots">{figures}</div>'
+        f"<h2>The model</h2><pre>{escape(state.description)}</pre></body></html>"
+    )

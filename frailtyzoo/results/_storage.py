@@ -1,0 +1,107 @@
+"""A fit as one netCDF file. docs/files.md describes the format."""
+
+import dataclasses
+import json
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from frailtyzoo._errors import DataError
+from frailtyzoo._jit import Array
+from frailtyzoo._records import RECORDS
+from frailtyzoo._resources import TooLarge, require_memory
+from frailtyzoo.results._state import FitState
+
+FORMAT_VERSION = 1
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a scratch path that takes the place of `path` only once it is whole."""
+    target = Path(path).expanduser().resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"The folder {target.parent} does not exist, so {target.name} cannot be written.")
+    if target.is_dir():
+        raise IsADirectoryError(f"{target} is a folder. Give the name of a file.")
+    scratch = target.with_name(f".{secrets.token_hex(8)}.part")
+    try:
+        yield scratch
+        with open(scratch, "rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(target)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def _encode(value: Any, arrays: list[Array]) -> Any:
+    if isinstance(value, np.ndarray):
+        if not value.size:
+            return {"empty": value.shape}
+        arrays.append(value)
+        return {"array": len(arrays) - 1}
+    if dataclasses.is_dataclass(value):
+        tag = next(tag for tag, cls in RECORDS.items() if cls is type(value))
+        return {"record": tag, "fields": {f.name: _encode(getattr(value, f.name), arrays) for f in dataclasses.fields(value)}}
+    if isinstance(value, dict):
+        return {"dict": {key: _encode(item, arrays) for key, item in value.items()}}
+    if isinstance(value, tuple | list):
+        return [_encode(item, arrays) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _decode(value: Any, arrays: xr.Dataset) -> Any:
+    match value:
+        case {"empty": shape} if 0 in shape:
+            return np.zeros(shape)
+        case {"array": number}:
+            return np.array(arrays[f"a{number}"])
+        case {"record": tag, "fields": fields}:
+            return RECORDS[tag](**{name: _decode(item, arrays) for name, item in fields.items()})
+        case {"dict": items}:
+            return {key: _decode(item, arrays) for key, item in items.items()}
+        case list():
+            return tuple(_decode(item, arrays) for item in value)
+    return value
+
+
+def save(state: FitState, posterior: dict[str, xr.Dataset], path: str | os.PathLike[str]) -> None:
+    arrays: list[Array] = []
+    layout = np.frombuffer(json.dumps(_encode(state, arrays)).encode(), dtype=np.uint8)
+    variables = {f"a{k}": ([f"a{k}_{axis}" for axis in range(array.ndim)], array) for k, array in enumerate(arrays)}
+    content = xr.Dataset({"layout": ("byte", layout), **variables})
+    root = xr.Dataset(attrs={"format": "frailtyzoo", "format_version": FORMAT_VERSION})
+    checksums = {"/fit": {name: {"fletcher32": True} for name in content}}
+    with replacing(path) as scratch:
+        xr.DataTree.from_dict({"/": root, "fit": content, **posterior}).to_netcdf(scratch, engine="h5netcdf", encoding=checksums)
+
+
+def read(path: str | os.PathLike[str]) -> FitState:
+    file = Path(path).expanduser()
+    if not file.is_file():
+        raise FileNotFoundError(f"There is no file {file}.")
+    with open(file, "rb") as handle:
+        if handle.read(8) != b"\x89HDF\r\n\x1a\n":
+            raise DataError(f"{file} is not a saved frailtyzoo fit: it is not a netCDF-4 file.")
+    try:
+        with xr.open_dataset(file, engine="h5netcdf", decode_cf=False, phony_dims="access") as root:
+            kind, version = root.attrs.get("format"), root.attrs.get("format_version")
+        if str(kind) != "frailtyzoo":
+            raise DataError(f"{file} is a netCDF file, but not a saved frailtyzoo fit.")
+        if version > FORMAT_VERSION:
+            raise DataError(f"{file} has the newer format {version}; this frailtyzoo reads up to {FORMAT_VERSION}. Upgrade it.")
+        with xr.open_dataset(file, engine="h5netcdf", group="fit", decode_times=False, decode_timedelta=False) as content:
+            require_memory(content.nbytes / 4, f"Opening {file}", "Open it on a larger machine.")
+            state = _decode(json.loads(content["layout"].to_numpy().tobytes()), content)
+        if not isinstance(state, FitState):
+            raise TypeError("it holds no fit")
+        return state
+    except (DataError, TooLarge, PermissionError):
+        raise
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
+        raise DataError(f"{file} is cut short or damaged, and cannot be opened ({error}). Save or copy it again.") from None

@@ -1,0 +1,196 @@
+"""The draws of a fit, their one summariser, and their ArviZ form."""
+
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from frailtyzoo._compat import inference_data
+from frailtyzoo._errors import check_between, check_choice
+from frailtyzoo._jit import Array
+from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.results._hazards import Parameters, count_draws
+from frailtyzoo.results._state import FitState, Quantity
+
+COLUMNS = ["estimate", "sd", "lower", "upper"]
+
+
+def summarise(draws: Array, estimate: Array | None, prob: float) -> Array:
+    """(..., 4): the estimate, by default the median; the sd; and the central interval."""
+    check_between("prob", prob, 0, 1)
+    ordered = np.sort(np.moveaxis(draws, 0, -1), axis=-1)
+
+    def quantile(p: float) -> Array:
+        place = p * (len(draws) - 1)
+        below, above = ordered[..., int(np.floor(place))], ordered[..., int(np.ceil(place))]
+        # Infinite draws, such as a median that is not reached, must not turn into NaN.
+        return np.where(np.isfinite(above) & np.isfinite(below), below + (above - below) * (place % 1), above)
+
+    with np.errstate(invalid="ignore", over="ignore"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Degrees of freedom")
+        middle = quantile(0.5) if estimate is None else estimate
+        sd = ordered.std(axis=-1, ddof=1, dtype=float)
+        return np.stack([middle, sd, quantile((1 - prob) / 2), quantile((1 + prob) / 2)], axis=-1)
+
+
+def tidy(table: Array, **axes: Any) -> pd.DataFrame:
+    """A summary as a frame with one column for each of its leading dimensions."""
+    mesh = np.meshgrid(*(np.arange(len(values)) for values in axes.values()), indexing="ij")
+    keys = {name: np.asarray(values)[positions.ravel()] for (name, values), positions in zip(axes.items(), mesh, strict=True)}
+    return pd.DataFrame(keys | dict(zip(COLUMNS, table.reshape(-1, 4).T, strict=True)))
+
+
+def diagnose(quantities: tuple[Quantity, ...], chains: int) -> pd.DataFrame:
+    """Effective sample sizes and R-hat by row; NaN for a row that never varies."""
+    names = [name for item in quantities for name in item.names]
+    draws = np.concatenate([item.draws for item in quantities], axis=1).astype(float)
+    table = pd.DataFrame(np.nan, index=names, columns=["ess_bulk", "ess_tail", "r_hat"])
+    varying = np.ptp(draws, axis=0) > 0
+    if varying.any() and len(draws) >= 8 * chains:
+        data = xr.Dataset({"x": (("chain", "draw", "name"), draws[:, varying].reshape(chains, -1, varying.sum()))})
+        # One chain is compared with itself, half against half.
+        halves = data if chains > 1 else xr.Dataset({"x": (data["x"].dims, data["x"].to_numpy()[:, : len(draws) // 2 * 2].reshape(2, len(draws) // 2, -1))})
+        with np.errstate(all="ignore"):
+            found = [az.ess(data, method="bulk"), az.ess(data, method="tail", prob=(0.05, 0.95)), az.rhat(halves)]
+        table.iloc[varying] = np.column_stack([np.asarray(result["x"]) for result in found])
+    return table
+
+
+class Summarised:
+    """The first layer of `Fit`."""
+
+    def __init__(self, state: FitState, data: SurvivalData | None = None, diagnostics: pd.DataFrame | None = None) -> None:
+        self._state, self._data = state, data
+        if diagnostics is not None:
+            self._diagnostics = diagnostics
+
+    @property
+    def method(self) -> str:
+        """What the draws are: "posterior", "prior", "normal approximation" or "bootstrap"."""
+        return self._state.method
+
+    @property
+    def formula(self) -> str:
+        return self._state.design.formula
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Every warning that building and fitting gave."""
+        return self._state.warnings
+
+    @property
+    def info(self) -> dict[str, Any]:
+        """The method's own figures, such as a log likelihood or a test. Each model's page lists them."""
+        return dict(self._state.info or {})
+
+    @cached_property
+    def _diagnostics(self) -> pd.DataFrame:
+        return diagnose(self._state.quantities, self._state.chains)
+
+    def _thinned(self, most: int | None) -> Parameters:
+        parameters = self._state.parameters
+        if most is None or count_draws(parameters) <= most:
+            return parameters
+        chosen = np.linspace(0, count_draws(parameters) - 1, most).astype(int)
+        return {name: values[chosen] for name, values in parameters.items()}
+
+    def _summarised(self, function: Callable[[Parameters], Array], prob: float, most: int | None = None) -> Array:
+        point = self._state.point
+        return summarise(function(self._thinned(most)), None if point is None else function(point)[0], prob)
+
+    def summary(self, prob: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
+        """One row a parameter.
+
+        Parameters
+        ----------
+        prob : float
+            The probability of the central interval from `lower` to `upper`.
+        exponentiate : bool
+            Show coefficients as hazard ratios. The other rows stay as they are.
+
+        Returns
+        -------
+        DataFrame
+            `estimate` is the posterior median or the estimator's exact value. After sampling, the columns
+            `ess_bulk`, `ess_tail` and `r_hat` follow `estimate`, `sd`, `lower` and `upper`.
+        """
+        tables = [pd.DataFrame(np.zeros((0, 4)), columns=COLUMNS)]
+        for item in self._state.quantities:
+            if item.hidden:
+                continue
+            table = summarise(item.draws, item.estimate, prob)
+            if item.error is not None:
+                table[:, 1] = item.error
+                if item.wald:
+                    table[:, 2:] = table[:, :1] + special.ndtri((1 + prob) / 2) * table[:, 1:2] * [-1, 1]
+                table[np.isnan(item.error), 2:] = np.nan
+            if exponentiate and item.variable == "coef":
+                with np.errstate(over="ignore", invalid="ignore"):
+                    spread = np.exp(table[:, 0]) * table[:, 1] if item.wald else np.exp(item.draws).std(axis=0, ddof=1)
+                    table = np.exp(table)
+                table[:, 1] = spread
+            tables.append(pd.DataFrame(table, index=item.names, columns=COLUMNS))
+        result = pd.concat(tables)
+        if self.method == "posterior":
+            result = result.join(self._diagnostics)
+        return result.rename_axis("parameter")
+
+    def frailties(self, grouping: str | None = None, prob: float = 0.95) -> pd.DataFrame:
+        """Each cluster's frailty as a multiplier of the hazard.
+
+        Returns
+        -------
+        DataFrame
+            `grouping`, `cluster`, `term` ("1", a slope's covariate or a process) and the summary's columns.
+        """
+        groupings = self._state.design.groupings
+        if not groupings:
+            raise ValueError(f"{self.formula!r} has no frailty term.")
+        if grouping is not None:
+            check_choice("grouping", grouping, [item.name for item in groupings])
+        frames = []
+        for g, item in enumerate(groupings):
+            if grouping in (None, item.name):
+                table = self._summarised(lambda p, g=g: np.exp(np.minimum(p[f"effects_{g}"], 80.0)), prob)  # type: ignore[misc]
+                frames.append(tidy(table, grouping=[item.name], cluster=item.labels, term=[column.name for column in item.columns]))
+        return pd.concat(frames, ignore_index=True)
+
+    def _groups(self) -> dict[str, xr.Dataset]:
+        state = self._state
+        count = count_draws(state.parameters)
+        sizes = {"chain": np.arange(state.chains), "draw": np.arange(count // state.chains)}
+
+        def array(values: Array, **coordinates: Any) -> xr.DataArray:
+            shape = (state.chains, -1, *map(len, coordinates.values()))
+            return xr.DataArray(values.reshape(shape), coords=sizes | coordinates, dims=(*sizes, *coordinates))
+
+        shown = {
+            item.variable: array(item.draws, **({item.dimension: item.coordinates} if item.dimension else {}))
+            for item in state.quantities
+        }
+        attributes = {"draws_are": state.method, "inference_library": "frailtyzoo"}
+        groups = {"prior" if state.method == "prior" else "posterior": xr.Dataset(shown, attrs=attributes)}
+        if state.statistics:
+            groups["sample_stats"] = xr.Dataset({name: array(values) for name, values in state.statistics.items()})
+        groupings = state.design.groupings
+        if state.log_likelihood is not None:
+            units = {"cluster": groupings[0].labels} if groupings else {"cluster": np.arange(state.log_likelihood.shape[1])}
+            groups["log_likelihood"] = xr.Dataset({"events": array(state.log_likelihood, **units)})
+        frailties = {}
+        for g, item in enumerate(groupings):
+            name = "cluster" if len(groupings) == 1 else f"cluster_{g}"
+            slopes = {} if item.is_intercept else {f"term_{g}": [column.name for column in item.columns]}
+            values = np.exp(np.minimum(state.parameters[f"effects_{g}"], 80.0))
+            frailties[name.replace("cluster", "frailty")] = array(values, **{name: item.labels}, **slopes).assign_attrs(grouping=item.name)
+        return groups | ({"frailties": xr.Dataset(frailties)} if frailties else {})
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws for ArviZ. Each cluster's frailty is in a group of its own, ``idata["frailties"]``."""
+        return inference_data({name: group.copy(deep=name != "frailties") for name, group in self._groups().items()})

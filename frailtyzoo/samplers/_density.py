@@ -1,0 +1,90 @@
+"""A PyMC model's log density as a fast function of one vector."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.initial_point import make_initial_point_expression
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.graph.replace import graph_replace, vectorize_graph
+
+from frailtyzoo._compat import fast_mode, python_mode
+from frailtyzoo._jit import Array
+
+
+def run_once(inputs: Sequence[Any], outputs: Sequence[Any], *values: Any) -> list[Array]:
+    """Evaluate a graph without compiling it."""
+    function = pytensor.function(list(inputs), list(outputs), mode=python_mode(), on_unused_input="ignore")
+    with np.errstate(all="ignore"):
+        return [np.asarray(result) for result in function(*values)]
+
+
+def central_point(model: Any) -> dict[str, Array]:
+    """``model.initial_point()`` without the wait for a compiler."""
+    expressions = make_initial_point_expression(
+        free_rvs=model.free_RVs,
+        rvs_to_transforms=model.rvs_to_transforms,
+        initval_strategies=model.rvs_to_initial_values,
+        return_transformed=True,
+    )
+    return {model.rvs_to_values[rv].name: value for rv, value in zip(model.free_RVs, run_once([], expressions), strict=True)}
+
+
+def compile_function(inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
+    function = pytensor.function(list(inputs), list(outputs), mode=fast_mode(), on_unused_input="ignore")
+    function.trust_input = True
+    return function
+
+
+class Layout:
+    """Where each of `variables` lies in one vector. The model's `others` stay separate inputs."""
+
+    def __init__(self, model: Any, variables: Sequence[Any], point: dict[str, Array]) -> None:
+        self.variables = list(variables)
+        self.others = [variable for variable in model.value_vars if variable not in self.variables]
+        self.shapes = {variable.name: np.shape(point[variable.name]) for variable in self.variables}
+        ends = np.cumsum([0, *(np.size(point[name]) for name in self.shapes)])
+        self.slices = {name: slice(int(a), int(b)) for name, a, b in zip(self.shapes, ends, ends[1:], strict=False)}
+        self.size = int(ends[-1])
+
+    def flatten(self, point: dict[str, Array]) -> Array:
+        return np.concatenate([np.ravel(point[name]) for name in self.shapes], dtype=float)
+
+    def unflatten(self, x: Array) -> dict[str, Array]:
+        return {name: x[..., where].reshape(x.shape[:-1] + self.shapes[name]) for name, where in self.slices.items()}
+
+    def other_values(self, point: dict[str, Array]) -> list[Array]:
+        return [np.asarray(point[variable.name], dtype=variable.dtype) for variable in self.others]
+
+    def on_vector(self, graphs: Sequence[Any]) -> tuple[Any, list[Any]]:
+        """A vector, and `graphs` as functions of it."""
+        x = pt.tensor("x", shape=(self.size,))
+        pieces = {}
+        for variable in self.variables:
+            shape, where = self.shapes[variable.name], self.slices[variable.name]
+            piece = x[where.start] if not shape else (x[where] if len(shape) == 1 else x[where].reshape(shape))
+            pieces[variable] = variable.type.filter_variable(piece.astype(variable.dtype))
+        return x, graph_replace(list(graphs), pieces, strict=False)
+
+
+def compile_density(model: Any, layout: Layout) -> Any:
+    """``(x, *others) -> (log density, gradient)``."""
+    logp = rewrite_pregrad(model.logp())
+    gradients = pt.grad(logp, layout.variables, disconnected_inputs="ignore")
+    x, outputs = layout.on_vector([logp, pt.concatenate([gradient.ravel() for gradient in gradients])])
+    return compile_function([x, *layout.others], outputs)
+
+
+def evaluate_draws(model: Any, tensors: dict[str, Any], draws: dict[str, Array]) -> dict[str, Array]:
+    """Tensors of the model at each draw of its value variables, in one vectorised pass."""
+    count = len(next(iter(draws.values())))
+    graphs = model.replace_rvs_by_values([pt.as_tensor_variable(tensor) for tensor in tensors.values()])
+    batches = {v: pt.tensor(dtype=v.dtype, shape=(None, *draws[v.name].shape[1:])) for v in model.value_vars}
+    vectorised = vectorize_graph(graphs, batches)
+    results = run_once(list(batches.values()), vectorised, *(draws[variable.name] for variable in batches))
+    return {
+        name: result if result.ndim > graph.ndim else np.repeat(result[None], count, axis=0)
+        for name, graph, result in zip(tensors, graphs, results, strict=True)
+    }

@@ -1,0 +1,263 @@
+"""Reversible jump over the knots of B-splines, as a PyMC step method."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
+from pymc.step_methods.state import dataclass_state
+from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from scipy.optimize import nnls
+
+from frailtyzoo._errors import check_between, check_choice, check_count
+from frailtyzoo._jit import Array
+from frailtyzoo.samplers._density import Layout, central_point, compile_density, run_once
+from frailtyzoo.samplers._free_knots import FreeKnotsRV
+from frailtyzoo.samplers._jumps import DEATH, MOVE, propose, spans
+
+_FIRST_WINDOW = 25
+_MOST_LEAPS = 48
+
+
+@dataclass(frozen=True)
+class _Spline:
+    where: slice
+    places: Array
+    chances: Array
+    order: int
+
+    @property
+    def most(self) -> int:
+        return self.chances.shape[1] - 1
+
+
+@dataclass
+class _Tuning:
+    """All that warm-up learns. A weight's momentum has precision ``stiffness @ (1, its share of the candidates)``."""
+
+    birth_scale: list[float]
+    reach: list[float]
+    stiffness: list[Array]
+    root: Array
+    log_step: float = math.log(0.1)
+    mean_log_step: float = math.log(0.1)
+    iteration: int = 0
+    since_update: int = 0
+    window: list[tuple[Array, Array]] = field(default_factory=list)
+
+
+@dataclass_state
+class _State(StepMethodState):
+    tune: bool
+    tuning: Any
+
+
+class ReversibleJump(BlockedStep):
+    """Birth, death and move of knots, with Hamiltonian Monte Carlo on the weights between jumps.
+
+    ``pm.sample()`` picks this step for every `FreeKnotSpline`. Name other continuous variables in `vars` to
+    move them together with the weights, which mixes better and is faster than a NUTS step beside this one.
+
+    Parameters
+    ----------
+    vars : list, optional
+        Free-knot variables, and any continuous ones. By default, all of the model's free-knot variables.
+    jumps : int
+        Proposals for each spline in each iteration.
+    c : float
+        The largest probability of a birth, and of a death.
+    birth : {"orthogonal", "paper"}
+        "paper" is (3.1) of Sharef et al. (2010). "orthogonal" mixes better; its death is always possible.
+    target_accept : float
+        For the Hamiltonian step.
+
+    Notes
+    -----
+    Statistics: `move` (0 move, 1 birth, 2 death) and `accepted` describe an iteration's last proposal,
+    `jump_rate` is the share of its proposals accepted, and `n_knots` counts the knots of all splines.
+    """
+
+    name = "reversible_jump"
+    default_blocked = True
+    _state_class = _State
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        "move": (np.int64, []),
+        "accepted": (bool, []),
+        "jump_rate": (np.float64, []),
+        "n_knots": (np.int64, []),
+        "acceptance_rate": (np.float64, []),
+        "step_size": (np.float64, []),
+        "n_steps": (np.int64, []),
+        "diverging": (bool, []),
+    }
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        jumps: int = 8,
+        c: float = 0.4,
+        birth: str = "orthogonal",
+        target_accept: float = 0.85,
+        model: Any = None,
+        rng: Any = None,
+        initial_point: Any = None,
+        compile_kwargs: Any = None,
+        blocked: bool = True,
+    ) -> None:
+        check_count("jumps", jumps)
+        check_between("c", c, 0, 0.5)
+        check_choice("birth", birth, ("orthogonal", "paper"))
+        check_between("target_accept", target_accept, 0, 1)
+        model = pm.modelcontext(model)
+        free = {model.rvs_to_values[rv]: rv for rv in model.free_RVs if isinstance(rv.owner.op, FreeKnotsRV)}
+        chosen = [getattr(item, "variable", item) for item in (vars if isinstance(vars, list | tuple) else [vars])]
+        self.vars = list(free) if vars is None else get_value_vars_from_user_vars(chosen, model)
+        if not any(v in free for v in self.vars) or any(v.dtype.startswith("int") for v in self.vars):
+            raise ValueError("ReversibleJump needs a FreeKnotSpline among vars, and takes no discrete variable.")
+        self._layout = Layout(model, self.vars, initial_point or central_point(model))
+        self._density = compile_density(model, self._layout)
+        self._splines = [self._describe(free[v], self._layout.slices[v.name], c) for v in self.vars if v in free]
+        plain = [self._layout.slices[v.name] for v in self.vars if v not in free]
+        self._plain = np.array([i for where in plain for i in range(where.start, where.stop)], dtype=np.int64)
+        self._jumps, self._paper, self._target = jumps, birth == "paper", target_accept
+        self.rng = get_random_generator(rng)
+        self.tune = True
+        self.reset_tuning()
+
+    @staticmethod
+    def _describe(rv: Any, where: slice, c: float) -> _Spline:
+        places, log_prior, template = run_once([], rv.owner.inputs[-3:])
+        odds = np.diff(log_prior)
+        chances = c * np.exp(np.minimum([np.append(odds, -np.inf), np.append(-np.inf, -odds)], 0.0))
+        return _Spline(where, np.array(places), chances, len(template) - 2 * len(log_prior))
+
+    @staticmethod
+    def competence(var: Any, has_grad: bool) -> Competence:
+        return Competence.IDEAL if isinstance(getattr(var.owner, "op", None), FreeKnotsRV) else Competence.INCOMPATIBLE
+
+    def reset_tuning(self) -> None:
+        count = len(self._splines)
+        self.tuning = _Tuning([0.7] * count, [3.0] * count, [np.array([1.0, 0.0])] * count, 0.3 * np.eye(len(self._plain)))
+
+    def stop_tuning(self) -> None:
+        self.tune = False
+        self.tuning.log_step = self.tuning.mean_log_step
+
+    def step(self, point: dict[str, Array]) -> tuple[dict[str, Array], list[dict[str, Any]]]:
+        others = self._layout.other_values(point)
+
+        def density(x: Array) -> tuple[float, Array]:
+            value, gradient = self._density(x, *others)
+            return float(value), gradient
+
+        x = self._layout.flatten(point)
+        logp, gradient = density(x)
+        taken, kind, accepted = 0, MOVE, False
+        for index, spline in enumerate(self._splines):
+            for uniforms, normal in zip(self.rng.random((self._jumps, 6)), self.rng.normal(size=self._jumps), strict=True):
+                proposal = x.copy()
+                # Two widths, because a knot may be needed for a fine detail or for a sharp turn.
+                scale = self.tuning.birth_scale[index] * (1.0 if uniforms[4] < 0.75 else 0.25)
+                kind, log_ratio, log_jacobian, offset = propose(
+                    proposal[spline.where], spline.places, spline.chances, spline.order, self._paper, scale, round(self.tuning.reach[index]), uniforms, normal
+                )
+                accepted = False
+                if not math.isnan(log_ratio):
+                    new_logp, new_gradient = density(proposal)
+                    accepted = math.log1p(-uniforms[5]) < new_logp - logp + log_ratio + log_jacobian
+                if accepted:
+                    x, logp, gradient, taken = proposal, new_logp, new_gradient, taken + 1
+                if self.tune:
+                    self._tune_jump(index, kind, accepted, offset, uniforms[3] >= 0.5)
+        x, statistics = self._leapfrog(density, x, logp, gradient)
+        knots = sum(int(np.sum(x[s.where][1 : s.most + 1] < s.places[-1])) for s in self._splines)
+        statistics |= {"move": kind, "accepted": accepted, "jump_rate": taken / (self._jumps * len(self._splines)), "n_knots": knots}
+        return point | self._layout.unflatten(x), [statistics]
+
+    def _tune_jump(self, index: int, kind: int, accepted: bool, offset: float, local: bool) -> None:
+        tuning = self.tuning
+        if kind == DEATH and offset:
+            # Births should propose what deaths find.
+            tuning.birth_scale[index] += 0.01 * (1.25 * abs(offset) - tuning.birth_scale[index])
+        elif kind == MOVE and local:
+            tuning.reach[index] = min(max(tuning.reach[index] * math.exp(0.05 * (accepted - 0.35)), 1.0), 20.0)
+
+    def _shares(self, x: Array) -> list[tuple[Array, Array]]:
+        """For each spline, the positions of its weights in use and their shares of the candidates."""
+        shares = [spans(x[s.where], s.places, s.most, s.order) for s in self._splines]
+        return [(s.where.start + s.most + 2 + np.arange(len(share)), share) for s, share in zip(self._splines, shares, strict=True)]
+
+    def _leapfrog(self, density: Any, x: Array, logp: float, gradient: Array) -> tuple[Array, dict[str, Any]]:
+        """One Hamiltonian transition with the knots held, so that the metric may depend on them."""
+        tuning, shares, plain = self.tuning, self._shares(x), len(self._plain)
+        active = np.concatenate([self._plain, *(positions for positions, _ in shares)])
+        precisions = [a + b * share for (a, b), (_, share) in zip(tuning.stiffness, shares, strict=True)]
+        root = np.diag(np.concatenate([np.zeros(plain), *precisions]).clip(1e-12) ** -0.5)
+        root[:plain, :plain] = tuning.root
+        size = math.exp(tuning.log_step) * self.rng.uniform(0.6, 1.2)
+        leaps = min(math.ceil(self.rng.uniform(0.8, 2.8) / size), _MOST_LEAPS)
+        root *= size
+        momentum = self.rng.normal(size=len(active))
+        energy = 0.5 * momentum @ momentum - logp
+        new, new_logp, new_gradient = x.copy(), logp, gradient
+        with np.errstate(all="ignore"):
+            momentum += 0.5 * gradient[active] @ root
+            for leap in range(leaps):
+                new[active] += root @ momentum
+                new_logp, new_gradient = density(new)
+                if not new_logp > -energy - 1000.0:
+                    break
+                momentum += (new_gradient[active] @ root) * (1.0 if leap < leaps - 1 else 0.5)
+            error = float(0.5 * momentum @ momentum - new_logp - energy)
+        diverging = not error < 1000.0
+        probability = 0.0 if diverging else math.exp(min(-error, 0.0))
+        if self.rng.random() < probability:
+            x, gradient = new, new_gradient
+        if self.tune:
+            self._tune_leapfrog(x, gradient, probability)
+        return x, {"acceptance_rate": probability, "step_size": size, "n_steps": leaps, "diverging": diverging}
+
+    def _tune_leapfrog(self, x: Array, gradient: Array, probability: float) -> None:
+        tuning = self.tuning
+        tuning.iteration += 1
+        tuning.since_update += 1
+        tuning.log_step = min(tuning.log_step + 2.0 * (probability - self._target) / (tuning.since_update + 3) ** 0.6, 0.5)
+        tuning.mean_log_step += (tuning.log_step - tuning.mean_log_step) * min(2.0 / tuning.since_update, 1.0)
+        windows = tuning.iteration / _FIRST_WINDOW
+        if windows <= 16:
+            tuning.window.append((x, gradient))
+        if windows not in (1, 2, 4, 8, 16):
+            return
+        points, gradients = (np.array(column) for column in zip(*tuning.window, strict=True))
+        tuning.window, tuning.since_update = [], 0
+        shares = [self._shares(point) for point in points]
+        for index in range(len(self._splines)):
+            # The mean squared gradient is the precision.
+            share = np.concatenate([own[index][1] for own in shares])
+            squares = np.concatenate([g[own[index][0]] ** 2 for g, own in zip(gradients, shares, strict=True)])
+            constant, slope = nnls(np.column_stack([np.ones(len(share)), share]), squares)[0]
+            tuning.stiffness[index] = np.array([max(constant, 0.1 * squares.mean(), 1e-8), slope])
+        if len(self._plain):
+            tuning.root = _metric_root(points[:, self._plain], gradients[:, self._plain])
+
+
+def _metric_root(points: Array, gradients: Array) -> Array:
+    """A root of the geometric mean of the draws' covariance and the gradients' inverse covariance."""
+
+    def power(matrix: Array, exponent: float) -> Array:
+        values, vectors = np.linalg.eigh(matrix)
+        return (vectors * np.maximum(values, 1e-12 * values[-1]) ** exponent) @ vectors.T
+
+    def covariance(sample: Array) -> Array:
+        matrix = np.atleast_2d(np.cov(sample.T))
+        weight = len(sample) / (len(sample) + 3.0 * len(matrix))
+        return weight * matrix + np.diag((1 - weight) * np.diag(matrix) + 1e-10)
+
+    half = power(covariance(points), 0.5)
+    return power(half @ power(half @ covariance(gradients) @ half, -0.5) @ half, 0.5)
+
+
+pm.STEP_METHODS.append(ReversibleJump)
