@@ -1,1 +1,7 @@
+"""Frailty survival models on PyMC."""
+
+from frailtyzoo import datasets, likelihoods, priors, samplers
 from frailtyzoo._errors import ConvergenceWarning, DataError, DataWarning, FormulaError
+from frailtyzoo.models._specifications import AR1, AdaptiveSpline, GroupVariances, Spatial, Spline
+from frailtyzoo.models._spline import SplineFrailty
+from frailtyzoo.results._fit import Fit, compare, load

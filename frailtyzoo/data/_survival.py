@@ -63,6 +63,36 @@ class SurvivalData:
         cumulative = np.append(0.0, np.cumsum(deaths / np.cumsum(changes)[:-1]))
         return self.event + cumulative[left] - cumulative[entered]
 
+    @cached_property
+    def landmarks(self) -> Array:
+        """Event times at evenly spaced quantiles."""
+        return np.quantile(self.event_times, np.linspace(0, 1, 65))
+
+    @cached_property
+    def offset_centre(self) -> float:
+        return float(self.information @ self.rows.offset / self.information.sum())
+
+    @cached_property
+    def crude_rate(self) -> float:
+        """Events over time at risk, up to the time of nine events in ten, so that one huge time does not count."""
+        end = np.quantile(self.event_times, 0.9, method="higher") or self.stop.max()
+        exposure = (np.minimum(self.stop, end) - np.minimum(self.start, end)) @ np.exp(self.rows.offset - self.offset_centre)
+        if not exposure > 0:
+            raise DataError("There is no time at risk: every time is zero.")
+        return float(np.sum(self.event_times <= end) / exposure)
+
+    @cached_property
+    def spells(self) -> int:
+        """The number of rows, where a row that was split in time counts once."""
+        times, entries = np.unique(self.start[self.start > 0], return_counts=True)
+        exits = np.sort(self.stop[self.event == 0])
+        return len(self) - int(np.minimum(entries, np.searchsorted(exits, times, "right") - np.searchsorted(exits, times)).sum())
+
+    @property
+    def units(self) -> Array:
+        """Codes of the first grouping's clusters; else of the subjects; else each row is its own."""
+        return self.rows.clusters[0] if self.rows.clusters else np.arange(len(self)) if self.subject is None else self.subject
+
     def centre_and_scale(self, x: Array) -> tuple[Array, Array]:
         weights = self.information / self.information.sum()
         centre = weights @ x

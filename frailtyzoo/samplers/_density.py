@@ -13,6 +13,8 @@ from pytensor.graph.replace import graph_replace, vectorize_graph
 from frailtyzoo._compat import fast_mode, python_mode
 from frailtyzoo._jit import Array
 
+_BATCH = 250
+
 
 def run_once(inputs: Sequence[Any], outputs: Sequence[Any], *values: Any) -> list[Array]:
     """Evaluate a graph without compiling it."""
@@ -78,13 +80,15 @@ def compile_density(model: Any, layout: Layout) -> Any:
 
 
 def evaluate_draws(model: Any, tensors: dict[str, Any], draws: dict[str, Array]) -> dict[str, Array]:
-    """Tensors of the model at each draw of its value variables, in one vectorised pass."""
+    """Tensors of the model at each draw of its value variables, vectorised in batches."""
     count = len(next(iter(draws.values())))
     graphs = model.replace_rvs_by_values([pt.as_tensor_variable(tensor) for tensor in tensors.values()])
     batches = {v: pt.tensor(dtype=v.dtype, shape=(None, *draws[v.name].shape[1:])) for v in model.value_vars}
     vectorised = vectorize_graph(graphs, batches)
-    results = run_once(list(batches.values()), vectorised, *(draws[variable.name] for variable in batches))
+    function = pytensor.function(list(batches.values()), vectorised, mode=python_mode(), on_unused_input="ignore")
+    with np.errstate(all="ignore"):
+        pieces = [function(*(draws[v.name][first : first + _BATCH] for v in batches)) for first in range(0, count, _BATCH)]
     return {
-        name: result if result.ndim > graph.ndim else np.repeat(result[None], count, axis=0)
-        for name, graph, result in zip(tensors, graphs, results, strict=True)
+        name: np.concatenate(results) if np.ndim(results[0]) > graph.ndim else np.repeat(results[:1], count, axis=0)
+        for name, graph, results in zip(tensors, graphs, zip(*pieces, strict=True), strict=True)
     }

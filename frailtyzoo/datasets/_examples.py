@@ -1,0 +1,140 @@
+"""The example data, with their columns and sources."""
+
+from importlib import resources
+
+import pandas as pd
+
+from frailtyzoo._errors import check_choice
+
+_CREDIT = "As distributed with Terry Therneau's R package survival, under the LGPL, version 2 or later."
+_STUDIES: dict[str, tuple[str, dict[str, str]]] = {
+    "retinopathy": (
+        "Diabetic Retinopathy Study: laser treatment of one eye in each of 197 patients. "
+        "Huster, Brookmeyer and Self (1989), Biometrics 45, 145-156.",
+        {
+            "id": "patient",
+            "laser": "xenon or argon",
+            "eye": "the treated eye",
+            "age": "years at the diagnosis of diabetes",
+            "type": "juvenile (diagnosed before age 20) or adult diabetes",
+            "trt": "1 for the treated eye, 0 for the other",
+            "futime": "months to loss of vision or to the end of follow-up",
+            "status": "1 if vision was lost",
+            "risk": "risk score of the eye, 6 to 12",
+        },
+    ),
+    "bladder": (
+        "Recurrences of bladder tumours in 118 patients. Andrews and Herzberg (1985), Data, Springer; "
+        "Wei, Lin and Weissfeld (1989), JASA 84, 1065-1073.",
+        {
+            "id": "patient",
+            "treatment": "placebo, pyridoxine or thiotepa",
+            "number": "tumours at entry, where 8 means 8 or more",
+            "size": "centimetres across the largest tumour at entry",
+            "recur": "the patient's count of recurrences",
+            "start": "month in which the interval begins",
+            "stop": "month in which it ends",
+            "status": "0 censored, 1 recurrence, 2 death from bladder disease, 3 other death",
+            "rtumor": "tumours at this recurrence",
+            "rsize": "size of the largest of them",
+            "enum": "number of the interval within the patient",
+        },
+    ),
+    "veteran": (
+        "Veterans' Administration lung cancer trial, 137 men. "
+        "Kalbfleisch and Prentice (1980), The Statistical Analysis of Failure Time Data, Wiley.",
+        {
+            "trt": "1 standard, 2 test chemotherapy",
+            "celltype": "squamous, smallcell, adeno or large",
+            "time": "days of survival",
+            "status": "1 if dead",
+            "karno": "Karnofsky performance score, 100 being best",
+            "diagtime": "months from diagnosis to randomisation",
+            "age": "years",
+            "prior": "10 after earlier therapy, else 0",
+        },
+    ),
+    "rhdnase": (
+        "Trial of rhDNase in 647 patients with cystic fibrosis, one row for each course of antibiotics. "
+        "Therneau and Hamilton (1997), Statistics in Medicine 16, 2029-2047.",
+        {
+            "id": "patient",
+            "inst": "institution",
+            "trt": "1 rhDNase, 0 placebo",
+            "entry.dt": "date of entry",
+            "end.dt": "date of last follow-up",
+            "fev": "forced expiratory volume at entry",
+            "ivstart": "days from entry to the start of intravenous antibiotics; empty without any",
+            "ivstop": "days from entry to their end",
+        },
+    ),
+    "cgd": (
+        "Trial of gamma interferon against serious infections in 128 patients with chronic granulomatous "
+        "disease. Fleming and Harrington (1991), Counting Processes and Survival Analysis, Wiley.",
+        {
+            "id": "patient",
+            "center": "enrolling hospital",
+            "random": "date of randomisation",
+            "treat": "placebo or rIFN-g",
+            "sex": "female or male",
+            "age": "years at entry",
+            "height": "centimetres at entry",
+            "weight": "kilograms at entry",
+            "inherit": "X-linked or autosomal",
+            "steroids": "1 if on steroids at entry",
+            "propylac": "1 if on prophylactic antibiotics at entry",
+            "hos.cat": "the hospitals in four groups",
+            "tstart": "day on which the interval begins",
+            "enum": "number of the interval within the patient",
+            "tstop": "day on which it ends",
+            "status": "1 if it ends in an infection",
+        },
+    ),
+    "lung": (
+        "228 patients with advanced lung cancer, North Central Cancer Treatment Group. "
+        "Loprinzi et al. (1994), Journal of Clinical Oncology 12, 601-607.",
+        {
+            "inst": "institution",
+            "time": "days of survival",
+            "status": "1 censored, 2 dead",
+            "age": "years",
+            "sex": "1 male, 2 female",
+            "ph.ecog": "ECOG performance score by the physician, 0 being best",
+            "ph.karno": "Karnofsky score by the physician",
+            "pat.karno": "Karnofsky score by the patient",
+            "meal.cal": "calories at meals",
+            "wt.loss": "pounds lost in the last six months",
+        },
+    ),
+}
+_DATES = {"rhdnase": ["entry.dt", "end.dt"], "cgd": ["random"]}
+
+
+def names() -> list[str]:
+    """What `load` can give."""
+    return list(_STUDIES)
+
+
+def describe(name: str) -> str:
+    """A data set's study, source and columns."""
+    check_choice("name", name, _STUDIES)
+    study, columns = _STUDIES[name]
+    return "\n".join([study, _CREDIT, "", *(f"{column:10} {meaning}" for column, meaning in columns.items())])
+
+
+def load(name: str) -> pd.DataFrame:
+    """A fresh copy of "retinopathy", "bladder", "veteran", "rhdnase", "cgd" or "lung".
+
+    `describe` explains its columns and credits its source; so does ``frame.attrs["description"]``.
+
+    Examples
+    --------
+    >>> import frailtyzoo as fz
+    >>> fz.datasets.load("retinopathy").shape
+    (394, 9)
+    """
+    description = describe(name)
+    with (resources.files("frailtyzoo.datasets") / "files" / f"{name}.csv").open("rb") as file:
+        frame = pd.read_csv(file, na_values=["."], parse_dates=_DATES.get(name, False))
+    frame.attrs["description"] = description
+    return frame

@@ -1,0 +1,1 @@
+"""The papers' estimators. They are private: use a model's `estimate`."""

@@ -1,0 +1,47 @@
+"""What to tell the user about a finished run."""
+
+import numpy as np
+import pandas as pd
+
+from frailtyzoo._errors import listing
+from frailtyzoo._jit import Array
+from frailtyzoo.results._state import Quantity
+
+
+def sampling_problems(diagnostics: pd.DataFrame, diverging: Array, chains: int, target_accept: float) -> list[str]:
+    problems = []
+    if diverging.any():
+        problems.append(
+            f"{int(diverging.sum())} of {len(diverging)} draws diverged, so part of the posterior may be missed. "
+            f"Try target_accept={1 - (1 - target_accept) / 5:.3g}, tighter priors or a simpler model."
+        )
+    if len(diverging) < 8 * chains:
+        problems.append("There are too few draws to judge convergence. Try more draws.")
+    if (high := diagnostics["r_hat"] > 1.01).any():
+        problems.append(
+            f"R-hat is above 1.01 for {listing(diagnostics.index[high], 4)} (at most {diagnostics['r_hat'].max():.3f}), "
+            "so the chains disagree. Try more tune and draws."
+        )
+    elif (low := diagnostics["ess_bulk"] < 100).any():
+        problems.append(f"There are under 100 effective draws of {listing(diagnostics.index[low], 4)}. Try more draws.")
+    return problems
+
+
+def variance_at_zero(name: str) -> str:
+    return (
+        f"{name} is at zero: these clusters differ no more than chance would make them. The data cannot tell "
+        "a small variance from none, so read the upper end of its interval."
+    )
+
+
+def unlearnt_variances(quantities: tuple[Quantity, ...]) -> list[str]:
+    """Variances whose posterior is as dense at zero as anywhere, on the scale of a deviation."""
+    notes = []
+    for item in quantities:
+        if item.prior is None or len(item.draws) < 400:
+            continue
+        for name, draws in zip(item.names, np.sqrt(item.draws).T, strict=True):
+            counts = np.histogram(draws, np.linspace(0, np.quantile(draws, 0.95) + 1e-300, 7))[0]
+            if counts[0] == counts.max():
+                notes.append(variance_at_zero(f"The posterior mode of {name}"))
+    return notes

@@ -1,0 +1,142 @@
+"""Frozen objects that say in detail what a name such as "penalized" says in short."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from frailtyzoo import priors
+from frailtyzoo._errors import check_between, check_choice, check_count
+
+
+def _places(argument: str, value: Any, least: int) -> int | tuple[float, ...]:
+    if np.ndim(value) == 0:
+        check_count(argument, value, least)
+        if value > 2000:
+            raise ValueError(f"{argument}={value} is too many. Use 2000 or fewer.")
+        return int(value)
+    places = np.asarray(value)
+    if places.ndim != 1 or len(places) < least or places.dtype.kind not in "iuf" or not (np.diff(places, prepend=0, append=np.inf) > 0).all():
+        raise ValueError(f"{argument}={value!r} must be a count, or a list of positive numbers that increase.")
+    return tuple(places.astype(float).tolist())
+
+
+@dataclass(frozen=True)
+class Spline:
+    """A B-spline with fixed knots, for ``hazard=`` or ``frailty=`` of `SplineFrailty`.
+
+    Parameters
+    ----------
+    knots : int or list, optional
+        How many interior knots, or where: times for a hazard, multipliers for a frailty. By default a hazard
+        has one for every five events, up to 20, and a frailty has 15. A frailty's knots stand where they
+        are given at variance one, and move with the variance.
+    spacing : {"quantile", "equal"}
+        Of a hazard's knots: by the event times, or by time.
+    order : int
+        1 is a step function, 2 a broken line, 4 a cubic spline.
+    penalty : {"difference", "derivative", "gaussian"}
+        Second differences of the log weights; the integrated squared second derivative; or none beyond a
+        normal prior on the log weights.
+    parametric : str, optional
+        A family with which the spline is mixed.
+
+    Examples
+    --------
+    >>> import frailtyzoo as fz
+    >>> fz.Spline(knots=[12, 24, 48], order=1).knots
+    (12.0, 24.0, 48.0)
+    """
+
+    knots: int | Sequence[float] | None = None
+    spacing: str = "quantile"
+    order: int = 4
+    penalty: str = "difference"
+    parametric: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.knots is not None:
+            object.__setattr__(self, "knots", _places("knots", self.knots, 0))
+        check_choice("spacing", self.spacing, ("quantile", "equal"))
+        check_choice("penalty", self.penalty, ("difference", "derivative", "gaussian"))
+        check_count("order", self.order)
+        if self.penalty == "derivative" and self.order < 3:
+            raise ValueError(f"A spline of order {self.order} has no second derivative. Use penalty='difference'.")
+
+
+@dataclass(frozen=True)
+class AdaptiveSpline:
+    """A B-spline whose knots the data choose, by reversible jump.
+
+    Parameters
+    ----------
+    knot_prior : Poisson, Geometric or NegativeBinomial
+        For the number of knots.
+    candidates : int or list
+        How many places a knot may stand on, or which.
+    max_knots : int
+    spacing, order, parametric
+        As in `Spline`.
+    """
+
+    knot_prior: priors.Prior = field(default_factory=priors.Poisson)
+    candidates: int | Sequence[float] = 100
+    max_knots: int = 35
+    spacing: str = "quantile"
+    order: int = 4
+    parametric: str | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "candidates", _places("candidates", self.candidates, 1))
+        check_choice("spacing", self.spacing, ("quantile", "equal"))
+        check_count("max_knots", self.max_knots)
+        check_count("order", self.order)
+        if not isinstance(self.knot_prior, priors.Poisson | priors.Geometric | priors.NegativeBinomial):
+            raise ValueError(f"knot_prior={self.knot_prior!r} must be Poisson, Geometric or NegativeBinomial from fz.priors.")
+
+
+@dataclass(frozen=True)
+class AR1:
+    """For ``covariance=``: clusters k steps apart have the correlation ``correlation ** k``.
+
+    Whole-number labels, such as years, are the steps; other labels take one step each, in their order.
+    Without `correlation`, it is estimated.
+    """
+
+    correlation: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.correlation is not None:
+            check_between("correlation", self.correlation, -1, 1)
+
+
+@dataclass(frozen=True)
+class Spatial:
+    """For ``covariance=``: clusters have the correlation ``exp(-distance / range)``.
+
+    Parameters
+    ----------
+    coordinates : list of str
+        The columns that place each cluster.
+    range : float, optional
+        Without it, it is estimated.
+    """
+
+    coordinates: Sequence[str]
+    range: float | None = None
+
+    def __post_init__(self) -> None:
+        names = (self.coordinates,) if isinstance(self.coordinates, str) else self.coordinates
+        if not isinstance(names, list | tuple) or not names or not all(isinstance(name, str) for name in names):
+            raise ValueError(f"coordinates={self.coordinates!r} must name columns, as in ['east', 'north'].")
+        object.__setattr__(self, "coordinates", tuple(names))
+        if self.range is not None:
+            check_between("range", self.range, 0, np.inf)
+
+
+@dataclass(frozen=True)
+class GroupVariances:
+    """For ``covariance=``: the clusters at each level of the column `by` have a variance of their own."""
+
+    by: str
