@@ -5,3 +5,4 @@ from frailtyzoo._errors import ConvergenceWarning, DataError, DataWarning, Formu
 from frailtyzoo.models._specifications import AR1, AdaptiveSpline, GroupVariances, Spatial, Spline
 from frailtyzoo.models._spline import SplineFrailty
 from frailtyzoo.results._fit import Fit, compare, load
+from frailtyzoo.models._additive import AdditiveFrailty

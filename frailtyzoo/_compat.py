@@ -31,7 +31,7 @@ def fast_mode() -> Any:
     """PyTensor's C back end, which is ready soonest; its numba back end where there is no C++ compiler."""
     if not pytensor.config.cxx:
         return pytensor.compile.mode.get_mode("NUMBA")
-    return Mode(linker="cvm", optimizer="fast_run").excluding("BlasOpt")
+    return Mode(linker="cvm", optimizer="fast_run").excluding("BlasOpt", "local_usmm")
 
 
 def python_mode() -> Any:

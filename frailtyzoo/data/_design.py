@@ -79,13 +79,17 @@ class Column:
 
 @record("grouping")
 class Grouping:
-    """A frailty term: its clusters, and the columns that each cluster's effects multiply."""
+    """A frailty term: its clusters, and the columns that each cluster's effects multiply.
+
+    Where each cluster has only one of the columns, `own_column` says which.
+    """
 
     name: str
     sources: tuple[str, ...]
     levels: tuple[str, ...]
     columns: tuple[Column, ...]
     numbered: bool = False
+    own_column: Array | None = None
 
     @property
     def is_intercept(self) -> bool:

@@ -1,6 +1,7 @@
 """Likelihoods for your own PyMC model. Each returns a scalar tensor with an analytic gradient."""
 
 from frailtyzoo.likelihoods._laws import FrailtyLaw, frailty_integral, gamma_law, lognormal_law, mixed_law, spline_law
+from frailtyzoo.likelihoods._partial import partial_loglik
 from frailtyzoo.likelihoods._shared_frailty import (
     Hazard,
     exponential_hazard,
@@ -22,6 +23,7 @@ __all__ = [
     "lognormal_law",
     "mixed_hazard",
     "mixed_law",
+    "partial_loglik",
     "piecewise_hazard",
     "shared_frailty_loglik",
     "spline_hazard",

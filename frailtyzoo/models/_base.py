@@ -36,13 +36,19 @@ _WHO_CAN = {
 
 @dataclass
 class Draws:
-    """A model's draws in the form that `Fit` takes, and for an estimator its exact `point` as one draw."""
+    """A model's draws in the form that `Fit` takes, and for an estimator its exact `point` as one draw.
+
+    An estimator also gives `errors` by variable, or `nudged`: the point moved a little along each principal
+    axis of its variance parameters, from which their standard errors follow.
+    """
 
     hazard: Any
     frailty: Any
     parameters: Parameters
     point: Parameters | None = None
     log_likelihood: Array | None = None
+    errors: dict[str, Array] = field(default_factory=dict)
+    nudged: Parameters | None = None
     info: dict[str, Any] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)

@@ -25,6 +25,7 @@ _HAZARD_FAMILIES = ("exponential", "weibull", "lognormal")
 _FRAILTY_FAMILIES = ("gamma", "lognormal")
 # The deviation of the proper part of the prior on each direction of the weights, which a penalty alone lacks.
 _HAZARD_REACH, _FRAILTY_REACH = 10.0, 4.0
+_TAPER = 1.8
 
 
 def _resolve(argument: str, value: Any, names: dict[str, Any], families: Sequence[str]) -> tuple[Any, str | None]:
@@ -39,6 +40,13 @@ def _resolve(argument: str, value: Any, names: dict[str, Any], families: Sequenc
 
 def _mode_deviations(smoothing: Any, strengths: Array, reach: float) -> Any:
     return smoothing / pt.sqrt(strengths + smoothing**2 / reach**2)
+
+
+def _taper(scores: Any, order: int) -> Any:
+    """A bell at the middle of each basis function."""
+    size = scores.shape[0] + order - 2 if isinstance(scores, np.ndarray) else scores.type.shape[0] + order - 2
+    ends = [np.clip(np.arange(size) + shift, 0, size - order + 1) for shift in (1 - order, 1)]
+    return np.exp(-((scores[ends[0]] + scores[ends[1]]) / 2) ** 2 / (2 * _TAPER**2))
 
 
 def _free_spline(name: str, spec: AdaptiveSpline, places: Array, table: Priors, prior: str, spread: Any, information: float) -> tuple[FreeKnotSpline, Any]:
@@ -209,10 +217,13 @@ class FrailtyCurve(_Curve):
             spread = _mode_deviations(smoothing, np.ones(1), _FRAILTY_REACH / 2)[0]
             spline, shape = _free_spline("frailty", self.spec, self.breaks, table, "frailty_knots", spread, information)
             breaks, free = spline.breaks, [spline]
+            shape = shape * _taper(breaks, self.order)
         else:
             breaks, (modes, strengths) = self.breaks, penalty_modes(self.breaks, self.order, self.spec.penalty)
             # A tilt is no shape: mean and variance are set apart.
             modes, strengths = modes[:, strengths > 0], strengths[strengths > 0]
+            # The far tails hold no cluster but much of the variance, so they keep near the gamma's.
+            modes = modes * _taper(breaks, self.order)[:, None]
             information = self._information(scipy_basis(breaks, self.order)(scores) @ modes, scores, weights)
             shape = pt.sum(shrunk("frailty", _mode_deviations(smoothing, strengths, _FRAILTY_REACH), information) * modes, axis=1)
         law = lk.spline_law(variance, shape, breaks, self.order)

@@ -66,6 +66,28 @@ class StepBaseline:
     edges: tuple[Array, ...]
     jumps: bool
 
+    @classmethod
+    def from_jumps(cls, times: Array, owners: Array, jumps: Array, deaths: Array, starts: Array, ends: Array) -> "StepBaseline":
+        """From the event times of all strata in one sequence, and where its blocks start."""
+        closes = np.isin(np.arange(1, len(times) + 1), np.append(starts, len(times)))
+        bounds = np.searchsorted(owners, np.arange(len(ends) + 1))
+        strata = []
+        for first, last, end in zip(bounds, bounds[1:], ends, strict=False):
+            own, cumulative, events = times[first:last], np.cumsum(jumps[first:last]), np.cumsum(deaths[first:last])
+            pieces = min(int(np.sqrt(events[-1]) * 0.8), 30) if len(own) else 0
+            inner = np.unique(own[np.searchsorted(events, np.arange(1, pieces) * events[-1] / pieces)]) if pieces else own[:0]
+            edges = np.array([0.0, *inner[(inner > 0) & (inner < own.max(initial=0))], end or ends.max() or 1.0])
+            strata.append((own, cumulative, cumulative[closes[first:last]], edges))
+        return cls(*zip(*strata, strict=True), jumps=True)
+
+    def factors_of(self, other: "StepBaseline") -> Array:
+        """The factors on this baseline's blocks that come nearest to the other."""
+        factors = []
+        for stratum, levels in enumerate(self.levels):
+            ends = self.times[stratum][np.searchsorted(self.cumulative[stratum], levels)]
+            factors.append(np.diff(other.plain(stratum, ends), prepend=0.0) / np.diff(levels, prepend=0.0))
+        return np.concatenate(factors)
+
     def plain(self, stratum: int, times: Array) -> Array:
         knots, heights = np.append(0.0, self.times[stratum]), np.append(0.0, self.cumulative[stratum])
         if self.jumps:

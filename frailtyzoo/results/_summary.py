@@ -159,6 +159,8 @@ class Summarised:
             if grouping in (None, item.name):
                 table = self._summarised(lambda p, g=g: np.exp(np.minimum(p[f"effects_{g}"], 80.0)), prob)  # type: ignore[misc]
                 frames.append(tidy(table, grouping=[item.name], cluster=item.labels, term=[column.name for column in item.columns]))
+                if item.own_column is not None:
+                    frames[-1] = frames[-1].iloc[np.arange(len(item.levels)) * len(item.columns) + item.own_column]
         return pd.concat(frames, ignore_index=True)
 
     def _groups(self) -> dict[str, xr.Dataset]:

@@ -1,0 +1,68 @@
+"""What the variance parameters are chosen to maximise, each on the scale of a log likelihood."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse, special
+
+from frailtyzoo._jit import Array
+from frailtyzoo.estimators._factor import Factor
+from frailtyzoo.estimators._penalized import Point
+
+
+def _gamma_integral(events: Array, variance: float) -> float:
+    """Summed over clusters, the exact integral over a gamma frailty less its integrand's peak."""
+    if variance < 1e-12:
+        return 0.0
+
+    def stirling_error(x: Array) -> Array:
+        exact = special.gammaln(x) - (x - 0.5) * np.log(x) + x - 0.5 * np.log(2 * np.pi)
+        return np.where(x > 100, 1 / (12 * x) - 1 / (360 * x**3), exact)
+
+    shape = np.array(1 / variance)
+    return float(np.sum(stirling_error(shape + events) - stirling_error(shape) - 0.5 * np.log1p(events * variance)))
+
+
+@dataclass(frozen=True)
+class Laplace:
+    """The marginal likelihood, with the free coefficients integrated out too if `restricted`.
+
+    With `frozen`, the information counts as a constant of the variances. That gives the estimating equations
+    (11) and (12) of Yu, Lin and Tu (2012).
+    """
+
+    restricted: bool
+    frozen: bool = False
+
+    def __call__(self, point: Point, anchor: Point) -> float:
+        problem = point.problem
+        factor = point.variances.factor(anchor.information, point.x) if self.frozen and anchor is not point else point.factor
+        volume = factor.log_determinant(problem.size if self.restricted else problem.penalised)
+        if problem.gamma:
+            return point.value - 0.5 * (volume - factor.log_determinant(0)) + _gamma_integral(problem.events_by_effect, point.variances.parameters[-1] ** 2)
+        return point.value - 0.5 * volume
+
+
+@dataclass(frozen=True)
+class CrossValidation:
+    """Minus n times the score (2.7) of Du and Ma (2010), for n `spells`."""
+
+    alpha: float
+    spells: int
+
+    def optimism(self, point: Point, factor: Factor) -> float:
+        """By how much the events' log hazards would fall if each row were left out of its own fit."""
+        problem, root = point.problem, point.variances.root
+        dense, effects = problem.likelihood.at_events * point.variances.scale, None
+        total = np.concatenate([dense.sum(axis=0), root.transposed(problem.z.sums(problem.likelihood.event))])
+        if problem.z.size:
+            own = problem.z.matrix[problem.likelihood.event == 1]
+            effects = sparse.csr_array(own @ (sparse.diags_array(root.matrix) if root.diagonal else root.matrix))
+        count = max(self.spells, 2)
+        return (factor.quadratic_sum(dense, effects) - total @ factor.solve(total) / count) * count / (count - 1)
+
+    def __call__(self, point: Point, anchor: Point) -> float:
+        return point.evaluation.value - self.alpha * self.optimism(point, point.factor)
+
+
+Criterion = Laplace | CrossValidation

@@ -1,0 +1,140 @@
+"""The penalised information, factored by a Schur complement: sparse in the frailties, dense in the rest."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack, solve_triangular
+from scipy.sparse.linalg import splu
+
+from frailtyzoo._jit import Array
+from frailtyzoo.estimators._structures import Root
+
+_DENSE_UP_TO = 300
+
+
+@dataclass(frozen=True)
+class Information:
+    """Minus a log likelihood's Hessian in coefficients d and effects b.
+
+    `cross` is (effect, coefficient). The block of the effects is ``gram - nuisance @ nuisance.T``, where
+    the second part is what profiling out a baseline hazard costs.
+    """
+
+    dense: Array
+    cross: Array
+    gram: Any
+    nuisance: Array
+
+    def times(self, d: Array, b: Array) -> tuple[Array, Array]:
+        own = self.gram * b if self.gram.ndim == 1 else self.gram @ b
+        return self.dense @ d + b @ self.cross, self.cross @ d + own - self.nuisance @ (b @ self.nuisance)
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor. Where rounding has spoilt positiveness, the diagonal is raised until it holds."""
+    for jitter in (0.0, 1e-13, 1e-11, 1e-9, 1e-7, 1e-5):
+        raised = matrix + np.diag(jitter * (np.abs(np.diag(matrix)) + 1.0)) if jitter else matrix
+        factor, failed = lapack.dpotrf(raised, lower=1, clean=1) if len(matrix) else (matrix, 0)
+        if not failed:
+            return factor
+    raise np.linalg.LinAlgError("The information is not positive definite.")
+
+
+def solve_cholesky(factor: Array, right: Array) -> Array:
+    return lapack.dpotrs(factor, right, lower=1)[0] if right.size else right
+
+
+class _EffectsBlock:
+    """A = Λ' Z' W Z Λ + the prior's precision."""
+
+    def __init__(self, matrix: Any, prior: Array) -> None:
+        self._lower: Any = None
+        self._lu: Any = None
+        if matrix.ndim == 1:
+            self.diagonal = self._pivots = matrix + prior
+        elif isinstance(matrix, np.ndarray) or len(prior) <= _DENSE_UP_TO:
+            full = (matrix if isinstance(matrix, np.ndarray) else matrix.toarray()) + np.diag(prior)
+            self._lower = cholesky(full)
+            self.diagonal, self._pivots = np.diag(full), np.diag(self._lower) ** 2
+        else:
+            full = sparse.csc_array(matrix + sparse.diags_array(prior))
+            self._lu = splu(full, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+            self.diagonal, self._pivots = full.diagonal(), self._lu.U.diagonal()
+        self.is_diagonal = matrix.ndim == 1
+        self.log_determinant = float(np.log(self._pivots).sum())
+
+    def solve(self, right: Array) -> Array:
+        if self.is_diagonal:
+            return (right.T / self.diagonal).T
+        return solve_cholesky(self._lower, right) if self._lu is None else self._lu.solve(right) if right.size else right
+
+    def colour(self, noise: Array) -> Array:
+        """Standard normal columns become columns with the covariance A⁻¹."""
+        if self.is_diagonal:
+            return noise / np.sqrt(self.diagonal)[:, None]
+        if self._lu is None:
+            return solve_triangular(self._lower, noise, lower=True, trans="T")
+        return self._lu.solve((self._lu.L @ (noise * np.sqrt(self._pivots)[:, None]))[self._lu.perm_r])
+
+
+class Factor:
+    """Of the information in (u, v), where d = scale × u and b = Λ v, plus the priors' precisions.
+
+    The dense block runs over the nuisance columns and then the coefficients, in their order.
+    """
+
+    def __init__(self, information: Information, scale: Array, precision: Array, root: Root, prior: Array) -> None:
+        self.effects = _EffectsBlock(root.sandwich(information.gram), prior)
+        self._extra = extra = information.nuisance.shape[1]
+        dense = np.zeros((extra + len(scale),) * 2)
+        dense[extra:, extra:] = information.dense * scale * scale[:, None]
+        dense.flat[:: len(dense) + 1] += np.concatenate([np.ones(extra), precision])
+        cross = root.transposed(np.hstack([information.nuisance, information.cross * scale]))
+        self._carried = self.effects.solve(cross)
+        self._lower = cholesky(dense - cross.T @ self._carried)
+
+    def log_determinant(self, coefficients: int) -> float:
+        """Over the effects and the first so many coefficients."""
+        return self.effects.log_determinant + 2 * float(np.log(np.diag(self._lower)[: self._extra + coefficients]).sum())
+
+    def solve(self, right: Array) -> Array:
+        size = len(self._lower) - self._extra
+        reduced = -right[size:] @ self._carried
+        reduced[self._extra :] += right[:size]
+        dense = solve_cholesky(self._lower, reduced)
+        return np.concatenate([dense[self._extra :], self.effects.solve(right[size:]) - self._carried @ dense])
+
+    def covariance(self) -> Array:
+        """Of u."""
+        return solve_cholesky(self._lower, np.eye(len(self._lower)))[self._extra :, self._extra :]
+
+    def loadings(self) -> Array:
+        """Minus the regression of v on u, with the baseline profiled out."""
+        own, nuisance = self._carried[:, self._extra :], self._carried[:, : self._extra]
+        lower = self._lower[: self._extra, : self._extra]
+        if not self._extra:
+            return own
+        return own - nuisance @ solve_triangular(lower, self._lower[self._extra :, : self._extra].T, lower=True, trans="T")
+
+    def quadratic_sum(self, dense: Array, effects: Any) -> float:
+        """Σ ψ' H⁻¹ ψ over rows ψ = (dense, effects), with `effects` sparse."""
+        total, rest = 0.0, np.hstack([np.zeros((len(dense), self._extra)), dense])
+        if effects is not None:
+            rest -= effects @ self._carried
+            if self.effects.is_diagonal:
+                total = float(np.sum(effects.data**2 / self.effects.diagonal[effects.indices]))
+            else:
+                gram = sparse.csc_array(effects.T @ effects)
+                total = sum(np.trace(self.effects.solve(gram[:, j : j + 256].toarray())[j:]) for j in range(0, gram.shape[1], 256))
+        return total + float(np.sum(solve_triangular(self._lower, rest.T, lower=True, check_finite=False) ** 2))
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """u and v about zero, with the draw as the last dimension."""
+        dense = rng.standard_normal((len(self._lower), count))
+        if len(dense):
+            dense = solve_triangular(self._lower, dense, lower=True, trans="T")
+        effects = self.effects.colour(rng.standard_normal((len(self._carried), count), dtype=np.float32))
+        effects -= self._carried @ dense
+        return dense[self._extra :], effects

@@ -1,0 +1,160 @@
+"""Choose smoothing parameters and variance components together, by a bounded quasi-Newton search.
+
+The search runs on w, where a deviation is ``unit × sinh(w)``. That is logarithmic for a large deviation, and
+makes zero an ordinary point, which the search reaches in a few steps.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from frailtyzoo._jit import Array
+from frailtyzoo.estimators._criteria import Criterion
+from frailtyzoo.estimators._factor import cholesky, solve_cholesky
+from frailtyzoo.estimators._penalized import Point, Problem, Variances, find_mode
+
+LARGEST_DEVIATION = 4.0
+_STEP = 1e-4
+
+
+@dataclass(frozen=True)
+class Optimum:
+    point: Point
+    value: float
+    converged: bool
+    at_bound: Array
+    iterations: int
+
+    @property
+    def parameters(self) -> Array:
+        return self.point.variances.parameters
+
+
+def residual_information(dense: Array, free: int) -> Array:
+    """The information on the penalised coefficients once the free ones, which come last, are profiled out."""
+    size = len(dense) - free
+    lower = cholesky(dense[size:, size:] + 1e-9 * np.eye(free))
+    return dense[:size, :size] - dense[:size, size:] @ solve_cholesky(lower, dense[size:, :size])
+
+
+class Search:
+    def __init__(self, problem: Problem, criterion: Criterion, units: Array | None = None) -> None:
+        self.problem, self.criterion = problem, criterion
+        self.units = self._units() if units is None else units
+        roles = problem.roles
+        self.bounds = np.select([roles == "smoothing", roles == "decay"], [12.0, 4.0], np.arcsinh(LARGEST_DEVIATION / self.units))
+
+    def _units(self) -> Array:
+        """Deviations at which the data begin to notice each term."""
+        problem, units = self.problem, []
+        if problem.blocks:
+            null = Point(Variances(problem, np.zeros(len(problem.roles))), np.zeros(problem.size + problem.z.size))
+            information = np.diag(residual_information(null.information.dense, problem.free))
+            units = [max(own.sum(), 1e-12) ** -0.5 for own in np.split(information, np.cumsum(problem.blocks)[:-1])]
+        for item in problem.structures:
+            unit = (problem.likelihood.event.sum() / np.sqrt(item.clusters)) ** -0.5
+            units += [1.0 if role == "decay" else unit for role in item.roles]
+        return np.array(units)
+
+    def parameters(self, w: Array) -> Array:
+        return np.where(self.problem.roles == "decay", w, self.units * np.sinh(w))
+
+    def place(self, parameters: Array) -> Array:
+        return np.clip(np.where(self.problem.roles == "decay", parameters, np.arcsinh(parameters / self.units)), -self.bounds, self.bounds)
+
+    def start(self) -> Array:
+        roles = self.problem.roles
+        return np.select([roles == "smoothing", roles == "deviation"], [2.0, self.place(np.full(len(roles), 0.5))], 0.0)
+
+    def mode(self, w: Array, near: Point | None) -> Point:
+        return find_mode(Variances(self.problem, self.parameters(w)), near, 1e-10)
+
+    def slopes(self, w: Array, point: Point, which: Array) -> tuple[Array, Array]:
+        """The criterion's gradient, by differences along the mode's tangent, and a guess at its curvature."""
+        base = self.criterion(point, point)
+        gradient, curvature = np.zeros(len(w)), np.ones(len(w))
+        for k in np.flatnonzero(which):
+            variances = Variances(self.problem, self.parameters(w + _STEP * (np.arange(len(w)) == k)))
+            moved = Point(variances, point.x + point.factor.solve(point.gradient_under(variances) - point.gradient))
+            gradient[k] = (self.criterion(moved, point) - base) / _STEP
+            # What the term gains in fit and what it pays in complexity both grow as its degrees of freedom.
+            gain = (moved.value - point.value) / _STEP
+            curvature[k] = 0.3 + (abs(gain) + abs(gradient[k] - gain)) / 2
+        return gradient, curvature
+
+    def climb(self, w: Array, point: Point, which: Array, tolerance: float) -> tuple[Array, Point, bool, int]:
+        gradient, curvature = self.slopes(w, point, which)
+        hessian = np.diag(curvature)
+        for iteration in range(200):
+            moving = which & ~((np.abs(w) >= self.bounds) & (gradient * w > 0))
+            step = np.zeros(len(w))
+            step[moving] = np.linalg.solve(hessian[np.ix_(moving, moving)], gradient[moving])
+            promise = gradient @ step
+            if promise < tolerance:
+                return w, point, True, iteration
+            step /= max(np.abs(step).max() / 1.5, 1.0)
+            base = self.criterion(point, point)
+            for _ in range(12):
+                new = np.clip(w + step, -self.bounds, self.bounds)
+                trial = self.mode(new, point)
+                if self.criterion(trial, point) > base:
+                    break
+                step *= 0.3
+            else:
+                return w, point, promise < 1e-2, iteration
+            new_gradient = self.slopes(new, trial, which)[0]
+            step, change = new - w, gradient - new_gradient
+            pushed = hessian @ step
+            # Powell's damping keeps the matrix positive where the criterion is not concave.
+            if step @ change < 0.2 * step @ pushed:
+                weight = 0.8 * step @ pushed / (step @ pushed - step @ change)
+                change = weight * change + (1 - weight) * pushed
+            hessian += np.outer(change, change) / (step @ change) - np.outer(pushed, pushed) / (step @ pushed)
+            w, point, gradient = new, trial, new_gradient
+        return w, point, False, 200
+
+    def run(self, start: Array | None = None, held: Array | None = None, near: Point | None = None, tolerance: float | None = None) -> Optimum:
+        """`start` is on the parameters' own scale; those that are `held` stay there."""
+        roles = self.problem.roles
+        w = self.start() if start is None else self.place(start)
+        which = np.ones(len(w), dtype=bool) if held is None else ~held
+        tolerance = tolerance or (1e-6 if which.sum() <= 3 else 2e-4)
+        deviations = which & np.isin(roles, ("smoothing", "deviation"))
+        w = np.where(deviations & (np.abs(w) < 0.02), 0.02, w)
+        w, point, converged, iterations = self.climb(w, self.mode(w, near), which, tolerance)
+        # Zero is always level, so a search that ends near it is checked from both sides.
+        if (small := deviations & (np.abs(w) < 0.2)).any():
+            probe = np.where(small, 0.2, w)
+            rising = small & (self.slopes(probe, self.mode(probe, point), small)[0] > 0.01)
+            if rising.any():
+                again = np.where(rising, 1.0, w)
+                other = self.climb(again, self.mode(again, point), which, tolerance)
+                if self.criterion(other[1], point) > self.criterion(point, point):
+                    w, point, converged, iterations = *other[:3], iterations + other[3]
+        for candidates in (deviations & (np.abs(w) < 0.2), *(np.diag(deviations & (roles == "deviation") & (np.abs(w) < 0.2)))):
+            if (w[candidates] != 0).any():
+                trial = self.mode(np.where(candidates, 0.0, w), point)
+                if self.criterion(trial, point) > self.criterion(point, point) - tolerance:
+                    w, point = np.where(candidates, 0.0, w), trial
+        point = find_mode(point.variances, point, 1e-14 * len(self.problem.offset))
+        return Optimum(point, self.criterion(point, point), converged and point.converged, np.abs(w) >= self.bounds, iterations)
+
+    def covariance(self, optimum: Optimum, which: Array) -> Array:
+        """Of the chosen parameters on their own scale, from the criterion's curvature with the others held."""
+        w, chosen = self.place(optimum.parameters), np.flatnonzero(which)
+        gradient = self.slopes(w, optimum.point, which)[0]
+        hessian = np.empty((len(chosen), len(chosen)))
+        for position, k in enumerate(chosen):
+            moved = w + 0.01 * (np.arange(len(w)) == k)
+            hessian[position] = (gradient - self.slopes(moved, self.mode(moved, optimum.point), which)[0])[which] / 0.01
+        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+        stretch = np.where(self.problem.roles == "decay", 1.0, self.units * np.cosh(w))[which]
+        return (vectors / np.maximum(values, 0.25)) @ vectors.T * np.outer(stretch, stretch)
+
+
+def boundary_p_value(statistic: float, roles: Array) -> float:
+    """For a likelihood ratio against no frailty: each variance is at zero in half of all null samples."""
+    variances, others = int(np.sum(roles == "deviation")), int(np.isin(roles, ("cross", "decay")).sum())
+    counts = np.arange(1, variances + 1)
+    return float(stats.binom.pmf(counts, variances, 0.5) @ stats.chi2.sf(statistic, counts + others)) if statistic > 1e-9 else 1.0

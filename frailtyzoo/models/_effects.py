@@ -1,0 +1,189 @@
+"""Explicit frailties for every model that has them: priors, PyMC variables, parameters and summary rows."""
+
+import dataclasses
+import itertools
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from frailtyzoo import priors
+from frailtyzoo._jit import Array
+from frailtyzoo.data._design import Grouping
+from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.estimators._structures import Structure, split_parameters
+from frailtyzoo.likelihoods._membership import Membership
+from frailtyzoo.models._priors import Priors, shrunk
+from frailtyzoo.results._frailties import NormalEffects, SharedLaw
+from frailtyzoo.results._hazards import Parameters
+from frailtyzoo.results._state import Quantity, quantity
+
+
+def column_labels(grouping: Grouping) -> list[str]:
+    return [f"{column.name}|{grouping.name}" if column.variables else grouping.name for column in grouping.columns]
+
+
+def split_effects(structures: tuple[Structure, ...], effects: Array) -> Parameters:
+    """(draw, effect) as ``effects_g``."""
+    ends = np.cumsum([0, *(item.size for item in structures)])
+    return {
+        f"effects_{g}": effects[:, ends[g] : ends[g + 1]].astype(np.float32, copy=False).reshape(len(effects), item.clusters, item.width)
+        for g, item in enumerate(structures)
+    }
+
+
+def normal_effects(name: str, item: Structure, deviations: list[Any], partial: dict[tuple[int, int], Any], decay: Any, information: Array) -> tuple[Any, Any]:
+    """One grouping's effects as (cluster, column), and their covariance over the columns.
+
+    `partial` holds the partial correlation of each column with each earlier one.
+    """
+    root = [[pt.constant(0.0, dtype="float64")] * item.width for _ in range(item.width)]
+    for i, rest in enumerate(deviations):
+        for j in range(i if item.correlated else 0):
+            root[i][j], rest = rest * partial[i, j], rest * pt.sqrt(1 - partial[i, j] ** 2)
+        root[i][i] = rest
+    mixing = None
+    if item.known is not None:
+        mixing = item.known_root.toarray()
+        information = mixing.T**2 @ information
+    elif item.decay is not None:
+        mixing, information = pt.linalg.cholesky(item.correlation(decay)), 0 * information + 1e-3
+    own = [shrunk(name if item.width == 1 else f"{name}_{j}", root[j][j], information[:, j]) for j in range(item.width)]
+    own = [column if mixing is None else pt.sum(mixing * column, axis=1) for column in own]
+    columns = [sum((own[j] * (root[i][j] / root[j][j]) for j in range(i if item.correlated else 0)), own[i]) for i in range(item.width)]
+    effects, matrix = pt.stack(columns, axis=1), pt.stack([pt.stack(row) for row in root])
+    if not np.array_equal(item.standardize, np.eye(item.width)):
+        effects, matrix = pt.sum(effects[:, None, :] * item.standardize, axis=2), pt.dot(item.standardize, matrix)
+    return effects, pt.dot(matrix, matrix.T)
+
+
+class Effects:
+    """Normal log frailties with mean zero, or one gamma frailty."""
+
+    def __init__(self, data: SurvivalData, structures: tuple[Structure, ...], gamma: bool = False) -> None:
+        self.groupings, self.structures, self.gamma = data.design.groupings, structures, gamma and bool(structures)
+        self.law: Any = SharedLaw("gamma") if self.gamma else NormalEffects()
+
+    def structures_for(self, data: SurvivalData) -> tuple[Structure, ...]:
+        """For a resample, which has another number of clusters."""
+        counts = [len(grouping.levels) for grouping in data.design.groupings]
+        return tuple(item if item.clusters == count else dataclasses.replace(item, clusters=count) for item, count in zip(self.structures, counts, strict=True))
+
+    def __str__(self) -> str:
+        kinds = {"ar1": "AR(1)", "spatial": "spatial", None: "with a known correlation"}
+        extras = [f", {g.name} {kinds[item.decay]}" for g, item in zip(self.groupings, self.structures, strict=True) if not item.independent]
+        return "none" if not self.structures else "gamma" if self.gamma else "lognormal" + "".join(extras)
+
+    def _prior_names(self, g: int) -> list[str]:
+        labels = column_labels(self.groupings[g])
+        if self.structures[g].standardize[0, 1:].any():
+            labels[0] += ", at the mean"
+        return [f"{'' if self.gamma else 'log_'}frailty_var[{label}]" for label in labels]
+
+    def declare(self, table: Priors) -> None:
+        for g, (grouping, item) in enumerate(zip(self.groupings, self.structures, strict=True)):
+            for name, unit in zip(self._prior_names(g), np.diag(item.standardize), strict=True):
+                if self.gamma:
+                    table.declare(name, priors.OnSD(priors.Exponential(1)), "variance", "the variance of the mean-one multiplier")
+                else:
+                    table.declare(name, priors.OnSD(priors.HalfNormal(unit)), "variance", "the variance of the log frailty")
+            if item.width > 1 and item.correlated:
+                table.declare(f"log_frailty_corr[{grouping.name}]", priors.Beta(2, 2), "share", "(1 + r) / 2, for each partial correlation r")
+            if item.decay == "ar1":
+                table.declare(f"ar1_corr[{grouping.name}]", priors.Beta(2, 2), "share", "(1 + r) / 2, for the correlation r of neighbours")
+            elif item.decay:
+                table.declare(f"spatial_range[{grouping.name}]", priors.LogNormal(np.log(item.typical_range), 1), "positive", "the distance at correlation 1 / e")
+
+    def build(self, table: Priors, data: SurvivalData) -> tuple[Any, dict[str, Any]]:
+        """The vector of all effects, and the tensors that a fit needs."""
+        vectors, tensors = [], {}
+        for g, (grouping, item) in enumerate(zip(self.groupings, self.structures, strict=True)):
+            squares = (data.rows.slopes[g] @ item.standardize) ** 2 * data.information[:, None] / 2
+            information = np.column_stack([np.bincount(data.rows.clusters[g], column, item.clusters) for column in squares.T])
+            information = self._beside_others(g, information)
+            deviations = [table.deviation(name) for name in self._prior_names(g)]
+            deviations = [own if unit == 1 else own / unit for own, unit in zip(deviations, np.diag(item.standardize), strict=True)]
+            pairs = [(i, j) for j, i in itertools.combinations(range(item.width if item.correlated else 0), 2)]
+            partial = 2 * table.variable(f"log_frailty_corr[{grouping.name}]", (len(pairs),)) - 1 if pairs else []
+            decay = None
+            if item.decay is not None:
+                decay = 2 * table.variable(f"ar1_corr[{grouping.name}]") - 1 if item.decay == "ar1" else table.variable(f"spatial_range[{grouping.name}]")
+                tensors[f"decay_{g}"] = decay
+            effects, covariance = normal_effects(f"frailty_{g}", item, deviations, {pair: partial[k] for k, pair in enumerate(pairs)}, decay, information)
+            vectors.append(effects.ravel())
+            if self.gamma:
+                variance = deviations[0] ** 2
+                tensors["frailty_law"] = pt.stack([variance, 1.0])
+                pm.Potential("gamma_over_normal", _gamma_over_normal(vectors[0], variance).sum())
+            else:
+                tensors[f"covariance_{g}"] = covariance
+        vector = pt.concatenate(vectors) if vectors else pt.as_tensor_variable(np.zeros(0))
+        return vector, tensors | {"effects": vector}
+
+    def _beside_others(self, g: int, information: Array) -> Array:
+        """A finer grouping, with a variance of about a quarter, hides part of what the data say of this one."""
+        finest = max(item.clusters for item in self.structures)
+        share = self.structures[g].clusters / finest
+        return information / (1 + 0.25 * information * share) if share < 1 else information
+
+    def from_variances(self, parameters: Array) -> Parameters:
+        """From draws of the structures' parameters."""
+        if self.gamma:
+            return {"frailty_law": np.column_stack([parameters[:, 0] ** 2, np.ones(len(parameters))])}
+        found = {}
+        for g, (item, own) in enumerate(zip(self.structures, split_parameters(self.structures, parameters), strict=True)):
+            root = item.column_root(own)
+            found[f"covariance_{g}"] = root @ root.transpose(0, 2, 1)
+            if item.decay is not None:
+                found[f"decay_{g}"] = item.decay_value(own[:, -1].clip(-8, 8))
+        return found
+
+    def variance_names(self) -> list[str]:
+        """The summary row that each of the structures' parameters governs."""
+        return [
+            self._prior_names(g)[item.entries[0][k]].replace(", at the mean", "") if role != "decay" else f"{'ar1_corr' if item.decay == 'ar1' else 'spatial_range'}[{self.groupings[g].name}]"
+            for g, item in enumerate(self.structures)
+            for k, role in enumerate(item.roles)
+        ]
+
+    def quantities(self, parameters: Parameters) -> list[Quantity]:
+        if self.gamma:
+            return [quantity("frailty_var", parameters["frailty_law"][:, 0], "grouping", [self.groupings[0].name])]
+        rows: dict[str, dict[str, Array]] = {name: {} for name in ("frailty_var", "log_frailty_var", "log_frailty_corr", "ar1_corr", "spatial_range")}
+        for g, (grouping, item) in enumerate(zip(self.groupings, self.structures, strict=True)):
+            covariance, labels = parameters[f"covariance_{g}"], column_labels(grouping)
+            for j, label in enumerate(labels):
+                rows["log_frailty_var"][label] = covariance[:, j, j]
+                if not grouping.columns[j].variables or grouping.own_column is not None:
+                    rows["frailty_var"][label] = np.expm1(np.minimum(covariance[:, j, j], 200.0))
+            for i, j in itertools.combinations(range(item.width if item.correlated else 0), 2):
+                spread = np.sqrt(covariance[:, i, i] * covariance[:, j, j]).clip(1e-300)
+                rows["log_frailty_corr"][f"{grouping.columns[i].name},{labels[j]}"] = covariance[:, i, j] / spread
+            if item.decay is not None:
+                rows["ar1_corr" if item.decay == "ar1" else "spatial_range"][grouping.name] = parameters[f"decay_{g}"]
+        dimensions = {"frailty_var": "grouping", "log_frailty_var": "effect"}
+        return [quantity(name, np.column_stack(list(own.values())), dimensions.get(name, f"{name}_of"), own) for name, own in rows.items() if own]
+
+    def mean_shifts(self, structures: tuple[Structure, ...], z: Membership, expected: Array, variances: Array) -> Array:
+        """What turns the effects' joint mode into the log of their posterior mean, on average.
+
+        A baseline fitted beside modes is too high for new clusters, by a quarter on pairs of eyes. Moving this
+        shift from the baseline to the effects leaves each cluster's own hazard as it was.
+        """
+        shifts, first = np.zeros(z.size), 0
+        for grouping, item in zip(self.groupings, structures, strict=True):
+            own = np.zeros(z.size)
+            own[first : first + item.size] = variances[first : first + item.size]
+            by_row = np.sum(z.value**2 * own[z.index], axis=1)
+            levels = [not column.variables or grouping.own_column is not None for column in grouping.columns]
+            shifts[first : first + item.size] = np.tile(levels, item.clusters) * np.log(expected @ np.exp(by_row / 2) / expected.sum())
+            first += item.size
+        return shifts * (not self.gamma)
+
+
+def _gamma_over_normal(effects: Any, variance: Any) -> Any:
+    """The log density of the log of a mean-one gamma variable, over that of a normal one."""
+    shape = 1 / variance
+    stirling = pt.switch(shape > 100, variance / 12, pt.gammaln(shape) - (shape - 0.5) * pt.log(shape) + shape - 0.5 * np.log(2 * np.pi))
+    return shape * (effects + effects**2 / 2 - pt.expm1(effects)) - stirling

@@ -1,0 +1,128 @@
+"""What the models with smooth terms and explicit frailties share, from a penalised fit to its draws."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from frailtyzoo._jit import Array
+from frailtyzoo.estimators._criteria import Laplace
+from frailtyzoo.estimators._factor import Factor
+from frailtyzoo.estimators._penalized import Point
+from frailtyzoo.estimators._variances import Optimum, Search, boundary_p_value, residual_information
+from frailtyzoo.models._base import Draws
+from frailtyzoo.models._diagnosis import variance_at_zero
+from frailtyzoo.models._effects import Effects, split_effects
+from frailtyzoo.models._estimated import variance_draws
+from frailtyzoo.models._priors import shrunk
+
+_BATCH = 4_000_000
+
+
+def block_slices(blocks: tuple[int, ...]) -> list[slice]:
+    ends = np.cumsum([0, *blocks])
+    return [slice(first, last) for first, last in zip(ends, ends[1:], strict=False)]
+
+
+def penalised_variables(dense: Array, blocks: tuple[int, ...], deviations: list[Any]) -> tuple[list[Any], Array]:
+    """PyMC variables for the penalised blocks, and the rotation from all variables to the coefficients.
+
+    Each block turns to the axes of its information, which leaves its prior as it was.
+    """
+    rotation = np.eye(len(dense))
+    if not blocks:
+        return [], rotation
+    information, strengths = residual_information(dense, len(dense) - sum(blocks)), []
+    for own in block_slices(blocks):
+        values, vectors = np.linalg.eigh(information[own, own])
+        rotation[own, own] = vectors * np.where(vectors.sum(axis=0) < 0, -1.0, 1.0)
+        strengths.append(values)
+    spread = deviations[0] if len(blocks) == 1 else pt.stack(deviations)[np.repeat(np.arange(len(blocks)), blocks)]
+    return [shrunk("smooth", spread, np.concatenate(strengths))], rotation
+
+
+@dataclass(frozen=True)
+class Mode:
+    """Coefficients and effects at a penalised optimum, with the effects as posterior means on the log scale.
+
+    `level` has moved from the baseline to the effects; `spread` is each effect's posterior variance.
+    """
+
+    point: Point
+    effects: Array
+    spread: Array
+    level: float
+
+    @classmethod
+    def of(cls, point: Point, effects: Effects) -> "Mode":
+        z, expected = point.problem.z, point.evaluation.expected
+        spread = point.variances.root.variances(1 / point.factor.effects.diagonal)
+        shifts = effects.mean_shifts(point.problem.structures, z, expected, spread)
+        return cls(point, point.effects + shifts, spread, float(shifts @ z.sums(expected) / expected.sum()))
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Coefficients and effects from the normal approximation, with the draw as the last dimension."""
+        point, variances = self.point, self.point.variances
+        coefficients, effects = np.empty((point.problem.size, count)), np.empty((len(self.effects), count), dtype=np.float32)
+        z = point.problem.z
+        # Centred so that the multipliers' mean is the estimate; a slope has no such level.
+        centre = self.effects - self.spread / 2 * (z.sums(np.ones(len(z.index))) == z.squares(np.ones(len(z.index))))
+        size = max(_BATCH // max(len(effects), 1), 50)
+        for first in range(0, count, size):
+            u, v = point.factor.draw(min(size, count - first), rng)
+            coefficients[:, first : first + size] = point.coefficients[:, None] + variances.scale[:, None] * u
+            effects[:, first : first + size] = centre[:, None] + variances.root.times(v)
+        return coefficients, effects
+
+
+def degrees_of_freedom(point: Point, names: list[str], effects: Effects) -> dict[str, float]:
+    """The effective degrees of freedom of the blocks, summed by name, and of each grouping."""
+    problem, variances = point.problem, point.variances
+    kept, found = 1 - np.diag(point.factor.covariance()), dict.fromkeys(names, 0.0)
+    for name, own in zip(names, block_slices(problem.blocks), strict=True):
+        found[name] += float(kept[own].sum())
+    prior = variances.prior(point.x)[2]
+    for grouping, own in zip(effects.groupings, block_slices(tuple(item.size for item in problem.structures)), strict=True):
+        # The trace of a block of the inverse is a derivative of the log determinant.
+        raised = prior.copy()
+        raised[own] *= 1 + 1e-6
+        other = Factor(point.information, variances.scale, problem.precision, variances.root, raised)
+        found[grouping.name] = max(own.stop - own.start - (other.log_determinant(problem.size) - point.factor.log_determinant(problem.size)) / 1e-6, 0.0)
+    return found
+
+
+def frailty_test(search: Search, optimum: Optimum) -> dict[str, float]:
+    """The likelihood ratio test of no frailty, with the smoothing chosen anew without it."""
+    frailty = search.problem.roles != "smoothing"
+    criterion = Laplace(isinstance(search.criterion, Laplace) and search.criterion.restricted)
+    null = Search(search.problem, search.criterion, search.units).run(np.where(frailty, 0.0, optimum.parameters), frailty, optimum.point)
+    statistic = max(2 * (criterion(optimum.point, optimum.point) - criterion(null.point, null.point)), 0.0)
+    return {"statistic": statistic, "p_value": boundary_p_value(statistic, search.problem.roles)}
+
+
+def report_search(found: Draws, optimum: Optimum, effects: Effects) -> None:
+    """Add the frailty's parameters to the point, and say what the user should know of the search."""
+    assert found.point is not None
+    roles = optimum.point.problem.roles
+    frailty = roles != "smoothing"
+    found.point |= effects.from_variances(optimum.parameters[None, frailty])
+    found.info |= {"converged": optimum.converged, "iterations": optimum.iterations}
+    if not optimum.converged:
+        found.problems.append("The estimator did not converge. Try another criterion, fewer terms, or sample().")
+    zeros = {name for item in effects.quantities(found.point) for name, value in zip(item.names, item.draws[0], strict=True) if value == 0}
+    for name, role, value, at_bound in zip(effects.variance_names(), roles[frailty], optimum.parameters[frailty], optimum.at_bound[frailty], strict=True):
+        if at_bound:
+            found.problems.append(f"{name} reached the bound of its search, so the criterion does not determine it. Try sample() or another criterion.")
+        elif role == "deviation" and value == 0:
+            singular = f"The covariance of {name} is singular: its correlation with the other effects of its cluster is at 1 or -1."
+            found.notes.append(variance_at_zero(name) if name in zeros else singular)
+
+
+def add_frailty_draws(found: Draws, effects: Effects, estimate: Array, covariance: Array, drawn: Array, rng: np.random.Generator) -> None:
+    """`drawn` holds the effects as (effect, draw)."""
+    if effects.structures:
+        roles = np.array([role for item in effects.structures for role in item.roles])
+        variances, nudged = variance_draws(estimate, covariance, roles, drawn.shape[1], rng)
+        found.parameters |= effects.from_variances(variances) | split_effects(effects.structures, drawn.T)
+        found.nudged = effects.from_variances(nudged)
