@@ -24,6 +24,11 @@ class Atom:
     source: str
     option: int | str | None = None
 
+    def __str__(self) -> str:
+        """Text that parses to this factor again."""
+        option = "" if self.option is None else f", {'k' if self.role == 's' else 'ref'}={self.option!r}"
+        return self.source if self.role == "plain" else f"{self.role}({self.source}{option})"
+
 
 Term = tuple[Atom, ...]
 
@@ -54,6 +59,16 @@ class Formula:
 
     def has(self, role: str) -> bool:
         return any(atom.role == role for term in self.terms for atom in term)
+
+    def spelt_with(self, terms: list[Term]) -> str:
+        """The text of this formula with other terms."""
+
+        def spell(term: Term) -> str:
+            return ":".join(map(str, term))
+
+        frailties = [f"({' + '.join([str(int(r.intercept)), *map(spell, r.slopes)])} | {':'.join(r.groups)})" for r in self.random]
+        right = [*map(spell, terms), *(f"strata({s})" for s in self.strata), *(f"offset({s})" for s in self.offsets), *frailties]
+        return f"Surv({', '.join(self.response)}) ~ {' + '.join(right) or 1}"
 
 
 def columns_of(*sources: str) -> tuple[str, ...]:

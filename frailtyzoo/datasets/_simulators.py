@@ -184,7 +184,7 @@ def simulate_bivariate(setting: str = "I", centres: int = 25, size: int = 25, *,
     correlation, normal = log_correlation(centre)[0], rng.normal(size=centre.shape)
     normal[:, 1] = correlation * normal[:, 0] + np.sqrt(1 - correlation**2) * normal[:, 1]
     frailty = _lognormal(centre, centre * variances, normal)
-    z, end = rng.normal(0, np.sqrt(0.5), len(centre)), rng.weibull(1.8, len(centre))
+    z, end = rng.normal(0, 0.5, len(centre)), rng.weibull(1.8, len(centre))
     scale = (10 * frailty * np.exp(z[:, None] * slopes)) ** (-1 / 1.8)
     unit, spells = _renewal_rows(np.full(scale.size, 1.8), scale.ravel(), np.repeat(end, 2), rng)
 

@@ -25,19 +25,19 @@ def _gamma_integral(events: Array, variance: float) -> float:
 
 @dataclass(frozen=True)
 class Laplace:
-    """The marginal likelihood, with the free coefficients integrated out too if `restricted`.
+    """The marginal likelihood, with all coefficients integrated out but the last so many, which are `profiled`.
 
     With `frozen`, the information counts as a constant of the variances. That gives the estimating equations
     (11) and (12) of Yu, Lin and Tu (2012).
     """
 
-    restricted: bool
+    profiled: int = 0
     frozen: bool = False
 
     def __call__(self, point: Point, anchor: Point) -> float:
         problem = point.problem
         factor = point.variances.factor(anchor.information, point.x) if self.frozen and anchor is not point else point.factor
-        volume = factor.log_determinant(problem.size if self.restricted else problem.penalised)
+        volume = factor.log_determinant(problem.size - self.profiled)
         if problem.gamma:
             return point.value - 0.5 * (volume - factor.log_determinant(0)) + _gamma_integral(problem.events_by_effect, point.variances.parameters[-1] ** 2)
         return point.value - 0.5 * volume

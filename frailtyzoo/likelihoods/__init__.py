@@ -1,5 +1,6 @@
 """Likelihoods for your own PyMC model. Each returns a scalar tensor with an analytic gradient."""
 
+from frailtyzoo.likelihoods._surface import surface_loglik
 from frailtyzoo.likelihoods._laws import FrailtyLaw, frailty_integral, gamma_law, lognormal_law, mixed_law, spline_law
 from frailtyzoo.likelihoods._partial import partial_loglik
 from frailtyzoo.likelihoods._shared_frailty import (
@@ -28,5 +29,6 @@ __all__ = [
     "shared_frailty_loglik",
     "spline_hazard",
     "spline_law",
+    "surface_loglik",
     "weibull_hazard",
 ]

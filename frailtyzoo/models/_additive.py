@@ -26,13 +26,12 @@ from frailtyzoo.models._base import Draws, is_shared
 from frailtyzoo.models._covariances import structures_of, with_group_variances
 from frailtyzoo.models._effects import Effects, split_effects
 from frailtyzoo.models._estimated import Estimated
-from frailtyzoo.models._mixed import Mode, add_frailty_draws, block_slices, degrees_of_freedom, frailty_test, penalised_variables, report_search
+from frailtyzoo.models._mixed import Mode, add_frailty_draws, degrees_of_freedom, frailty_test, penalised_variables, report_search
 from frailtyzoo.models._priors import Priors
 from frailtyzoo.results._fit import Fit
 from frailtyzoo.results._hazards import Parameters, ProportionalHazard, StepBaseline
 from frailtyzoo.results._state import Quantity, quantity
 
-_CRITERIA = {"reml": Laplace(restricted=True), "ml": Laplace(restricted=False), "paper": Laplace(restricted=False, frozen=True)}
 # Under the prior, a smooth term strays from its line by about this much on the log hazard.
 _WIGGLE = 0.5
 
@@ -101,7 +100,7 @@ class AdditiveFrailty(Estimated):
             raise FormulaError("A gamma frailty is shared by one grouping, (1 | g). Other structures need frailty='lognormal'.")
         read = read_survival(with_group_variances(parsed, covariance), data, missing=missing, subject=subject)
         self._data, self._structures = structures_of(read, covariance)
-        self._ties, self._effects = ties, Effects(self._data, self._structures, frailty == "gamma")
+        self._ties, self._effects = ties, Effects(self._data, self._structures, frailty)
         self._centre, self._scale = read.centre_and_scale(read.rows.x)
         smooth = [read.design.variables[term[0]] for term in read.design.terms if read.design.variables[term[0]].kind == "smooth"]
         width = len(self._scale) + sum(item.knots or 30 for item in smooth)
@@ -133,7 +132,7 @@ class AdditiveFrailty(Estimated):
         if self._smooths:
             x = np.hstack([np.hstack([item.design(rows.variables[item.label]) for item in self._smooths])[:, self._order], x])
         z, offset = Membership.of(data.design.groupings, rows), rows.offset - self._data.offset_centre
-        problem = Problem(CoxLikelihood(sets, x), offset, self._blocks, x.shape[1] - sum(self._blocks), z, self._effects.structures_for(data), self._effects.gamma)
+        problem = Problem(CoxLikelihood(sets, x), offset, self._blocks, x.shape[1] - sum(self._blocks), z, self._effects.structures_for(data), self._effects.multiplier)
         ends = np.zeros(len(data.design.strata))
         np.maximum.at(ends, rows.stratum, data.stop[order])
         return _Sorted(problem, times, owners, ends)
@@ -162,7 +161,7 @@ class AdditiveFrailty(Estimated):
     def estimate(
         self,
         *,
-        criterion: str | None = None,
+        criterion: str = "ml",
         draws: int = 1000,
         bootstrap: int | None = None,
         executor: Executor | None = None,
@@ -174,10 +173,10 @@ class AdditiveFrailty(Estimated):
 
         Parameters
         ----------
-        criterion : {"reml", "ml", "paper"}, optional
-            What the smoothing parameters and variance components maximise: the Laplace marginal likelihood
-            with the linear coefficients integrated out or not, or the paper's equations (11) and (12). The
-            default is "reml", and for a gamma frailty "ml", which is then exact.
+        criterion : {"ml", "reml", "paper"}
+            What chooses the smoothing parameters and variance components: the Laplace marginal likelihood,
+            which is exact for a gamma frailty; the same with the linear coefficients integrated out too; or
+            the paper's equations (11) and (12).
         draws : int
             From the normal approximation, for predictions.
         bootstrap : int, optional
@@ -188,13 +187,13 @@ class AdditiveFrailty(Estimated):
         progressbar : bool
         """
         reject_keywords(AdditiveFrailty.estimate, unknown)
-        criterion = ("ml" if self._effects.gamma else "reml") if criterion is None else criterion
-        check_choice("criterion", criterion, _CRITERIA)
+        check_choice("criterion", criterion, ("ml", "reml", "paper"))
         return self._estimate({"criterion": criterion}, draws, bootstrap, executor, random_seed, progressbar)
 
     def _solve(self, data: SurvivalData, options: dict[str, Any], draws: int, rng: np.random.Generator) -> Draws:
         own = self._sorted(data)
-        search = Search(own.problem, _CRITERIA[options["criterion"]])
+        criteria = {"ml": Laplace(len(self._scale)), "reml": Laplace(), "paper": Laplace(own.problem.free, frozen=True)}
+        search = Search(own.problem, criteria[options["criterion"]])
         optimum = search.run()
         point, mode = optimum.point, Mode.of(optimum.point, self._effects)
         drawn = mode.draw(draws, rng) if draws else None
@@ -213,7 +212,7 @@ class AdditiveFrailty(Estimated):
         found.info |= {
             "criterion": options["criterion"],
             "log_partial_likelihood": point.evaluation.value,
-            "log_marginal_likelihood": _CRITERIA["ml"](point, point),
+            "log_marginal_likelihood": float(criteria["ml"](point, point)),
             "edf": edf | {item.label: edf[item.label] + 1 for item in self._smooths},
         }
         if frailty.any():
@@ -244,8 +243,7 @@ class AdditiveFrailty(Estimated):
 
     def _from_values(self, values: dict[str, Array], posterior: bool, rng: np.random.Generator) -> Draws:
         coefficients, effects = values.pop("coefficients").T, values.pop("effects").astype(np.float32)
-        if self._effects.gamma and not posterior:
-            effects = self._effects.law.new_effects(values, 0, effects.shape[1], rng)[:, :, 0]
+        effects = effects if posterior else self._effects.prior_effects(values, effects, rng)
         draws = (coefficients, np.ascontiguousarray(effects.T))
         hazard, factors = self._breslow(self._sorted(self._data), coefficients.mean(axis=1), effects.mean(axis=0, dtype=float), draws, rng)
         parameters = values | self._parameters(coefficients) | split_effects(self._structures, effects) | {"baseline_factors": factors}

@@ -24,7 +24,7 @@ from frailtyzoo.samplers._free_knots import FreeKnotSpline
 _HAZARD_FAMILIES = ("exponential", "weibull", "lognormal")
 _FRAILTY_FAMILIES = ("gamma", "lognormal")
 # The deviation of the proper part of the prior on each direction of the weights, which a penalty alone lacks.
-_HAZARD_REACH, _FRAILTY_REACH = 10.0, 4.0
+_HAZARD_REACH, _FRAILTY_REACH = 10.0, 2.0
 _TAPER = 1.8
 
 

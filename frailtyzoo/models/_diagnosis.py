@@ -34,6 +34,10 @@ def variance_at_zero(name: str) -> str:
     )
 
 
+def variance_at_bound(name: str) -> str:
+    return f"{name} reached the bound of its search, so the criterion does not determine it. Try sample() or another criterion."
+
+
 def unlearnt_variances(quantities: tuple[Quantity, ...]) -> list[str]:
     """Variances whose posterior is as dense at zero as anywhere, on the scale of a deviation."""
     notes = []

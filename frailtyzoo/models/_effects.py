@@ -1,7 +1,10 @@
 """Explicit frailties for every model that has them: priors, PyMC variables, parameters and summary rows."""
 
+import copy
 import dataclasses
 import itertools
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,8 +17,10 @@ from frailtyzoo.data._design import Grouping
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.estimators._structures import Structure, split_parameters
 from frailtyzoo.likelihoods._membership import Membership
+from frailtyzoo.estimators._factor import cholesky
+from frailtyzoo.likelihoods._tabulated_law import tabulator
 from frailtyzoo.models._priors import Priors, shrunk
-from frailtyzoo.results._frailties import NormalEffects, SharedLaw
+from frailtyzoo.results._frailties import NormalEffects, SharedLaw, TabulatedLaw
 from frailtyzoo.results._hazards import Parameters
 from frailtyzoo.results._state import Quantity, quantity
 
@@ -59,32 +64,58 @@ def normal_effects(name: str, item: Structure, deviations: list[Any], partial: d
 
 
 class Effects:
-    """Normal log frailties with mean zero, or one gamma frailty."""
+    """Normal log frailties with mean zero; or one `multiplier` with mean one, gamma or from the user's function."""
 
-    def __init__(self, data: SurvivalData, structures: tuple[Structure, ...], gamma: bool = False) -> None:
-        self.groupings, self.structures, self.gamma = data.design.groupings, structures, gamma and bool(structures)
-        self.law: Any = SharedLaw("gamma") if self.gamma else NormalEffects()
+    def __init__(self, data: SurvivalData, structures: tuple[Structure, ...], frailty: Any = "lognormal") -> None:
+        self.groupings, self.structures = data.design.groupings, structures
+        self.multiplier = bool(structures) and frailty != "lognormal"
+        self.custom = frailty if self.multiplier and callable(frailty) else None
+        self.law: Any = TabulatedLaw() if self.custom else SharedLaw("gamma") if self.multiplier else NormalEffects()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "tabulate"}
+
+    @cached_property
+    def tabulate(self) -> Callable[[float], tuple[Array, Array]]:
+        assert self.custom is not None
+        return tabulator(self.custom)
+
+    def with_tables(self, parameters: Parameters) -> Parameters:
+        """A user's law goes into a fit as numbers."""
+        if self.custom is None:
+            return parameters
+        grids, masses = zip(*map(self.tabulate, parameters["frailty_law"][:, 0]), strict=True)
+        return parameters | {"frailty_grid": np.array(grids), "frailty_log_mass": np.array(masses)}
+
+    def prior_effects(self, parameters: Parameters, effects: Array, rng: np.random.Generator) -> Array:
+        """A multiplier's law is partly a potential, which forward draws miss."""
+        return self.law.new_effects(parameters, 0, effects.shape[1], rng)[:, :, 0] if self.multiplier else effects
 
     def structures_for(self, data: SurvivalData) -> tuple[Structure, ...]:
         """For a resample, which has another number of clusters."""
         counts = [len(grouping.levels) for grouping in data.design.groupings]
         return tuple(item if item.clusters == count else dataclasses.replace(item, clusters=count) for item, count in zip(self.structures, counts, strict=True))
 
+    def for_rows(self, data: SurvivalData) -> "Effects":
+        other = copy.copy(self)
+        other.structures = self.structures_for(data)
+        return other
+
     def __str__(self) -> str:
         kinds = {"ar1": "AR(1)", "spatial": "spatial", None: "with a known correlation"}
         extras = [f", {g.name} {kinds[item.decay]}" for g, item in zip(self.groupings, self.structures, strict=True) if not item.independent]
-        return "none" if not self.structures else "gamma" if self.gamma else "lognormal" + "".join(extras)
+        return "none" if not self.structures else "your own law" if self.custom else "gamma" if self.multiplier else "lognormal" + "".join(extras)
 
-    def _prior_names(self, g: int) -> list[str]:
+    def prior_names(self, g: int) -> list[str]:
         labels = column_labels(self.groupings[g])
         if self.structures[g].standardize[0, 1:].any():
             labels[0] += ", at the mean"
-        return [f"{'' if self.gamma else 'log_'}frailty_var[{label}]" for label in labels]
+        return [f"{'' if self.multiplier else 'log_'}frailty_var[{label}]" for label in labels]
 
     def declare(self, table: Priors) -> None:
         for g, (grouping, item) in enumerate(zip(self.groupings, self.structures, strict=True)):
-            for name, unit in zip(self._prior_names(g), np.diag(item.standardize), strict=True):
-                if self.gamma:
+            for name, unit in zip(self.prior_names(g), np.diag(item.standardize), strict=True):
+                if self.multiplier:
                     table.declare(name, priors.OnSD(priors.Exponential(1)), "variance", "the variance of the mean-one multiplier")
                 else:
                     table.declare(name, priors.OnSD(priors.HalfNormal(unit)), "variance", "the variance of the log frailty")
@@ -102,7 +133,7 @@ class Effects:
             squares = (data.rows.slopes[g] @ item.standardize) ** 2 * data.information[:, None] / 2
             information = np.column_stack([np.bincount(data.rows.clusters[g], column, item.clusters) for column in squares.T])
             information = self._beside_others(g, information)
-            deviations = [table.deviation(name) for name in self._prior_names(g)]
+            deviations = [table.deviation(name) for name in self.prior_names(g)]
             deviations = [own if unit == 1 else own / unit for own, unit in zip(deviations, np.diag(item.standardize), strict=True)]
             pairs = [(i, j) for j, i in itertools.combinations(range(item.width if item.correlated else 0), 2)]
             partial = 2 * table.variable(f"log_frailty_corr[{grouping.name}]", (len(pairs),)) - 1 if pairs else []
@@ -112,10 +143,10 @@ class Effects:
                 tensors[f"decay_{g}"] = decay
             effects, covariance = normal_effects(f"frailty_{g}", item, deviations, {pair: partial[k] for k, pair in enumerate(pairs)}, decay, information)
             vectors.append(effects.ravel())
-            if self.gamma:
+            if self.multiplier:
                 variance = deviations[0] ** 2
                 tensors["frailty_law"] = pt.stack([variance, 1.0])
-                pm.Potential("gamma_over_normal", _gamma_over_normal(vectors[0], variance).sum())
+                pm.Potential("law_over_normal", _law_over_normal(self.custom, vectors[0], variance).sum())
             else:
                 tensors[f"covariance_{g}"] = covariance
         vector = pt.concatenate(vectors) if vectors else pt.as_tensor_variable(np.zeros(0))
@@ -129,8 +160,8 @@ class Effects:
 
     def from_variances(self, parameters: Array) -> Parameters:
         """From draws of the structures' parameters."""
-        if self.gamma:
-            return {"frailty_law": np.column_stack([parameters[:, 0] ** 2, np.ones(len(parameters))])}
+        if self.multiplier:
+            return self.with_tables({"frailty_law": np.column_stack([parameters[:, 0] ** 2, np.ones(len(parameters))])})
         found = {}
         for g, (item, own) in enumerate(zip(self.structures, split_parameters(self.structures, parameters), strict=True)):
             root = item.column_root(own)
@@ -139,16 +170,29 @@ class Effects:
                 found[f"decay_{g}"] = item.decay_value(own[:, -1].clip(-8, 8))
         return found
 
+    def to_variances(self, values: Parameters) -> Array:
+        """The inverse of `from_variances`, for one draw without its leading dimension."""
+        if self.multiplier:
+            return np.sqrt(values["frailty_law"][:1])
+        found = []
+        for g, item in enumerate(self.structures):
+            inverse = np.linalg.inv(item.standardize)
+            found.append(cholesky(inverse @ values[f"covariance_{g}"] @ inverse.T)[item.entries])
+            if item.decay is not None:
+                decay = values[f"decay_{g}"]
+                found.append(np.atleast_1d(np.arctanh(decay) if item.decay == "ar1" else np.log(decay / item.typical_range)))
+        return np.concatenate(found)
+
     def variance_names(self) -> list[str]:
         """The summary row that each of the structures' parameters governs."""
         return [
-            self._prior_names(g)[item.entries[0][k]].replace(", at the mean", "") if role != "decay" else f"{'ar1_corr' if item.decay == 'ar1' else 'spatial_range'}[{self.groupings[g].name}]"
+            self.prior_names(g)[item.entries[0][k]].replace(", at the mean", "") if role != "decay" else f"{'ar1_corr' if item.decay == 'ar1' else 'spatial_range'}[{self.groupings[g].name}]"
             for g, item in enumerate(self.structures)
             for k, role in enumerate(item.roles)
         ]
 
     def quantities(self, parameters: Parameters) -> list[Quantity]:
-        if self.gamma:
+        if self.multiplier:
             return [quantity("frailty_var", parameters["frailty_law"][:, 0], "grouping", [self.groupings[0].name])]
         rows: dict[str, dict[str, Array]] = {name: {} for name in ("frailty_var", "log_frailty_var", "log_frailty_corr", "ar1_corr", "spatial_range")}
         for g, (grouping, item) in enumerate(zip(self.groupings, self.structures, strict=True)):
@@ -179,11 +223,13 @@ class Effects:
             levels = [not column.variables or grouping.own_column is not None for column in grouping.columns]
             shifts[first : first + item.size] = np.tile(levels, item.clusters) * np.log(expected @ np.exp(by_row / 2) / expected.sum())
             first += item.size
-        return shifts * (not self.gamma)
+        return shifts * (not self.multiplier)
 
 
-def _gamma_over_normal(effects: Any, variance: Any) -> Any:
-    """The log density of the log of a mean-one gamma variable, over that of a normal one."""
+def _law_over_normal(custom: Any, effects: Any, variance: Any) -> Any:
+    """The log density of a multiplier's log, gamma unless `custom`, over that of a normal variable."""
+    if custom is not None:
+        return pm.logp(custom(variance), pt.exp(effects)) + effects + (effects**2 / variance + pt.log(2 * np.pi * variance)) / 2
     shape = 1 / variance
     stirling = pt.switch(shape > 100, variance / 12, pt.gammaln(shape) - (shape - 0.5) * pt.log(shape) + shape - 0.5 * np.log(2 * np.pi))
     return shape * (effects + effects**2 / 2 - pt.expm1(effects)) - stirling

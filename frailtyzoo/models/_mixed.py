@@ -12,7 +12,7 @@ from frailtyzoo.estimators._factor import Factor
 from frailtyzoo.estimators._penalized import Point
 from frailtyzoo.estimators._variances import Optimum, Search, boundary_p_value, residual_information
 from frailtyzoo.models._base import Draws
-from frailtyzoo.models._diagnosis import variance_at_zero
+from frailtyzoo.models._diagnosis import variance_at_bound, variance_at_zero
 from frailtyzoo.models._effects import Effects, split_effects
 from frailtyzoo.models._estimated import variance_draws
 from frailtyzoo.models._priors import shrunk
@@ -83,22 +83,23 @@ def degrees_of_freedom(point: Point, names: list[str], effects: Effects) -> dict
     for name, own in zip(names, block_slices(problem.blocks), strict=True):
         found[name] += float(kept[own].sum())
     prior = variances.prior(point.x)[2]
-    for grouping, own in zip(effects.groupings, block_slices(tuple(item.size for item in problem.structures)), strict=True):
+    for grouping, own in zip(effects.groupings, block_slices(tuple(item.size for item in problem.structures)), strict=False):
         # The trace of a block of the inverse is a derivative of the log determinant.
         raised = prior.copy()
         raised[own] *= 1 + 1e-6
         other = Factor(point.information, variances.scale, problem.precision, variances.root, raised)
-        found[grouping.name] = max(own.stop - own.start - (other.log_determinant(problem.size) - point.factor.log_determinant(problem.size)) / 1e-6, 0.0)
+        trace = (other.log_determinant(problem.size) - point.factor.log_determinant(problem.size)) / 1e-6
+        found[grouping.name] = float(max(own.stop - own.start - trace, 0.0))
     return found
 
 
 def frailty_test(search: Search, optimum: Optimum) -> dict[str, float]:
     """The likelihood ratio test of no frailty, with the smoothing chosen anew without it."""
     frailty = search.problem.roles != "smoothing"
-    criterion = Laplace(isinstance(search.criterion, Laplace) and search.criterion.restricted)
+    criterion = Laplace(getattr(search.criterion, "profiled", 0))
     null = Search(search.problem, search.criterion, search.units).run(np.where(frailty, 0.0, optimum.parameters), frailty, optimum.point)
     statistic = max(2 * (criterion(optimum.point, optimum.point) - criterion(null.point, null.point)), 0.0)
-    return {"statistic": statistic, "p_value": boundary_p_value(statistic, search.problem.roles)}
+    return {"statistic": float(statistic), "p_value": boundary_p_value(statistic, search.problem.roles)}
 
 
 def report_search(found: Draws, optimum: Optimum, effects: Effects) -> None:
@@ -113,7 +114,7 @@ def report_search(found: Draws, optimum: Optimum, effects: Effects) -> None:
     zeros = {name for item in effects.quantities(found.point) for name, value in zip(item.names, item.draws[0], strict=True) if value == 0}
     for name, role, value, at_bound in zip(effects.variance_names(), roles[frailty], optimum.parameters[frailty], optimum.at_bound[frailty], strict=True):
         if at_bound:
-            found.problems.append(f"{name} reached the bound of its search, so the criterion does not determine it. Try sample() or another criterion.")
+            found.problems.append(variance_at_bound(name))
         elif role == "deviation" and value == 0:
             singular = f"The covariance of {name} is singular: its correlation with the other effects of its cluster is at 1 or -1."
             found.notes.append(variance_at_zero(name) if name in zeros else singular)

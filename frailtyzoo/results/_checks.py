@@ -180,11 +180,12 @@ class Checking(Answering):
 
         It is the Kullback-Leibler ratio of Du and Ma (2010), section 2.5. Below 0.05, the terms can go.
         """
-        state = self._state
-        if not hasattr(state.hazard, "projection_ratio"):
+        if not hasattr(self._state.hazard, "projection_ratio"):
             raise ValueError("Only fits of AnovaFrailty and GapTimeFrailty have projections.")
         terms = [self._term(term) for term in ([drop] if isinstance(drop, str) else drop)]
-        observed = self._observed(data)
-        parameters = state.point or self._thinned(200)
+        return self._projection_ratio(terms, self._observed(data))
+
+    def _projection_ratio(self, terms: list[tuple[str, ...]], observed: SurvivalData) -> float:
+        parameters = self._state.point or self._thinned(200)
         log_frailty = special.logsumexp(known_log_frailty(parameters, observed.rows), axis=0) - np.log(count_draws(parameters))
-        return state.hazard.projection_ratio(parameters, observed, log_frailty, terms)
+        return self._state.hazard.projection_ratio(parameters, observed, log_frailty, terms)

@@ -2,5 +2,6 @@
 
 from frailtyzoo.samplers._free_knots import FreeKnotSpline
 from frailtyzoo.samplers._reversible_jump import ReversibleJump
+from frailtyzoo.samplers._stochastic import MarginalEstimate, Schedule, StochasticApproximation
 
-__all__ = ["FreeKnotSpline", "ReversibleJump"]
+__all__ = ["FreeKnotSpline", "MarginalEstimate", "ReversibleJump", "Schedule", "StochasticApproximation"]

@@ -1,0 +1,146 @@
+"""The frailties of `BivariateFrailty`: their names, their moments and their lognormal form."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from frailtyzoo import priors
+from frailtyzoo._errors import FormulaError, check_choice
+from frailtyzoo._jit import Array
+from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.estimators._dispersion import BOTH, CROSS, FIRST, SECOND, Dispersions
+from frailtyzoo.estimators._paired import LEAST_FRAILTY, State
+from frailtyzoo.estimators._structures import Structure
+from frailtyzoo.models._effects import normal_effects
+from frailtyzoo.models._priors import Priors
+from frailtyzoo.results._hazards import Parameters
+from frailtyzoo.results._state import Quantity, quantity
+
+STRUCTURES = ("constant", "scaled", "shared")
+
+
+def _root(covariance: Array) -> Array:
+    """A triangular root of each of a stack of 2 × 2 matrices, singular or not."""
+    root = np.zeros(covariance.shape)
+    root[:, 0, 0] = np.sqrt(covariance[:, 0, 0].clip(0))
+    root[:, 1, 0] = covariance[:, 1, 0] / root[:, 0, 0].clip(1e-150)
+    root[:, 1, 1] = np.sqrt((covariance[:, 1, 1] - root[:, 1, 0] ** 2).clip(0))
+    return root
+
+
+class PairedFrailties:
+    """Up to two levels, the clusters' and the subjects', for one process or two.
+
+    The parameters ``between`` and ``within`` are the 2 × 2 covariances of `estimators._blup`.
+    """
+
+    def __init__(self, data: SurvivalData, structure: str) -> None:
+        check_choice("structure", structure, STRUCTURES)
+        design, self.structure = data.design, structure
+        self.processes = () if design.process is None else design.variables[design.process].levels
+        self.width = max(len(self.processes), 1)
+        # Positions among the groupings, from the outer to the inner.
+        self.levels = sorted(range(len(design.groupings)), key=lambda g: len(design.groupings[g].levels))
+        self.names = [design.groupings[g].name for g in self.levels]
+        if len(self.levels) == 2 and (self.cluster_of(data)[self.subject(data)] != data.rows.clusters[self.levels[0]]).any():
+            raise FormulaError(f"BivariateFrailty's frailties are nested. Write (1 | {'/'.join(self.names)}), or use AdditiveFrailty for crossed ones.")
+
+    def subject(self, data: SurvivalData) -> Array:
+        return data.rows.clusters[self.levels[-1]] if self.levels else np.zeros(len(data), dtype=np.int64)
+
+    def cluster_of(self, data: SurvivalData) -> Array:
+        cluster = np.arange(self.subject(data).max() + 1)
+        if len(self.levels) == 2:
+            cluster[self.subject(data)] = data.rows.clusters[self.levels[0]]
+        return cluster
+
+    @property
+    def _prefixes(self) -> list[str]:
+        return [""] if self.structure == "shared" or not self.processes else [f"{name}." for name in self.processes]
+
+    def patterns(self) -> dict[str, tuple[bool, Array]]:
+        """Each dispersion's name, whether it is the subjects', and its pattern."""
+        shapes = [BOTH] if self.structure == "shared" and self.width == 2 else [FIRST, SECOND]
+        found = {f"{prefix}frailty_var[{name}]": (name == self.names[-1], shape) for name in self.names for prefix, shape in zip(self._prefixes, shapes, strict=False)}
+        return found | ({f"frailty_cov[{self.names[-1]}]": (True, CROSS)} if self.names and len(self._prefixes) == 2 else {})
+
+    def dispersions(self, zero: Sequence[str], correction: float) -> Dispersions:
+        free = [own for name, own in self.patterns().items() if name not in zero]
+        if sum(inner and shape.trace() > 0 for inner, shape in free) < 2:
+            free = [(inner, shape) for inner, shape in free if shape.trace()]
+        between, within = (np.array([shape for inner, shape in free if inner == level]).reshape(-1, 2, 2) for level in (False, True))
+        return Dispersions(between, within, correction)
+
+    def from_moments(self, between: Array, within: Array) -> Parameters:
+        """With the covariances of the lognormal frailties that have these moments, which predictions assume."""
+        logs = [np.log1p(between), np.log1p(np.maximum(within / (1 + between), -0.99))]
+        spread = np.sqrt(logs[1][:, 0, 0] * logs[1][:, 1, 1])
+        logs[1][:, 0, 1] = logs[1][:, 1, 0] = logs[1][:, 0, 1].clip(-spread, spread)
+        own = {f"covariance_{g}": log[:, : self.width, : self.width] for g, log in zip(self.levels[::-1], logs[::-1], strict=False)}
+        return own | {"between": between, "within": within}
+
+    def effects(self, state: State, draws: int = 0, rng: np.random.Generator | None = None) -> Parameters:
+        """The predictors' logs, a subject's over its cluster's; or lognormal draws with their prediction errors."""
+        predictor, (follows, rest) = state.predictor, state.predictor.subject_errors()
+        means = [state.clusters.clip(LEAST_FRAILTY), state.subjects.clip(LEAST_FRAILTY)]
+        logs = [np.log(own)[None] for own in means]
+        if rng is not None:
+            roots = [_root(own).astype(np.float32) for own in (predictor.cluster_errors, rest)]
+            errors = [root @ rng.standard_normal((len(root), 2, draws), dtype=np.float32) for root in roots]
+            errors[1] += follows.astype(np.float32) @ errors[0][predictor.cluster]
+            variances = [predictor.cluster_errors, rest + follows @ predictor.cluster_errors[predictor.cluster] @ follows.transpose(0, 2, 1)]
+            for level, (mean, error, covariance) in enumerate(zip(means, errors, variances, strict=True)):
+                variance = np.einsum("ndd->nd", covariance).clip(1e-300)
+                log_variance = np.log1p(variance / mean**2)
+                error *= np.sqrt(log_variance / variance)[:, :, None].clip(max=1e3).astype(np.float32)
+                logs[level] = (error + (np.log(mean) - log_variance / 2)[:, :, None].astype(np.float32)).transpose(2, 0, 1)
+        logs[1] = logs[1] - logs[0][:, predictor.cluster]
+        return {f"effects_{g}": log[:, :, : self.width].astype(np.float32, copy=False) for g, log in zip(self.levels[::-1], logs[::-1], strict=False)}
+
+    def quantities(self, parameters: Parameters) -> list[Quantity]:
+        if not self.names:
+            return []
+        between, within = parameters["between"], parameters["within"]
+        total = np.einsum("sdd->sd", between + within)
+        reported = within / (1 + between) if self.structure == "scaled" else within
+        rows = [(prefix, name, (reported if name == self.names[-1] else between)[:, d, d]) for d, prefix in enumerate(self._prefixes) for name in self.names]
+        prefixes, labels, draws = zip(*rows, strict=True)
+        found = [quantity("frailty_var", np.column_stack(draws), "grouping", labels, prefixes=prefixes)]
+        if len(self._prefixes) == 2:
+            spread = np.sqrt((np.einsum("sdd->sd", reported) if self.structure == "scaled" else total).prod(axis=1))
+            found.append(quantity("frailty_cov", within[:, 0, 1], "pair", self.names[-1:]))
+            found.append(quantity("frailty_corr", within[:, 0, 1] / spread.clip(1e-300), "pair", self.names[-1:]))
+        return found
+
+    def declare(self, table: Priors) -> None:
+        for name in self.names:
+            for prefix in self._prefixes:
+                table.declare(f"{prefix}log_frailty_var[{name}]", priors.OnSD(priors.HalfNormal(1)), "variance", "the variance of the log frailty", "log_frailty_var")
+        if self.names and len(self._prefixes) == 2:
+            table.declare(f"log_frailty_corr[{self.names[-1]}]", priors.Beta(2, 2), "share", "(1 + r) / 2, for the log frailties' correlation r")
+
+    def build(self, table: Priors, data: SurvivalData) -> tuple[Any, dict[str, Any]]:
+        """Mean-one lognormal frailties: the vector of their logs, and their covariances."""
+        vectors, tensors, count = {}, {}, len(self._prefixes)
+        for g, name in zip(self.levels, self.names, strict=True):
+            inner, clusters = name == self.names[-1], len(data.design.groupings[g].levels)
+            z = data.rows.slopes[g] if count == self.width else np.ones((len(data), 1))
+            information = np.column_stack([np.bincount(self.subject(data), own * data.information / 2) for own in z.T])
+            if not inner:
+                information = np.column_stack([np.bincount(self.cluster_of(data), own / (1 + 0.25 * own)) for own in information.T])
+            deviations = [table.deviation(f"{prefix}log_frailty_var[{name}]") for prefix in self._prefixes]
+            partial = {(1, 0): 2 * table.variable(f"log_frailty_corr[{name}]") - 1} if inner and count == 2 else {}
+            effects, covariance = normal_effects(f"frailty_{g}", Structure(clusters, np.eye(count), inner), deviations, partial, None, information)
+            effects -= pt.stack(deviations) ** 2 / 2
+            vectors[g] = (effects if count == self.width else pt.repeat(effects, 2, axis=1)).ravel()
+            tensors[f"log_covariance_{int(inner)}"] = covariance * np.ones((self.width, self.width))
+        vector = pt.concatenate([vectors[g] for g in sorted(vectors)]) if vectors else pt.as_tensor_variable(np.zeros(0))
+        return vector, tensors | {"effects": vector}
+
+    def from_values(self, values: dict[str, Array]) -> Parameters:
+        logs = np.zeros((2, len(values["effects"]), 2, 2))
+        for level in range(2):
+            logs[level, :, : self.width, : self.width] = np.minimum(values.get(f"log_covariance_{level}", 0.0), 100.0)
+        return self.from_moments(np.expm1(logs[0]), np.exp(logs[0]) * np.expm1(logs[1]))
