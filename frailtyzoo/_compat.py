@@ -12,6 +12,7 @@ import pytensor
 import xarray as xr
 from pytensor.compile.mode import Mode
 from pytensor.graph.op import Op
+from pytensor.link.vm import VMLinker
 
 from frailtyzoo._jit import Array
 
@@ -31,7 +32,7 @@ def fast_mode() -> Any:
     """PyTensor's C back end, which is ready soonest; its numba back end where there is no C++ compiler."""
     if not pytensor.config.cxx:
         return pytensor.compile.mode.get_mode("NUMBA")
-    return Mode(linker="cvm", optimizer="fast_run").excluding("BlasOpt", "local_usmm")
+    return Mode(linker=VMLinker(use_cloop=True, allow_gc=False), optimizer="fast_run").excluding("BlasOpt", "local_usmm")
 
 
 def python_mode() -> Any:

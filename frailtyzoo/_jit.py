@@ -31,6 +31,42 @@ def _bits_as_float(typing_context: Any, bits: Any) -> Any:
     return numba.float64(numba.int64), generate
 
 
+@intrinsic
+def _float_as_bits(typing_context: Any, number: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(numba.int64))
+
+    return numba.int64(numba.float64), generate
+
+
+@vector_kernel
+def vector_log(x: float) -> float:
+    """log(x) to 1e-15 for x above 1e-300, inlined as `vector_exp` is."""
+    # The exponent of x / sqrt(1/2), so that the rest lies about one.
+    power = (_float_as_bits(x) - 0x3FE6A09E667F3BCD) >> 52
+    rest = _bits_as_float(_float_as_bits(x) - (power << 52))
+    r = (rest - 1) / (rest + 1)
+    s = r * r
+    series = 1 + s * (1 / 3 + s * (1 / 5 + s * (1 / 7 + s * (1 / 9 + s * (1 / 11 + s * (1 / 13 + s * (1 / 15 + s / 17)))))))
+    return 2 * r * series + np.int32(power) * 0.6931471805599453
+
+
+@vector_kernel
+def exponentials(x: Array) -> Array:
+    result = np.empty(len(x))
+    for i in range(len(x)):
+        result[i] = vector_exp(x[i])
+    return result
+
+
+@vector_kernel
+def logarithms(x: Array) -> Array:
+    result = np.empty(len(x))
+    for i in range(len(x)):
+        result[i] = vector_log(x[i])
+    return result
+
+
 @vector_kernel
 def vector_exp(x: float) -> float:
     """exp(x) to 1e-13 for x in [-700, 700], clipped to that range.

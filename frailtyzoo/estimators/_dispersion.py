@@ -40,8 +40,12 @@ class Dispersions:
             if self.correction > 1:
                 inverse = np.linalg.pinv(now, hermitian=True)
                 excess, bend = excess + (1 - 1 / self.correction) * inverse, bend + (1 - 1 / self.correction) * np.multiply.outer(inverse, inverse)
-            information = np.einsum("abcd,kbc,lda->kl", bend, patterns, patterns)
-            target = np.einsum("abcd,kbc,da->k", bend, patterns, now) + np.einsum("kab,ab->k", patterns, excess)
+            # Frailties are far from normal, so the observed curvature can be several times the expected one.
+            squares = (scores * scores.transpose(0, 2, 1)).reshape(-1, 4)
+            surplus = np.einsum("abcd,kbc,lda->kl", (((squares - flat).T * weight) @ flat).reshape(2, 2, 2, 2), patterns, patterns)
+            values, vectors = np.linalg.eigh(surplus + surplus.T)
+            information = np.einsum("abcd,kbc,lda->kl", bend, patterns, patterns) + (vectors * values.clip(0)) @ vectors.T
+            target = information @ (np.einsum("kab,ab->k", patterns, now) / patterns.sum(axis=(1, 2))) + np.einsum("kab,ab->k", patterns, excess)
             new = _feasible(patterns, information, target)
             # The correction has a pole at zero, which a whole step could cross.
             found.append(new if self.correction == 1 else 0.75 * new + 0.25 * now)

@@ -129,7 +129,7 @@ def _fixed_point(function: Callable[[Array], Array], x: Array, weights: Array, t
     images: list[Array] = []
     residuals: list[Array] = []
     best, least, plain, setbacks, stalled = x, np.inf, 3, 0, 0
-    for iteration in range(1, 2001):
+    for iteration in range(1, 1001):
         image = function(x)
         residual = (image - x) * weights
         size = float(np.linalg.norm(residual))
@@ -144,7 +144,7 @@ def _fixed_point(function: Callable[[Array], Array], x: Array, weights: Array, t
             continue
         images, residuals = [*images[-_MEMORY:], image], [*residuals[-_MEMORY:], residual]
         if plain or len(images) < 2:
-            x, plain = (x + image) / 2 if setbacks else image, max(plain - 1, 0)
+            x, plain = x + (image - x) / (1 + setbacks), max(plain - 1, 0)
         else:
             jump = np.linalg.lstsq(np.diff(residuals, axis=0).T, residual, rcond=1e-10)[0] @ np.diff(images, axis=0)
             x = image - jump / max(np.linalg.norm(jump * weights) / 0.3, 1.0)

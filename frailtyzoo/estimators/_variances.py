@@ -4,6 +4,7 @@ The search runs on w, where a deviation is ``unit × sinh(w)``. That is logarith
 makes zero an ordinary point, which the search reaches in a few steps.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -97,13 +98,15 @@ class Search:
             base = self.criterion(point, point)
             for _ in range(12):
                 new = np.clip(w + step, -self.bounds, self.bounds)
-                trial = self.mode(new, point)
-                if self.criterion(trial, point) > base:
-                    break
+                with suppress(np.linalg.LinAlgError):
+                    trial = self.mode(new, point)
+                    if trial.converged and self.criterion(trial, point) > base:
+                        new_gradient = self.slopes(new, trial, which)[0]
+                        break
                 step *= 0.3
             else:
-                return w, point, promise < 1e-2, iteration
-            new_gradient = self.slopes(new, trial, which)[0]
+                # The slopes are only as exact as the information; a gain of a tenth is no difference.
+                return w, point, promise < 0.2, iteration
             step, change = new - w, gradient - new_gradient
             pushed = hessian @ step
             # Powell's damping keeps the matrix positive where the criterion is not concave.
@@ -139,6 +142,12 @@ class Search:
                     w, point = np.where(candidates, 0.0, w), trial
         point = find_mode(point.variances, point, 1e-14 * len(self.problem.offset))
         return Optimum(point, self.criterion(point, point), converged and point.converged, np.abs(w) >= self.bounds, iterations)
+
+    def run_holding(self, smoothing: Array | None) -> Optimum:
+        """With the blocks' deviations held at these, if any are given."""
+        if smoothing is None:
+            return self.run()
+        return self.run(np.append(smoothing, self.parameters(self.start())[len(smoothing) :]), self.problem.roles == "smoothing")
 
     def covariance(self, optimum: Optimum, which: Array) -> Array:
         """Of the chosen parameters on their own scale, from the criterion's curvature with the others held."""

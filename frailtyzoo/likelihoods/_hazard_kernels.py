@@ -8,11 +8,11 @@ import math
 
 import numpy as np
 
-from frailtyzoo._jit import Array, kernel
+from frailtyzoo._jit import Array, kernel, logarithms, vector_kernel
 from frailtyzoo.bases._bspline import count_intervals, local_polynomials
 
 FAMILIES = {None: 0, "exponential": 1, "weibull": 2, "lognormal": 3}
-# Columns of the table of parts. BY_A and BY_B are derivatives by the family's two parameters.
+# Rows of the table of parts. BY_A and BY_B are derivatives by the family's two parameters.
 SPLINE, SPLINE_SUM, LOG, SUM, LOG_BY_A, LOG_BY_B, SUM_BY_A, SUM_BY_B = range(8)
 
 
@@ -51,60 +51,59 @@ def _parametric(family: int, a: float, b: float, t: float, out: Array) -> None:
         out[SUM_BY_A], out[SUM_BY_B] = -ratio / sd, -ratio * z
 
 
-@kernel
-def _spline(times: Array, breaks: Array, log_weights: Array, order: int, parts: Array) -> None:
+@vector_kernel
+def _spline(times: Array, breaks: Array, log_weights: Array, order: int, heights: Array, sums: Array) -> None:
     """The spline and its integral; beyond the last break the last value is carried on."""
     intervals = count_intervals(breaks)
     pieces = local_polynomials(breaks, intervals, order)
-    weights = np.exp(log_weights)
-    value, integral = np.empty(order), np.empty(order)
-    at, before = 0, 0.0
+    weights, places = np.exp(log_weights), np.empty(len(times))
+    first, before = 0, 0.0
     for i in range(intervals):
-        width, whole = breaks[i + 1] - breaks[i], 0.0
-        for r in range(order):
-            value[r] = 0.0
+        last, left, width = first + np.searchsorted(times[first:], breaks[i + 1], side="right"), breaks[i], breaks[i + 1] - breaks[i]
+        own, x, height, area, whole = times[first:last], places[first:last], heights[first:last], sums[first:last], 0.0
+        for at in range(len(own)):
+            x[at] = (own[at] - left) * (1.0 / width)
+        for r in range(order - 1, -1, -1):
+            value = 0.0
             for k in range(order):
-                value[r] += weights[i + k] * pieces[i, k, r]
-            integral[r] = value[r] * width / (r + 1)
-            whole += integral[r]
-        while at < len(times) and (times[at] <= breaks[i + 1] or i == intervals - 1):
-            x = min((times[at] - breaks[i]) / width, 1.0)
-            height, area = 0.0, 0.0
-            for r in range(order - 1, -1, -1):
-                height = height * x + value[r]
-                area = area * x + integral[r]
-            if x == 1.0 and i == intervals - 1:
-                height = weights[i + order - 1]
-            parts[at, SPLINE] = max(height, 1e-300)
-            parts[at, SPLINE_SUM] = before + area * x + height * max(times[at] - breaks[i + 1], 0.0)
-            at += 1
-        before += whole
+                value += weights[i + k] * pieces[i, k, r]
+            integral = value * width / (r + 1)
+            whole += integral
+            for at in range(len(own)):
+                height[at] = height[at] * x[at] + value
+                area[at] = (area[at] + integral) * x[at]
+        for at in range(len(own)):
+            height[at], area[at] = max(height[at], 1e-300), area[at] + before
+        first, before = last, before + whole
+    for at in range(np.searchsorted(times, breaks[intervals]), len(times)):
+        heights[at] = max(weights[intervals + order - 2], 1e-300)
+        sums[at] = before + heights[at] * (times[at] - breaks[intervals])
 
 
-@kernel
-def _spline_pullback(
-    times: Array, breaks: Array, log_weights: Array, order: int, by_value: Array, by_sum: Array, gradient: Array
-) -> None:
+@vector_kernel
+def _spline_pullback(times: Array, breaks: Array, log_weights: Array, order: int, by_value: Array, by_sum: Array, gradient: Array) -> None:
     intervals = count_intervals(breaks)
     pieces = local_polynomials(breaks, intervals, order)
-    moments = np.empty(order)
-    at, later = len(times) - 1, 0.0
+    places, powers = np.empty(len(times)), np.ones(len(times))
+    last, later = np.searchsorted(times, breaks[intervals]), 0.0
+    for at in range(last, len(times)):
+        gradient[intervals + order - 2] += by_value[at] + by_sum[at] * (times[at] - breaks[intervals])
+        later += by_sum[at]
     for i in range(intervals - 1, -1, -1):
-        width = breaks[i + 1] - breaks[i]
+        first, left, width = np.searchsorted(times[:last], breaks[i], side="right") if i else 0, breaks[i], breaks[i + 1] - breaks[i]
+        own, x, power, on_value, on_sum, passed = times[first:last], places[first:last], powers[first:last], by_value[first:last], by_sum[first:last], 0.0
+        for at in range(len(own)):
+            x[at] = (own[at] - left) * (1.0 / width)
+            passed += on_sum[at]
         for r in range(order):
-            moments[r] = later * width / (r + 1)
-        while at >= 0 and (times[at] > breaks[i] or i == 0):
-            x = min((times[at] - breaks[i]) / width, 1.0)
-            on_height = by_value[at] + by_sum[at] * max(times[at] - breaks[i + 1], 0.0)
-            on_area, power = by_sum[at] * width * x, 1.0
-            for r in range(order):
-                moments[r] += power * (on_height + on_area / (r + 1))
-                power *= x
-            later += by_sum[at]
-            at -= 1
-        for k in range(order):
-            for r in range(order):
-                gradient[i + k] += pieces[i, k, r] * moments[r]
+            height, area = 0.0, later
+            for at in range(len(own)):
+                height += power[at] * on_value[at]
+                power[at] *= x[at]
+                area += power[at] * on_sum[at]
+            for k in range(order):
+                gradient[i + k] += pieces[i, k, r] * (height + area * width / (r + 1))
+        last, later = first, later + passed
     for k in range(intervals + order - 1):
         gradient[k] *= math.exp(log_weights[k])
 
@@ -122,26 +121,23 @@ def baseline(
     family: int,
 ) -> tuple[Array, Array, Array]:
     """The log hazard where `wanted` is positive, the cumulative hazard, and the table of parts."""
-    parts = np.zeros((len(times), 8 if family else 2))
-    log_hazard, cumulative = np.zeros(len(times)), np.zeros(len(times))
+    parts = np.zeros((8 if family else 2, len(times)))
+    log_hazard, cumulative = np.zeros(len(times) if family else 0), np.zeros(len(times) if family else 0)
     for s in range(len(bounds) - 1):
         first, last = bounds[s], bounds[s + 1]
         if order:
-            _spline(times[first:last], breaks[s], log_weights[s], order, parts[first:last])
-        for at in range(first, last):
-            if family:
-                _parametric(family, parameters[s, 0], parameters[s, 1], times[at], parts[at])
-            if not family:
-                cumulative[at] = parts[at, SPLINE_SUM]
-                if wanted[at] > 0:
-                    log_hazard[at] = math.log(parts[at, SPLINE])
-            elif not order:
-                log_hazard[at], cumulative[at] = parts[at, LOG], parts[at, SUM]
+            _spline(times[first:last], breaks[s], log_weights[s], order, parts[SPLINE, first:last], parts[SPLINE_SUM, first:last])
+        for at in range(first, last if family else first):
+            _parametric(family, parameters[s, 0], parameters[s, 1], times[at], parts[:, at])
+            if not order:
+                log_hazard[at], cumulative[at] = parts[LOG, at], parts[SUM, at]
             else:
-                cumulative[at] = share[s] * parts[at, SPLINE_SUM] + (1 - share[s]) * parts[at, SUM]
+                cumulative[at] = share[s] * parts[SPLINE_SUM, at] + (1 - share[s]) * parts[SUM, at]
                 if wanted[at] > 0:
-                    spline = math.log(share[s] * parts[at, SPLINE])
-                    log_hazard[at] = np.logaddexp(spline, math.log1p(-share[s]) + parts[at, LOG])
+                    spline = math.log(share[s] * parts[SPLINE, at])
+                    log_hazard[at] = np.logaddexp(spline, math.log1p(-share[s]) + parts[LOG, at])
+    if not family:
+        return logarithms(parts[SPLINE]), parts[SPLINE_SUM], parts
     return log_hazard, cumulative, parts
 
 
@@ -162,26 +158,22 @@ def baseline_pullback(
     """Carry derivatives by the log hazard and the cumulative hazard back to weights, parameters and share."""
     by_weights, by_parameters, by_share = np.zeros(log_weights.shape), np.zeros((len(bounds) - 1, 2)), 0.0
     share = 0.0 if not order else (1.0 if not family else share)
-    by_value, by_spline_sum = np.zeros(len(times)), np.empty(len(times))
+    by_value, by_spline_sum = np.zeros(len(times)) if family else by_log / parts[SPLINE], share * by_sum
     for s in range(len(bounds) - 1):
         first, last = bounds[s], bounds[s + 1]
-        for at in range(first, last):
-            by_spline_sum[at] = share * by_sum[at]
-            if by_log[at] != 0.0 and not family:
-                by_value[at] = by_log[at] / parts[at, SPLINE]
-            elif by_log[at] != 0.0:
-                parametric = math.exp(parts[at, LOG] - log_hazard[at])
-                by_parameters[s, 0] += by_log[at] * (1 - share) * parametric * parts[at, LOG_BY_A]
-                by_parameters[s, 1] += by_log[at] * (1 - share) * parametric * parts[at, LOG_BY_B]
+        for at in range(first, last if family else first):
+            if by_log[at] != 0.0:
+                parametric = math.exp(parts[LOG, at] - log_hazard[at])
+                by_parameters[s, 0] += by_log[at] * (1 - share) * parametric * parts[LOG_BY_A, at]
+                by_parameters[s, 1] += by_log[at] * (1 - share) * parametric * parts[LOG_BY_B, at]
                 if order:
                     inverse = math.exp(-log_hazard[at])
                     by_value[at] = by_log[at] * share * inverse
-                    by_share += by_log[at] * (parts[at, SPLINE] * inverse - parametric)
-            if family:
-                by_parameters[s, 0] += by_sum[at] * (1 - share) * parts[at, SUM_BY_A]
-                by_parameters[s, 1] += by_sum[at] * (1 - share) * parts[at, SUM_BY_B]
-                if order:
-                    by_share += by_sum[at] * (parts[at, SPLINE_SUM] - parts[at, SUM])
+                    by_share += by_log[at] * (parts[SPLINE, at] * inverse - parametric)
+            by_parameters[s, 0] += by_sum[at] * (1 - share) * parts[SUM_BY_A, at]
+            by_parameters[s, 1] += by_sum[at] * (1 - share) * parts[SUM_BY_B, at]
+            if order:
+                by_share += by_sum[at] * (parts[SPLINE_SUM, at] - parts[SUM, at])
         if order:
             own = slice(first, last)
             _spline_pullback(times[own], breaks[s], log_weights[s], order, by_value[own], by_spline_sum[own], by_weights[s])

@@ -4,13 +4,12 @@ The distinct event times of all strata stand in one sequence, and a row is at ri
 its `entry` up to, but without, its `leaving`.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from frailtyzoo._errors import check_choice
-from frailtyzoo._jit import Array, kernel, vector_kernel
+from frailtyzoo._jit import Array, exponentials, kernel, logarithms, vector_kernel
 from frailtyzoo.likelihoods._membership import Membership, add_effects, sum_by_effect
 from frailtyzoo.likelihoods._op import KernelOp
 from frailtyzoo.likelihoods._shared_frailty import add_product, checked_rows, row_vector, transposed_product
@@ -50,9 +49,8 @@ def index_risk_sets(start: Array, stop: Array, event: Array, stratum: Array, tie
 def partial_likelihood(eta: Array, entry: Array, leaving: Array, event: Array, deaths: Array, tied: Array, opens: Array) -> tuple[float, Array, Array, Array]:
     """The log likelihood, each row's risk and expected events, and the table. Risks are over exp(max eta)."""
     top, count = eta.max(), len(deaths)
-    risk, joining, dying, value = np.empty(len(eta)), np.zeros(count), np.zeros(count), 0.0
+    risk, joining, dying, value = exponentials(eta - top), np.zeros(count), np.zeros(count), 0.0
     for i in range(len(eta)):
-        risk[i] = math.exp(eta[i] - top)
         if leaving[i] > entry[i]:
             joining[leaving[i] - 1] += risk[i]
             if not opens[entry[i]]:
@@ -60,13 +58,13 @@ def partial_likelihood(eta: Array, entry: Array, leaving: Array, event: Array, d
         if event[i]:
             value += eta[i] - top
             dying[leaving[i] - 1] += risk[i]
-    table, at_risk = np.zeros((5, count)), 0.0
+    table, inverses, at_risk, done = np.zeros((5, count)), np.ones(deaths.sum() + 1), 0.0, 0
     for t in range(count - 1, -1, -1):
         at_risk += joining[t]
         for k in range(deaths[t]):
             f = k / tied[t]
             inverse = 1.0 / (max(at_risk, dying[t]) - f * dying[t])
-            value += math.log(inverse)
+            inverses[done], done = inverse, done + 1
             table[JUMP, t] += inverse
             table[SPARED, t] += f * inverse
             table[BEND, t] += inverse * inverse
@@ -81,7 +79,8 @@ def partial_likelihood(eta: Array, entry: Array, leaving: Array, event: Array, d
         if leaving[i] > entry[i]:
             met = cumulative[leaving[i] - 1] - (0.0 if opens[entry[i]] else cumulative[entry[i] - 1])
             expected[i] = risk[i] * (met - event[i] * table[SPARED, leaving[i] - 1])
-    return value if value < np.inf else -np.inf, risk, expected, table
+    value += logarithms(inverses).sum()
+    return value if value < np.inf and inverses.max() < 1e150 else -np.inf, risk, expected, table
 
 
 @vector_kernel

@@ -34,10 +34,10 @@ class Quadrature(NamedTuple):
     reach: Array
 
 
-def panel_edges(landmarks: Array, upper: float, horizon: float) -> Array:
-    """Panels that follow the events and are nowhere wide; the hazard is constant beyond `upper`."""
-    edges = np.unique(np.concatenate([[0.0, upper], np.quantile(landmarks, np.arange(1, 20) / 20).clip(0, upper), landmarks[[1, -2]].clip(0, upper)]))
-    parts = np.ceil(np.diff(edges) / np.minimum(upper / 10, np.maximum(edges[:-1], edges[1])) - 1e-9).clip(1, 6).astype(int)
+def panel_edges(knots: Array, upper: float, horizon: float) -> Array:
+    """Panels that end at the knots, or at about 36 of them, and are nowhere wide. One more reaches from `upper` on."""
+    edges = np.unique(np.concatenate([[0.0, upper], knots[:2], knots[:: -(-len(knots) // 36)], knots[-3:]]))
+    parts = np.ceil(np.diff(edges) / np.minimum(upper / 12, np.maximum(edges[:-1], edges[1])) - 1e-9).clip(1, 8).astype(int)
     inner = [np.linspace(a, b, count + 1)[1:] for a, b, count in zip(edges, edges[1:], parts, strict=False)]
     return np.concatenate([[0.0], *inner, [horizon] * bool(horizon > upper)])
 

@@ -1,6 +1,5 @@
 """The likelihood of proportional hazards with a shared frailty integrated out."""
 
-import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
-from frailtyzoo._jit import Array, kernel, vector_kernel
+from frailtyzoo._jit import Array, exponentials, kernel, vector_kernel
 from frailtyzoo.likelihoods._hazard_kernels import FAMILIES, baseline, baseline_pullback
 from frailtyzoo.likelihoods._law_kernels import law_moments
 from frailtyzoo.likelihoods._laws import FrailtyLaw, check_spline, floats, scalar
@@ -159,12 +158,12 @@ def shared_frailty_kernel(
     shares = np.full(len(bounds) - 1, share[0])
     log_hazard, cumulative, parts = baseline(times, bounds, deaths, breaks, log_weights, parameters, shares, order, family)
     entry, leaving, cluster, event = places[0], places[1], places[2], places[3]
-    risk = add_product(eta, columns, coefficients)
+    linear = add_product(eta, columns, coefficients)
+    risk = exponentials(linear)
     pointwise, sums = np.zeros(len(events)), np.zeros(len(events))
     for i in range(len(eta)):
         if event[i]:
-            pointwise[cluster[i]] += log_hazard[leaving[i]] + risk[i]
-        risk[i] = math.exp(risk[i])
+            pointwise[cluster[i]] += log_hazard[leaving[i]] + linear[i]
         sums[cluster[i]] += risk[i] * max(cumulative[leaving[i]] - cumulative[entry[i]], 0.0)
 
     by_shape = np.zeros(len(shape))

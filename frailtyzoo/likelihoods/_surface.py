@@ -81,7 +81,7 @@ def surface_loglik(time: Any, event: Any, basis: Callable[[Array], Array], x: An
         Frailties and offsets.
     edges : array, optional
         From 0 to the last time: the panels of the quadrature, within which the basis must be smooth. By
-        default about 30, by the events.
+        default about 35, by the times.
 
     Examples
     --------
@@ -95,7 +95,7 @@ def surface_loglik(time: Any, event: Any, basis: Callable[[Array], Array], x: An
     x = np.array(x, dtype=float)
     if x.ndim != 2 or len(x) != len(stop) or not np.isfinite(x).all() or not stop.any():
         raise ValueError("x must be a matrix of finite numbers with a row for each time, and some time must be positive.")
-    edges = panel_edges(np.quantile(stop, np.linspace(0, 1, 65)), stop.max(), stop.max()) if edges is None else np.array(edges, dtype=float)
+    edges = panel_edges(np.quantile(stop, np.linspace(0, 1, 25)), stop.max(), stop.max()) if edges is None else np.array(edges, dtype=float)
     if edges.ndim != 1 or edges[0] != 0 or edges[-1] < stop.max() or not (np.diff(edges) > 0).all():
         raise ValueError("edges must increase from 0 to the last time or beyond.")
     at_events = np.asarray(basis(stop[event == 1]), dtype=float)

@@ -97,7 +97,7 @@ class AnovaFrailty(SurfaceModel):
     def _solve(self, data: SurvivalData, options: dict[str, Any], draws: int, rng: np.random.Generator) -> Draws:
         problem, score = self._problem(data), CrossValidation(options["alpha"], data.spells)
         search = Search(problem, score if options["criterion"] == "cv" else Laplace())
-        optimum = search.run()
+        optimum = search.run_holding(options.get("held"))
         point, mode = optimum.point, Mode.of(optimum.point, self._effects)
         shift = mode.level * (np.arange(problem.size) == problem.size - 1)
         exact = self._parameters(point.coefficients[None] - shift) | split_effects(problem.structures, mode.effects[None])

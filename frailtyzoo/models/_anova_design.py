@@ -61,7 +61,7 @@ def anova_hazard(data: SurvivalData, knots: int | None) -> AnovaHazard:
     widest = max(np.prod([marginals[label].weights.shape[1] + 1.0 for label in term]) for term in terms)
     require_memory(20 * widest * len(marginals), "The basis of these interactions", "Leave out those of the highest order.")
     basis = _without_collinear(anova_basis(marginals, terms, count), data)
-    edges = panel_edges(data.landmarks, upper, horizon)
+    edges = panel_edges(in_time, upper, horizon)
     return AnovaHazard(basis, edges, float(np.log(data.crude_rate) - data.offset_centre), design.terms)
 
 

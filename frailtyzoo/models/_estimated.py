@@ -59,8 +59,11 @@ class Estimated(Model):
         with one_blas_thread():
             found = self._solve(self._data, options | {"progressbar": progressbar}, bootstrap or draws, np.random.default_rng(first))
         if bootstrap:
-            self._merge(found, refit_all(partial(self._refit, units, options, found.hazard), seeds, executor, progressbar))
+            self._merge(found, refit_all(partial(self._refit, units, self._refit_options(options, found), found.hazard), seeds, executor, progressbar))
         return Fit(self._state(found, "bootstrap" if bootstrap else "normal approximation", self._estimates(found)), self._data)
+
+    def _refit_options(self, options: dict[str, Any], found: Draws) -> dict[str, Any]:
+        return options
 
     def _refit(self, units: Array, options: dict[str, Any], hazard: Any, seed: np.random.SeedSequence) -> Parameters | str:
         """One resample's parameters, or why it failed."""

@@ -16,12 +16,12 @@ from frailtyzoo.models._shared_integral import SharedIntegral
 class Smoother:
     """Chooses the smoothing by the score (13), given each row's expected frailty; or once, by REML."""
 
-    def __init__(self, problem: Problem, criterion: str, alpha: float, spells: int) -> None:
+    def __init__(self, problem: Problem, criterion: str, alpha: float, spells: int, held: Array | None) -> None:
         self.plain = dataclasses.replace(problem, z=Membership.nobody(len(problem.offset)), structures=(), gamma=False)
-        self.score, self._fixed = CrossValidation(alpha, spells), criterion == "reml"
+        self.score, self._fixed = CrossValidation(alpha, spells), criterion == "reml" or held is not None
         # The score has local optima, so its search starts from the marginal likelihood's choice.
         search = Search(problem, Laplace())
-        self.first = first = search.run()
+        self.first = first = search.run_holding(held)
         self._units = search.units[: len(problem.blocks)]
         self.deviations, self.u = first.parameters[: len(problem.blocks)], first.point.x[: problem.size]
         self.converged = first.converged

@@ -117,7 +117,7 @@ class GapTimeFrailty(SurfaceModel):
 
     def _solve(self, data: SurvivalData, options: dict[str, Any], draws: int, rng: np.random.Generator) -> Draws:
         problem, shared = self._problem(data), SharedIntegral.applies(self._effects)
-        smoother = Smoother(problem, options["criterion"], options["alpha"], data.spells)
+        smoother = Smoother(problem, options["criterion"], options["alpha"], data.spells, options.get("held"))
         found = Draws(self._hazard, self._effects.law, {}, info={"criterion": options["criterion"], "method": options["method"]})
         integral, log_frailty = SharedIntegral(self._effects), np.zeros(len(data))
         if not problem.structures:

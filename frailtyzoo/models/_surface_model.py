@@ -93,6 +93,10 @@ class SurfaceModel(Estimated):
         """From (draw, column)."""
         return {"smooth": coefficients, "coef": coefficients @ self._to_coefficients}
 
+    def _refit_options(self, options: dict[str, Any], found: Draws) -> dict[str, Any]:
+        """A resample repeats rows, which defeats cross-validation, so refits keep its choice of smoothing."""
+        return options | ({"held": np.sqrt(list(found.info["smoothing_var"].values()))} if options["criterion"] == "cv" else {})
+
     def _errors(self, covariance: Array) -> dict[str, Array]:
         return {"coef": np.sqrt(np.einsum("jk,jk->k", self._to_coefficients, covariance @ self._to_coefficients).clip(0))}
 

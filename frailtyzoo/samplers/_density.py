@@ -1,5 +1,7 @@
 """A PyMC model's log density as a fast function of one vector."""
 
+import functools
+import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,12 +10,16 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_expression
 from pymc.pytensorf import rewrite_pregrad
+from pytensor.graph.basic import Constant, clone_get_equiv
 from pytensor.graph.replace import graph_replace, vectorize_graph
+from pytensor.graph.traversal import toposort
 
 from frailtyzoo._compat import fast_mode, python_mode
 from frailtyzoo._jit import Array
+from frailtyzoo.likelihoods._op import KernelOp
 
-_BATCH = 250
+_BATCH, _MOST_COMPILED = 250, 24
+_COMPILED: dict[Any, tuple[Any, Any]] = {}
 
 
 def run_once(inputs: Sequence[Any], outputs: Sequence[Any], *values: Any) -> list[Array]:
@@ -72,11 +78,48 @@ class Layout:
 
 
 def compile_density(model: Any, layout: Layout) -> Any:
-    """``(x, *others) -> (log density, gradient)``."""
-    logp = rewrite_pregrad(model.logp())
-    gradients = pt.grad(logp, layout.variables, disconnected_inputs="ignore")
-    x, outputs = layout.on_vector([logp, pt.concatenate([gradient.ravel() for gradient in gradients])])
-    return compile_function([x, *layout.others], outputs)
+    """``(x, *others) -> (log density, gradient)``. A model of the same shape as a recent one compiles nothing."""
+    logp, data = _without_data(model.logp())
+    key = (_structure(logp, [*layout.variables, *layout.others, *data]), tuple(layout.shapes.values()))
+    if key not in _COMPILED:
+        logp = rewrite_pregrad(logp)
+        gradients = pt.grad(logp, layout.variables, disconnected_inputs="ignore")
+        x, outputs = layout.on_vector([logp, pt.concatenate([gradient.ravel() for gradient in gradients])])
+        _COMPILED[key] = (compile_function([*data, x, *layout.others], outputs), threading.Lock())
+        if len(_COMPILED) > _MOST_COMPILED:
+            del _COMPILED[next(iter(_COMPILED))]
+    return functools.partial(_call_alone, *_COMPILED[key], *data.values())
+
+
+def _call_alone(function: Any, lock: Any, *arguments: Array) -> Any:
+    with lock:
+        return function(*arguments)
+
+
+def _without_data(graph: Any) -> tuple[Any, dict[Any, Array]]:
+    """The graph with its arrays of data as inputs, and their values. What a kernel reads may have any length."""
+    inputs = {}
+    for node in toposort([graph]):
+        for position, item in enumerate(node.inputs):
+            if isinstance(item, pt.TensorConstant) and item not in inputs:
+                if isinstance(node.op, KernelOp) and position >= node.op.parameters:
+                    inputs[item] = pt.tensor(dtype=item.dtype, shape=(None,) * item.ndim)
+                elif item.dtype == "float64" and item.data.size > 1:
+                    inputs[item] = item.type()
+    # graph_replace would insist on the constants' own shapes.
+    if inputs:
+        graph = clone_get_equiv([], [graph], copy_inputs=False, copy_orphans=False, memo=dict(inputs), strict=False)[graph]
+    return graph, {new: np.array(old.data) for old, new in inputs.items()}
+
+
+def _structure(graph: Any, inputs: list[Any]) -> tuple[Any, ...]:
+    """Equal for graphs that compute the same function of their inputs."""
+    names: dict[Any, Any] = {variable: (position, variable.type) for position, variable in enumerate(inputs)}
+    nodes = []
+    for node in toposort([graph]):
+        nodes.append((node.op, *(item.signature() if isinstance(item, Constant) else names.get(item, item) for item in node.inputs)))
+        names |= {output: (len(nodes), k) for k, output in enumerate(node.outputs)}
+    return (*nodes, *(variable.type for variable in inputs))
 
 
 def evaluate_draws(model: Any, tensors: dict[str, Any], draws: dict[str, Array]) -> dict[str, Array]:

@@ -1,0 +1,174 @@
+"""The simulation studies: each takes a generator, and gives one replicate's values."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import frailtyzoo as fz
+
+# One short chain a replicate: its Monte Carlo error is small beside the spread between data sets.
+CHAIN = {"draws": 500, "tune": 250, "chains": 1, "progressbar": False}
+
+
+@dataclass(frozen=True)
+class Study:
+    replicate: Callable
+    replicates: int
+
+
+def against_truth(fit, data, prefix=""):
+    table = fit.summary()
+    return {prefix + name: [*table.loc[name, ["estimate", "lower", "upper"]], truth] for name, truth in data.attrs["truth"].items()}
+
+
+def divergent(fit):
+    return {"share of draws divergent": float(fit.idata["sample_stats"]["diverging"].mean())}
+
+
+def spline(scenario, size, rng):
+    data = fz.datasets.simulate_spline(scenario, 50, size, random_seed=rng)
+    fit = fz.SplineFrailty("Surv(time, event) ~ z + (1 | id)", data).sample(**CHAIN, random_seed=rng)
+    return against_truth(fit, data) | divergent(fit)
+
+
+def curve_coverage(fit, data, prefix="", **options):
+    """The share of the covariate's values at which the band holds the true curve, centred as the fit's is."""
+    found = {}
+    for k in (1, 2):
+        truth = (data[f"f{k}"] - np.average(data[f"f{k}"], weights=fit._data.information)).groupby(data[f"x{k}"]).mean()
+        band = fit.effect(f"s(x{k})", truth.index, **options)
+        found[f"{prefix}s(x{k}) covered"] = np.mean((band["lower"] <= truth.to_numpy()) & (truth.to_numpy() <= band["upper"]))
+    return found
+
+
+def additive(variance, method, rng):
+    data = fz.datasets.simulate_additive(variance, random_seed=rng)
+    model = fz.AdditiveFrailty("Surv(time, event) ~ s(x1) + s(x2) + w + (1 | id)", data)
+    if method == "sample":
+        fit = model.sample(**CHAIN, random_seed=rng)
+        return against_truth(fit, data) | curve_coverage(fit, data) | divergent(fit)
+    fit = model.estimate(random_seed=rng)
+    found = against_truth(fit, data) | curve_coverage(fit, data) | curve_coverage(fit, data, "frequentist: ", band="frequentist")
+    for criterion in ("reml", "paper"):
+        found |= against_truth(model.estimate(criterion=criterion, draws=200, random_seed=rng), data, f"{criterion}: ")
+    return found
+
+
+def additive_pairs(rng):
+    """Where the criteria differ most: clusters of two."""
+    data = fz.datasets.simulate_additive(1.0, 200, 2, random_seed=rng)
+    model = fz.AdditiveFrailty("Surv(time, event) ~ offset(f1 + f2) + w + (1 | id)", data)
+    fits = {criterion: model.estimate(criterion=criterion, draws=200, random_seed=rng) for criterion in ("ml", "reml", "paper")}
+    return {name: value for criterion, fit in fits.items() for name, value in against_truth(fit, data, f"{criterion}: ").items()}
+
+
+def anova_estimation(rng):
+    """The Kullback-Leibler loss (2.6) of Du and Ma, and the coverage of the log hazard's intervals."""
+    data = fz.datasets.simulate_anova("estimation", 200, censoring="heavy", random_seed=rng)
+    model = fz.AnovaFrailty("Surv(time, event) ~ C(u) + (1 | id)", data)
+    edges = np.linspace(0, np.sqrt(data["time"].max()), 201) ** 2
+    times = (edges[1:] + edges[:-1]) / 2
+    at_risk = np.clip(data["time"].to_numpy()[:, None] - edges[:-1], 0, np.diff(edges))
+    truth = np.log(3 * data["frailty"] / data["scale"] ** 3).to_numpy()[:, None] + 2 * np.log(times)
+    mass, found = at_risk * np.exp(truth), {}
+    for criterion in ("reml", "cv"):
+        curves = model.estimate(criterion=criterion, draws=300, random_seed=rng).predict(data, times, "log_hazard", "cluster")
+        estimate, lower, upper = (curves[name].to_numpy().reshape(truth.shape) for name in ("estimate", "lower", "upper"))
+        found[f"{criterion}: KL loss"] = np.sum(mass * (truth - estimate - 1) + at_risk * np.exp(estimate)) / len(data)
+        found[f"{criterion}: log hazard covered"] = np.sum(mass * ((lower <= truth) & (truth <= upper))) / mass.sum()
+    return found
+
+
+def anova_selection(design, rows, censoring, rng):
+    data = fz.datasets.simulate_anova(design, rows, censoring=censoring, random_seed=rng)
+    model = fz.AnovaFrailty("Surv(entry, time, event) ~ time() * C(u) + (1 | id)", data)
+    table, fit = model.select(draws=2)
+    right = ("time():C(u)" in fit.formula) == (design == "interaction") and "C(u)" in fit.formula
+    return {"interaction kept": not table["dropped"].iloc[0], "true structure found": right}
+
+
+def gap_time(design, rng):
+    data = fz.datasets.simulate_gap_time(design, 50, random_seed=rng)
+    model, found = fz.GapTimeFrailty("Surv(start, stop, event) ~ time() * s(x) + (1 | id)", data), {}
+    true = model if design == "interaction" else fz.GapTimeFrailty("Surv(start, stop, event) ~ s(x) + (1 | id)", data)
+    for criterion in ("cv", "reml"):
+        options = {"method": "quadrature", "criterion": criterion, "draws": 200, "random_seed": rng}
+        full = model.estimate(**options)
+        fit = full if true is model else true.estimate(**options)
+        found[f"{criterion}: right selection"] = (full.projection_ratio("time():s(x)") >= 0.05) == (design == "interaction")
+        found |= {f"{criterion}: sigma": fit.info["sigma"]} | against_truth(fit, data, f"{criterion}: ")
+    return found
+
+
+def bivariate(centres, size, method, rng):
+    data = fz.datasets.simulate_bivariate("I", centres, size, random_seed=rng)
+    model = fz.BivariateFrailty("Surv(start, stop, event) ~ z + (1 | centre/subject)", data, process="type")
+    if method == "sample":
+        fit = model.sample(**CHAIN, random_seed=rng)
+        return against_truth(fit, data) | divergent(fit)
+    thesis, exposure = (model.estimate(auxiliary=name, draws=2) for name in ("thesis", "exposure"))
+    return against_truth(thesis, data) | {"converged": thesis.info["converged"]} | against_truth(exposure, data, "exposure: ")
+
+
+def calibration(adaptive, rng):
+    """Simulation-based calibration: the rank of a draw from the prior among the posterior draws of its own data.
+
+    The model centres its priors on the data's crude rate and covariate means. Here they must not move with the
+    data, so the refit keeps those of a fixed template, and every row is censored at time 1.
+    """
+    curves = {"hazard": fz.Spline(6, "equal"), "frailty": fz.Spline()}
+    if adaptive:
+        curves = {"hazard": fz.AdaptiveSpline(fz.priors.Poisson(4), 20, 12, "equal"), "frailty": fz.AdaptiveSpline()}
+    priors = {
+        "z": fz.priors.Normal(0, 0.5),
+        "hazard_level": fz.priors.Normal(0, 0.5),
+        "hazard_smoothing_var": fz.priors.OnSD(fz.priors.HalfNormal(0.7)),
+        "frailty_var": fz.priors.OnSD(fz.priors.HalfNormal(0.8)),
+    }
+    rows = pd.DataFrame({"id": np.arange(150) // 5, "z": np.tile([-1.0, 1.0], 75), "time": np.arange(1, 151) / 150, "event": 1})
+    model = fz.SplineFrailty("Surv(time, event) ~ z + (1 | id)", rows, priors=priors, **curves)
+    truth = model.sample_prior(2, random_seed=rng)
+    grid = np.linspace(0, 1, 2001)
+    cumulative = truth.predict_draws(rows, grid, "cumulative_hazard", "cluster")[0, 0].to_numpy()
+    time = np.array([np.interp(target, curve, grid) for target, curve in zip(rng.exponential(size=len(rows)), cumulative, strict=True)])
+    refit = object.__new__(type(model))
+    vars(refit).update(model.__getstate__())
+    refit._data = fz.SplineFrailty("Surv(time, event) ~ z + (1 | id)", rows.assign(time=time, event=time < 1))._data
+    fit = refit.sample(**CHAIN | ({"draws": 1000, "tune": 400} if adaptive else {}), random_seed=rng)
+
+    def features(own, group):
+        found = {name: own.idata[group][name].to_numpy().reshape(-1) for name in own.idata[group].data_vars if name in ("coef", "frailty_var") or name.endswith("_knots")}
+        early = min(0.3, fit._state.horizon)
+        found["hazard at 0.3"] = own.predict_draws({"z": 0}, early, "log_hazard", "none").to_numpy().ravel()
+        found["marginal survival at 0.3"] = own.predict_draws({"z": 1}, early).to_numpy().ravel()
+        return found | {"a cluster's frailty": own.idata["frailties"]["frailty"].to_numpy()[0, :, 0]}
+
+    true, drawn = features(truth, "prior"), features(fit, "posterior")
+    # Ties, which counts of knots have, are broken at random.
+    ranks = {name: (np.sum(drawn[name] < true[name][0]) + rng.random() * (np.sum(drawn[name] == true[name][0]) + 1)) / (len(drawn[name]) + 1) for name in drawn}
+    return {f"rank of {name}": rank for name, rank in ranks.items()}
+
+
+STUDIES = {
+    **{f"spline-{name}-50x{size}": Study(partial(spline, name, size), 100) for size in (10, 50) for name in ("parametric", "smooth", "step")},
+    **{f"additive-{method}-{variance}": Study(partial(additive, variance, method), count) for method, count in (("estimate", 200), ("sample", 100)) for variance in (0.25, 0.5)},
+    "additive-estimate-pairs": Study(additive_pairs, 200),
+    "anova-estimation": Study(anova_estimation, 200),
+    **{
+        f"anova-selection-{design}-{rows}-{censoring}": Study(partial(anova_selection, design, rows, censoring), 500 if design == "additive" else 200)
+        for design in ("additive", "interaction")
+        for rows in (100, 400)
+        for censoring in ("heavy", "light")
+    },
+    **{f"gap-time-{design}": Study(partial(gap_time, design), 200) for design in ("additive", "interaction")},
+    **{
+        f"bivariate-{method}-{centres}x{size}": Study(partial(bivariate, centres, size, method), count)
+        for method, count in (("estimate", 200), ("sample", 100))
+        for centres, size in ((10, 5), (25, 25))
+    },
+    "calibration-fixed": Study(partial(calibration, False), 100),
+    "calibration-adaptive": Study(partial(calibration, True), 100),
+}
