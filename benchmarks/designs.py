@@ -52,17 +52,22 @@ def additive(variance, method, rng):
         return against_truth(fit, data) | curve_coverage(fit, data) | divergent(fit)
     fit = model.estimate(random_seed=rng)
     found = against_truth(fit, data) | curve_coverage(fit, data) | curve_coverage(fit, data, "frequentist: ", band="frequentist")
+    found |= curve_coverage(fit, data, "bayesian: ", band="bayesian")
     for criterion in ("reml", "paper"):
         found |= against_truth(model.estimate(criterion=criterion, draws=200, random_seed=rng), data, f"{criterion}: ")
     return found
 
 
-def additive_pairs(rng):
-    """Where the criteria differ most: clusters of two."""
+def additive_pairs(end, rng):
+    """Where the criteria differ most: clusters of two, with all rows censored at `end`."""
     data = fz.datasets.simulate_additive(1.0, 200, 2, random_seed=rng)
+    data["event"], data["time"] = data["event"] * (data["time"] < end), data["time"].clip(upper=end)
     model = fz.AdditiveFrailty("Surv(time, event) ~ offset(f1 + f2) + w + (1 | id)", data)
     fits = {criterion: model.estimate(criterion=criterion, draws=200, random_seed=rng) for criterion in ("ml", "reml", "paper")}
-    return {name: value for criterion, fit in fits.items() for name, value in against_truth(fit, data, f"{criterion}: ").items()}
+    found = {"share censored": 1 - data["event"].mean()}
+    for criterion, fit in fits.items():
+        found |= against_truth(fit, data, f"{criterion}: ")
+    return found
 
 
 def anova_estimation(rng):
@@ -85,22 +90,20 @@ def anova_estimation(rng):
 def anova_selection(design, rows, censoring, rng):
     data = fz.datasets.simulate_anova(design, rows, censoring=censoring, random_seed=rng)
     model = fz.AnovaFrailty("Surv(entry, time, event) ~ time() * C(u) + (1 | id)", data)
-    table, fit = model.select(draws=2)
-    right = ("time():C(u)" in fit.formula) == (design == "interaction") and "C(u)" in fit.formula
-    return {"interaction kept": not table["dropped"].iloc[0], "true structure found": right}
+    dropped = list(model.select(draws=2).table.query("dropped")["term"])
+    return {"interaction kept": not dropped, "true structure found": dropped == ["time():C(u)"] * (design == "additive")}
 
 
 def gap_time(design, rng):
     data = fz.datasets.simulate_gap_time(design, 50, random_seed=rng)
     model, found = fz.GapTimeFrailty("Surv(start, stop, event) ~ time() * s(x) + (1 | id)", data), {}
     true = model if design == "interaction" else fz.GapTimeFrailty("Surv(start, stop, event) ~ s(x) + (1 | id)", data)
-    for criterion in ("cv", "reml"):
-        options = {"method": "quadrature", "criterion": criterion, "draws": 200, "random_seed": rng}
-        full = model.estimate(**options)
-        fit = full if true is model else true.estimate(**options)
-        found[f"{criterion}: right selection"] = (full.projection_ratio("time():s(x)") >= 0.05) == (design == "interaction")
-        found |= {f"{criterion}: sigma": fit.info["sigma"]} | against_truth(fit, data, f"{criterion}: ")
-    return found
+    options = {"method": "quadrature", "draws": 200, "random_seed": rng}
+    full = model.estimate(**options)
+    fit = full if true is model else true.estimate(**options)
+    found["right selection"] = (full.projection_ratio("time():s(x)") >= 0.05) == (design == "interaction")
+    found["unrestricted: sigma"] = true.estimate(restricted=False, **options).info["sigma"]
+    return found | {"sigma": fit.info["sigma"]} | against_truth(fit, data)
 
 
 def bivariate(centres, size, method, rng):
@@ -155,7 +158,7 @@ def calibration(adaptive, rng):
 STUDIES = {
     **{f"spline-{name}-50x{size}": Study(partial(spline, name, size), 100) for size in (10, 50) for name in ("parametric", "smooth", "step")},
     **{f"additive-{method}-{variance}": Study(partial(additive, variance, method), count) for method, count in (("estimate", 200), ("sample", 100)) for variance in (0.25, 0.5)},
-    "additive-estimate-pairs": Study(additive_pairs, 200),
+    **{f"additive-estimate-pairs-{end}": Study(partial(additive_pairs, end), 200) for end in (5, 0.4, 0.15)},
     "anova-estimation": Study(anova_estimation, 200),
     **{
         f"anova-selection-{design}-{rows}-{censoring}": Study(partial(anova_selection, design, rows, censoring), 500 if design == "additive" else 200)

@@ -110,6 +110,11 @@ class Factor:
         """Of u."""
         return solve_cholesky(self._lower, np.eye(len(self._lower)))[self._extra :, self._extra :]
 
+    def marginal_information(self) -> Array:
+        """On u, with v and the baseline integrated out."""
+        lower = self._lower[self._extra :, self._extra :]
+        return lower @ lower.T
+
     def loadings(self) -> Array:
         """Minus the regression of v on u, with the baseline profiled out."""
         own, nuisance = self._carried[:, self._extra :], self._carried[:, : self._extra]

@@ -16,17 +16,17 @@ _STEP = 2e-3
 
 
 class MarginalPoint:
-    """At x = (u, deviation), where the coefficients are `scale` × u."""
+    """At x = (u, deviation), where the coefficients are `scale` × u. The objective gains ``tilt × deviation² / 2``."""
 
     converged = False
 
-    def __init__(self, problem: Problem, integral: Integral, scale: Array, x: Array) -> None:
+    def __init__(self, problem: Problem, integral: Integral, scale: Array, x: Array, tilt: float = 0.0) -> None:
         self._problem, self._integral, self.scale, self.x = problem, integral, scale, x
-        self._plain = problem.likelihood.at(scale * x[:-1], problem.offset)
+        self._tilt, self._plain = tilt, problem.likelihood.at(scale * x[:-1], problem.offset)
         self.sums = problem.z.sums(self._plain.expected).clip(1e-300)
         self._moments, self.means = integral(x[-1], problem.events_by_effect, self.sums)
         self.log_likelihood = self._plain.at_events + float(self._moments.sum())
-        self.value = self.log_likelihood - 0.5 * float(problem.precision @ x[:-1] ** 2)
+        self.value = self.log_likelihood - 0.5 * float(problem.precision @ x[:-1] ** 2 - tilt * x[-1] ** 2)
 
     @cached_property
     def derivatives(self) -> tuple[Array, Array, Array]:
@@ -40,8 +40,8 @@ class MarginalPoint:
         information = np.empty((len(self.x),) * 2)
         information[:-1, :-1] = (complete.dense - (complete.cross.T * spread) @ complete.cross) * np.outer(self.scale, self.scale) + np.diag(problem.precision)
         information[-1, :-1] = information[:-1, -1] = ((up_means - down_means) / (2 * _STEP * self.means)) @ complete.cross * self.scale
-        information[-1, -1] = -np.sum(up + down - 2 * self._moments) / _STEP**2
-        gradient = np.append(self.scale * weighted.gradient - problem.precision * u, np.sum(up - down) / (2 * _STEP))
+        information[-1, -1] = -np.sum(up + down - 2 * self._moments) / _STEP**2 - self._tilt
+        gradient = np.append(self.scale * weighted.gradient - problem.precision * u, np.sum(up - down) / (2 * _STEP) + self._tilt * self.x[-1])
         return gradient, information, complete.cross / (self.means * self.sums)[:, None]
 
     @cached_property
@@ -63,19 +63,19 @@ class MarginalPoint:
     def covariance(self) -> tuple[Array, Array, float]:
         """Of the coefficients given the deviation; their regression on it; and its own variance."""
         lower, slope, curvature = self._profile
-        return solve_cholesky(lower, np.diag(self.scale)) * self.scale[:, None], self.scale * slope, 1 / max(curvature, 0.25)
+        return solve_cholesky(lower, np.diag(self.scale)) * self.scale[:, None], self.scale * slope, 1 / max(curvature + self._tilt, 0.25)
 
 
-def maximise_marginal(problem: Problem, integral: Integral, scale: Array, start: Array) -> MarginalPoint:
+def maximise_marginal(problem: Problem, integral: Integral, scale: Array, start: Array, tilt: float) -> MarginalPoint:
     with np.errstate(all="ignore"):
-        point = MarginalPoint(problem, integral, scale, np.append(start[:-1], max(start[-1], 0.02)))
+        point = MarginalPoint(problem, integral, scale, np.append(start[:-1], max(start[-1], 0.02)), tilt)
         for _ in range(100):
             step = point.newton_step()
             promise = point.derivatives[0] @ step
             if promise < 1e-9 and point._profile[2] > 0:
                 point.converged = True
                 break
-            trials = (MarginalPoint(problem, integral, scale, point.x + step * 0.5**halving) for halving in range(25))
+            trials = (MarginalPoint(problem, integral, scale, point.x + step * 0.5**halving, tilt) for halving in range(25))
             better = next((trial for trial in trials if trial.value > point.value), None)
             if better is None:
                 point.converged = promise < 1e-4

@@ -26,7 +26,7 @@ from frailtyzoo.models._base import Draws, is_shared
 from frailtyzoo.models._covariances import structures_of, with_group_variances
 from frailtyzoo.models._effects import Effects, split_effects
 from frailtyzoo.models._estimated import Estimated
-from frailtyzoo.models._mixed import Mode, add_frailty_draws, degrees_of_freedom, frailty_test, penalised_variables, report_search
+from frailtyzoo.models._mixed import Mode, add_frailty_draws, degrees_of_freedom, frailty_test, over_smoothing, penalised_variables, report_search
 from frailtyzoo.models._priors import Priors
 from frailtyzoo.results._fit import Fit
 from frailtyzoo.results._hazards import Parameters, ProportionalHazard, StepBaseline
@@ -197,11 +197,14 @@ class AdditiveFrailty(Estimated):
         optimum = search.run()
         point, mode = optimum.point, Mode.of(optimum.point, self._effects)
         drawn = mode.draw(draws, rng) if draws else None
+        at_estimate = drawn
+        if drawn is not None and self._smooths:
+            drawn = (over_smoothing(point, _WIGGLE / self._wiggles, *drawn, rng), drawn[1])
         hazard, factors = self._breslow(own, point.coefficients, mode.effects, drawn, rng)
         exact = self._parameters(point.coefficients[:, None]) | {"baseline_factors": np.ones((1, factors.shape[1]))}
         found = Draws(hazard, self._effects.law, {}, exact | split_effects(own.problem.structures, mode.effects[None]))
         report_search(found, optimum, self._effects)
-        if drawn is None:
+        if drawn is None or at_estimate is None:
             return found
 
         found.parameters = self._parameters(drawn[0]) | {"baseline_factors": factors}
@@ -218,6 +221,7 @@ class AdditiveFrailty(Estimated):
         if frailty.any():
             found.info["frailty_test"] = frailty_test(search, optimum)
         if smooth:
+            found.parameters["smooth_bayesian"] = self._parameters(at_estimate[0])["smooth"]
             # The paper's frequentist covariance leaves out what the penalty adds.
             values, vectors = np.linalg.eigh(covariance - (covariance * own.problem.precision) @ covariance)
             noise = (vectors * np.sqrt(values.clip(0))) @ rng.standard_normal((len(values), draws))

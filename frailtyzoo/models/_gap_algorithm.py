@@ -1,6 +1,7 @@
 """The smoothing of Du, Jiang and Wang (2011), and their estimate without Monte Carlo."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,8 @@ from frailtyzoo.models._shared_integral import SharedIntegral
 class Smoother:
     """Chooses the smoothing by the score (13), given each row's expected frailty; or once, by REML."""
 
-    def __init__(self, problem: Problem, criterion: str, alpha: float, spells: int, held: Array | None) -> None:
+    def __init__(self, problem: Problem, options: dict[str, Any], spells: int) -> None:
+        criterion, alpha, held, self._restricted = options["criterion"], options["alpha"], options.get("held"), options["restricted"]
         self.plain = dataclasses.replace(problem, z=Membership.nobody(len(problem.offset)), structures=(), gamma=False)
         self.score, self._fixed = CrossValidation(alpha, spells), criterion == "reml" or held is not None
         # The score has local optima, so its search starts from the marginal likelihood's choice.
@@ -33,6 +35,16 @@ class Smoother:
     def point(self, log_frailty: Array) -> Point:
         return Point(Variances(dataclasses.replace(self.plain, offset=self.plain.offset + log_frailty), self.deviations), self.u)
 
+    def restriction(self, mode: Point) -> float:
+        """What integrating the coefficients out adds to the frailty parameters' log likelihood, by Laplace."""
+        return -0.5 * (mode.factor.log_determinant(mode.problem.size) - mode.factor.log_determinant(0)) * self._restricted
+
+    def tilt(self, deviation: float) -> float:
+        """The restriction's slope over the deviation, for one shared frailty."""
+        at = max(deviation, 0.05)
+        low, high = (find_mode(Variances(self.first.point.problem, np.append(self.deviations, at + step)), self.first.point) for step in (-0.005, 0.005))
+        return (self.restriction(high) - self.restriction(low)) / (0.01 * at)
+
     def choose(self, log_frailty: Array) -> None:
         """The coefficients change only by what the new smoothing makes of them."""
         if not self._fixed:
@@ -45,14 +57,14 @@ class Smoother:
 
 def by_quadrature(problem: Problem, smoother: Smoother, integral: SharedIntegral, start: float | None) -> tuple[MarginalPoint, int]:
     deviation = abs(smoother.first.parameters[-1]) if start is None else start
-    point = maximise_marginal(problem, integral, smoother.scale, np.append(smoother.u, deviation))
+    point = maximise_marginal(problem, integral, smoother.scale, np.append(smoother.u, deviation), smoother.tilt(deviation))
     for iteration in range(1, 201):
         smoother.u, before = point.x[:-1], point
         smoother.choose(np.log(point.means)[problem.z.index[:, 0]])
-        point = maximise_marginal(problem, integral, smoother.scale, np.append(smoother.u, point.x[-1]))
+        point = maximise_marginal(problem, integral, smoother.scale, np.append(smoother.u, point.x[-1]), smoother.tilt(point.x[-1]))
         change = problem.likelihood.at_events @ (point.scale * point.x[:-1] - before.scale * before.x[:-1])
         # In units of a standard error, summed over all directions.
-        if change @ change < 1e-4:
+        if change @ change < 1e-4 and abs(point.x[-1] - before.x[-1]) < 2e-4:
             smoother.u = point.x[:-1]
             point.converged &= smoother.converged
             return point, iteration

@@ -77,6 +77,7 @@ class CompleteAlgorithm:
         self._names = [name for name in tensors if name != "effects"]
         self._laws = compile_function(model.value_vars, model.replace_rvs_by_values([tensors[name] for name in self._names]))
         self._x, self._slopes = self._step._layout.flatten(point), np.zeros((count, problem.size))
+        self._restriction, self._near = np.zeros(count), smoother.first.point
         self._totals, self._averages, self._kept = [np.zeros(len(first)), np.zeros(z.size)], [np.ones(len(first)), np.ones(z.size)], 0
 
     def _variances(self, x: Array) -> Array:
@@ -88,10 +89,11 @@ class CompleteAlgorithm:
 
     def _find_slopes(self) -> None:
         """From the Laplace approximation. A wrong slope costs efficiency, and leaves the solution as it is."""
-        near = find_mode(self._under(self._x), self._smoother.first.point)
-        modes = [Mode.of(find_mode(self._under(self._x + row), near), self._effects) for row in np.vstack([0 * self._x, 1e-3 * np.eye(len(self._x))])]
+        near = find_mode(self._under(self._x), self._near)
+        modes = [Mode.of(own, self._effects) for own in (near, *(find_mode(self._under(self._x + row), near) for row in 1e-3 * np.eye(len(self._x))))]
         coefficients = np.array([np.append(mode.point.coefficients[:-1], mode.point.coefficients[-1] - mode.level) for mode in modes])
-        self._slopes = (coefficients[1:] - coefficients[0]) / 1e-3
+        restrictions = np.array([self._smoother.restriction(mode.point) for mode in modes])
+        self._slopes, self._restriction, self._near = (coefficients[1:] - coefficients[0]) / 1e-3, (restrictions[1:] - restrictions[0]) / 1e-3, near
 
     def _directions(self) -> Array:
         """The slopes, for the standardised coefficients; smoothing that has since grown damps them."""
@@ -106,7 +108,7 @@ class CompleteAlgorithm:
         growth = slopes @ information.cross.T / expected
         values = {
             "x": self._x,
-            "pull": slopes @ problem.likelihood.event_sums - directions @ (problem.precision * self._smoother.u),
+            "pull": self._restriction + slopes @ problem.likelihood.event_sums - directions @ (problem.precision * self._smoother.u),
             "bend": slopes @ information.dense @ slopes.T - (growth * expected) @ growth.T + (directions * problem.precision) @ directions.T,
             "sums": expected / means,
             "growth": growth,
@@ -139,8 +141,7 @@ class CompleteAlgorithm:
         x = self._step._layout.flatten(point)
         self._move_hazard((x - self._x) @ self._directions())
         self._x = x
-        if not progress.batches and len(progress.path) % 5 == 0:
-            self._find_slopes()
+        self._find_slopes()
         self._publish()
 
     def run(self, progressbar: bool, rng: np.random.Generator) -> Approximated:

@@ -74,6 +74,7 @@ class GapTimeFrailty(SurfaceModel):
         method: str = "stochastic",
         criterion: str = "cv",
         alpha: float = 1.4,
+        restricted: bool = True,
         initial_sd: float | None = None,
         schedule: str | Schedule = "adaptive",
         tolerance: float = 0.02,
@@ -96,6 +97,9 @@ class GapTimeFrailty(SurfaceModel):
             What chooses the smoothing: the paper's score (13), or the Laplace marginal likelihood.
         alpha : float
             The score's guard against undersmoothing.
+        restricted : bool
+            Allow for the log hazard's degrees of freedom in the frailty's likelihood, as REML does. Without
+            that, as in the paper, the variance is too small.
         initial_sd : float, optional
             Where the frailty's standard deviation σ starts.
         schedule, tolerance, max_iterations
@@ -112,12 +116,12 @@ class GapTimeFrailty(SurfaceModel):
         if method == "quadrature" and self._structures and not SharedIntegral.applies(self._effects):
             raise ValueError("method='quadrature' needs one independent frailty a cluster, (1 | g). Use method='stochastic'.")
         settings = {"schedule": schedule, "tolerance": tolerance, "max_iterations": max_iterations}
-        options = {"method": method, "criterion": criterion, "alpha": alpha, "start": initial_sd, "settings": settings}
+        options = {"method": method, "criterion": criterion, "alpha": alpha, "restricted": bool(restricted), "start": initial_sd, "settings": settings}
         return self._estimate(options, draws, bootstrap, executor, random_seed, progressbar)
 
     def _solve(self, data: SurvivalData, options: dict[str, Any], draws: int, rng: np.random.Generator) -> Draws:
         problem, shared = self._problem(data), SharedIntegral.applies(self._effects)
-        smoother = Smoother(problem, options["criterion"], options["alpha"], data.spells, options.get("held"))
+        smoother = Smoother(problem, options, data.spells)
         found = Draws(self._hazard, self._effects.law, {}, info={"criterion": options["criterion"], "method": options["method"]})
         integral, log_frailty = SharedIntegral(self._effects), np.zeros(len(data))
         if not problem.structures:

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from scipy import special
 
 from frailtyzoo._jit import Array
 from frailtyzoo.estimators._criteria import Laplace
-from frailtyzoo.estimators._factor import Factor
+from frailtyzoo.estimators._factor import Factor, cholesky, solve_cholesky
 from frailtyzoo.estimators._penalized import Point
 from frailtyzoo.estimators._variances import Optimum, Search, boundary_p_value, residual_information
 from frailtyzoo.models._base import Draws
@@ -17,7 +18,7 @@ from frailtyzoo.models._effects import Effects, split_effects
 from frailtyzoo.models._estimated import variance_draws
 from frailtyzoo.models._priors import shrunk
 
-_BATCH = 4_000_000
+_BATCH, _SMOOTHINGS = 4_000_000, 40
 
 
 def block_slices(blocks: tuple[int, ...]) -> list[slice]:
@@ -74,6 +75,38 @@ class Mode:
             coefficients[:, first : first + size] = point.coefficients[:, None] + variances.scale[:, None] * u
             effects[:, first : first + size] = centre[:, None] + variances.root.times(v)
         return coefficients, effects
+
+
+def over_smoothing(point: Point, scales: Array, coefficients: Array, effects: Array, rng: np.random.Generator) -> Array:
+    """Coefficients drawn with each block's deviation drawn too; `effects` are moved to go with them.
+
+    Under the likelihood's quadratic model, a deviation with an exponential prior of mean `scales` has a
+    posterior in closed form. A band at the estimated smoothing alone is too narrow where a term comes out straight.
+    """
+    problem, variances, count = point.problem, point.variances, coefficients.shape[1]
+    ones = np.ones(problem.size)
+    unit = Factor(point.information, ones, ones, variances.root, variances.prior(point.x)[2])
+    information = unit.marginal_information() - np.eye(problem.size)
+    pull = information @ point.coefficients + point.evaluation.gradient
+    chosen = np.tile(variances.scale, (_SMOOTHINGS, 1))
+    for own, mean in zip(block_slices(problem.blocks), scales, strict=True):
+        others = variances.scale.copy()
+        others[own] = 0.0
+        cross = (information * others)[own]
+        carried = solve_cholesky(cholesky(information * np.outer(others, others) + np.diag(problem.precision)), cross.T).T
+        strengths, axes = np.linalg.eigh(information[own, own] - carried @ cross.T)
+        scores, grid = (pull[own] - carried @ (others * pull)) @ axes, mean * np.linspace(0, 1, 400)[1:] ** 3 * 60
+        spread = 1 + np.outer(grid**2, strengths.clip(0))
+        log_mass = 0.5 * np.sum(np.outer(grid**2, scores**2) / spread - np.log(spread), axis=1) - grid / mean + np.log(np.gradient(grid))
+        levels = (rng.permutation(_SMOOTHINGS) + 0.5) / _SMOOTHINGS
+        chosen[:, own] = np.interp(levels, np.cumsum(special.softmax(log_mass)), grid)[:, None]
+    drawn = np.empty(coefficients.shape)
+    for first, scale in enumerate(chosen):
+        lower = cholesky(information * np.outer(scale, scale) + np.diag(problem.precision))
+        noise = lower @ rng.standard_normal((problem.size, len(range(first, count, _SMOOTHINGS))))
+        drawn[:, first::_SMOOTHINGS] = scale[:, None] * solve_cholesky(lower, (scale * pull)[:, None] + noise)
+    effects -= variances.root.times(unit.loadings()).astype(np.float32) @ (drawn - coefficients).astype(np.float32)
+    return drawn
 
 
 def degrees_of_freedom(point: Point, names: list[str], effects: Effects) -> dict[str, float]:

@@ -107,7 +107,7 @@ class Plotting(Checking):
         ax.figure.colorbar(ax.contourf(times, values, surface[..., 0], levels=15), ax=ax, label="log hazard")
         return _finish(ax, "time", covariate)
 
-    def plot_effect(self, term: str, at: Any = None, *, prob: float = 0.95, band: str = "bayesian", ax: Any = None) -> Any:
+    def plot_effect(self, term: str, at: Any = None, *, prob: float = 0.95, band: str | None = None, ax: Any = None) -> Any:
         """`effect` as curves, or as a surface if the term has two numeric variables."""
         table, ax = self.effect(term, at, prob=prob, band=band), _axes(ax)
         keys = list(table.columns[:-4])

@@ -209,7 +209,7 @@ class Predicting(Summarised):
         variable = self._state.design.variables[label]
         return "time" if variable.kind == "time" else variable.source.replace("`", "")
 
-    def effect(self, term: str, at: Any = None, *, prob: float = 0.95, band: str = "bayesian") -> pd.DataFrame:
+    def effect(self, term: str, at: Any = None, *, prob: float = 0.95, band: str | None = None) -> pd.DataFrame:
         """A smooth or time-varying term's part of the log hazard, which averages zero.
 
         Parameters
@@ -220,15 +220,16 @@ class Predicting(Summarised):
             Values of the term's variable, or a dict of them by column, with ``"time"`` for time. By default
             a grid over the range of the data.
         prob : float
-        band : {"bayesian", "frequentist"}
-            `AdditiveFrailty.estimate` also has the narrower band that leaves out the smoothing bias.
+        band : {"bayesian", "frequentist"}, optional
+            After `AdditiveFrailty.estimate`, the default band allows for the choice of smoothing. These are the
+            paper's two narrower ones, which take it as known; the second leaves out the smoothing bias too.
 
         Returns
         -------
         DataFrame
             One column for each of the term's variables, then `estimate`, `sd`, `lower` and `upper`.
         """
-        check_choice("band", band, ("bayesian", "frequentist"))
+        check_choice("band", "bayesian" if band is None else band, ("bayesian", "frequentist"))
         state, labels = self._state, self._term(term)
         if band == "frequentist" and "smooth_frequentist" not in state.parameters:
             raise ValueError("Only AdditiveFrailty.estimate() without a bootstrap has a frequentist band.")
@@ -252,9 +253,7 @@ class Predicting(Summarised):
         values = dict(zip(labels, np.array(list(itertools.product(*axes))).T, strict=True))
 
         def draws(parameters: Parameters) -> Array:
-            if band == "frequentist" and "smooth_frequentist" in parameters:
-                parameters = parameters | {"smooth": parameters["smooth_frequentist"]}
-            return state.hazard.effect(parameters, labels, values)
+            return state.hazard.effect(parameters | {"smooth": parameters.get(f"smooth_{band}", parameters["smooth"])}, labels, values)
 
         keys = {}
         for label, name in zip(labels, names, strict=True):

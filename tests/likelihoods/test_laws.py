@@ -38,7 +38,9 @@ def slow_spline_moment(density, knots, count, total):
     cuts = np.unique(np.clip(np.r_[knots, mode + reach * np.r_[-60:61:3]], knots[0], knots[-1]))
     x, w = np.polynomial.legendre.leggauss(200)
     u = cuts[:-1, None] + np.diff(cuts)[:, None] * (x + 1) / 2
-    return peak + np.log(np.sum(np.diff(cuts)[:, None] * w / 2 * density(u) * np.exp(count * np.log(u) - total * u - peak)))
+    return peak + np.log(
+        np.sum(np.diff(cuts)[:, None] * w / 2 * density(u) * np.exp(count * np.log(u) - total * u - peak))
+    )
 
 
 @pytest.mark.parametrize("variance", VARIANCES)
@@ -47,7 +49,9 @@ def test_gamma_matches_high_precision(variance):
     with mpmath.workdps(40):
         a = 1 / mpmath.mpf(variance)
         expected = [
-            float(mpmath.loggamma(a + d) - mpmath.loggamma(a) + a * mpmath.log(a) - (a + d) * mpmath.log(a + s))
+            float(
+                mpmath.loggamma(a + d) - mpmath.loggamma(a) + a * mpmath.log(a) - (a + d) * mpmath.log(a + s)
+            )
             for d, s in zip(events, sums, strict=True)
         ]
     np.testing.assert_allclose(moments(events, sums, variance, 1)[0], expected, rtol=0, atol=1e-6)
@@ -70,7 +74,9 @@ def test_lognormal_matches_high_precision(variance):
                 low, high = (mode, high) if d - s * np.exp(mode) - (mode + v / 2) / v > 0 else (low, mode)
             sd, peak = 1 / mpmath.sqrt(s * np.exp(mode) + 1 / v), log_integrand(mpmath.mpf(mode))
             cuts = [mode + sd * k for k in (-40, -10, -3, -1, 0, 1, 2, 4, 10)]
-            area = mpmath.quad(lambda y, f=log_integrand, p=peak: mpmath.exp(f(y) - p), cuts, method="gauss-legendre")
+            area = mpmath.quad(
+                lambda y, f=log_integrand, p=peak: mpmath.exp(f(y) - p), cuts, method="gauss-legendre"
+            )
             expected.append(float(peak + mpmath.log(area / mpmath.sqrt(2 * mpmath.pi * v))))
     np.testing.assert_allclose(moments(events, sums, variance, 2)[0], expected, rtol=0, atol=1e-6)
 
@@ -85,7 +91,10 @@ def test_spline_matches_fine_quadrature_and_has_its_moments(variance, order):
         found = moments(events[chosen], sums[chosen], variance, 0, shape, order)[0]
         np.testing.assert_allclose(found, np.array(expected)[chosen], rtol=0, atol=1e-6)
     for power, moment in enumerate([1.0, 0.0, variance]):
-        pieces = [integrate.fixed_quad(lambda u, p=power: (u - 1) ** p * density(u), *ab, n=8)[0] for ab in itertools.pairwise(knots)]
+        pieces = [
+            integrate.fixed_quad(lambda u, p=power: (u - 1) ** p * density(u), *ab, n=8)[0]
+            for ab in itertools.pairwise(knots)
+        ]
         assert sum(pieces) == pytest.approx(moment, rel=1e-7, abs=1e-12)
 
 
@@ -114,10 +123,14 @@ def test_gradients_match_finite_differences(law, variance):
     _, by_sums, by_variance, by_share, by_shape = moments(events, sums, variance, family, shape, order, 0.4)
     h = 1e-5
     close = {"rtol": 2e-5, "atol": 2e-6}
-    np.testing.assert_allclose(by_sums * sums, (total(sums=sums * (1 + h)) - total(sums=sums * (1 - h))) / (2 * h), **close)
+    np.testing.assert_allclose(
+        by_sums * sums, (total(sums=sums * (1 + h)) - total(sums=sums * (1 - h))) / (2 * h), **close
+    )
     change = total(variance=variance * (1 + h)) - total(variance=variance * (1 - h))
     np.testing.assert_allclose(by_variance * variance, change.sum() / (2 * h), **close)
-    np.testing.assert_allclose(by_share, (total(share=0.4 + h) - total(share=0.4 - h)).sum() / (2 * h), **close)
+    np.testing.assert_allclose(
+        by_share, (total(share=0.4 + h) - total(share=0.4 - h)).sum() / (2 * h), **close
+    )
     change = total(shape=shape + h * towards) - total(shape=shape - h * towards)
     np.testing.assert_allclose(by_shape @ towards, change.sum() / (2 * h), **close)
 
@@ -128,7 +141,9 @@ def test_frailties_are_drawn_from_their_conditional_law(law, count, total):
     family, order = LAWS[law]
     rng = np.random.default_rng(1)
     shape = rng.normal(size=19)
-    drawn = draw_log_frailties(np.full(4000, float(count)), np.full(4000, total), 0.8, 0.4, SCORES, shape, order, family, rng)
+    drawn = draw_log_frailties(
+        np.full(4000, float(count)), np.full(4000, total), 0.8, 0.4, SCORES, shape, order, family, rng
+    )
     u = np.exp(np.linspace(-18, 7, 100_000))
     spline, knots = scipy_density(shape, 4, 0.8)
     densities = {

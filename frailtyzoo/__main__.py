@@ -1,0 +1,3 @@
+from frailtyzoo._command import main
+
+raise SystemExit(main())

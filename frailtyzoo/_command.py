@@ -1,0 +1,194 @@
+"""The command ``frailtyzoo fit``."""
+
+import argparse
+import inspect
+import re
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from frailtyzoo import __version__
+from frailtyzoo._errors import ConvergenceWarning, DataWarning
+from frailtyzoo.data._files import read_table
+from frailtyzoo.models._additive import AdditiveFrailty
+from frailtyzoo.models._anova import AnovaFrailty
+from frailtyzoo.models._bivariate import BivariateFrailty
+from frailtyzoo.models._gap_time import GapTimeFrailty
+from frailtyzoo.models._spline import SplineFrailty
+from frailtyzoo.results._fit import Fit
+from frailtyzoo.results._storage import replacing
+
+_MODELS = {
+    "spline": SplineFrailty,
+    "additive": AdditiveFrailty,
+    "anova": AnovaFrailty,
+    "gap-time": GapTimeFrailty,
+    "bivariate": BivariateFrailty,
+}
+_OUTPUTS = ("fit.nc", "summary.csv", "report.html")
+# Each flag sets the keyword of its name, but for --algorithm.
+_FLAGS: dict[str, dict[str, tuple[Any, str]]] = {
+    "model": {
+        "hazard": (str, "spline: penalized, adaptive, piecewise, exponential, weibull or lognormal"),
+        "frailty": (str, "gamma or lognormal; for spline also penalized or adaptive"),
+        "ties": (str, "additive: efron or breslow"),
+        "knots": (int, "anova, gap-time: how many"),
+        "process": (str, "bivariate: the column that names the process"),
+        "clock": (str, "bivariate: gap or calendar"),
+        "structure": (str, "bivariate: constant, scaled or shared"),
+        "discretization": (float, "bivariate: pieces for each event"),
+        "subject": (str, "the column that identifies a subject"),
+        "missing": (str, "drop or raise"),
+    },
+    "method": {
+        "draws": (int, "draws to keep"),
+        "tune": (int, "sample: warm-up iterations"),
+        "chains": (int, "sample: how many"),
+        "cores": (int, "sample: how many"),
+        "target_accept": (float, "sample: nearer to 1 for fewer divergences"),
+        "criterion": (str, "estimate: ml, reml, paper or cv, as the model allows"),
+        "algorithm": (str, "gap-time estimate: stochastic or quadrature"),
+        "dispersion": (str, "bivariate estimate: pearson or marginal"),
+        "bootstrap": (int, "estimate: resamples of the clusters"),
+    },
+    "file": {
+        "sheet": (str, "of a workbook"),
+        "encoding": (str, "such as cp1252"),
+        "sep": (lambda text: text.replace(r"\t", "\t"), "the character between cells"),
+        "decimal": (str, "the decimal mark"),
+        "header": (int, "the line of the column names"),
+        "dayfirst": (bool, "whether 01/02/2024 is in February"),
+        "max_bytes": (int, "the largest file to read"),
+    },
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"frailtyzoo: error: {message}. See frailtyzoo fit --help.\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="frailtyzoo", description="Frailty survival models.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=__version__)
+    fit = parser.add_subparsers(dest="command", required=True).add_parser(
+        "fit", help="fit a model to a file and print its summary", allow_abbrev=False
+    )
+    fit.add_argument("file", metavar="FILE", type=Path, help="CSV, TSV, Excel, Parquet, Stata or SAS")
+    fit.add_argument("formula", metavar="FORMULA", help="such as 'Surv(time, event) ~ x + (1 | id)'")
+    fit.add_argument("--model", choices=list(_MODELS), default="spline")
+    fit.add_argument(
+        "--method", choices=["sample", "estimate"], help="by default sample for spline, else estimate"
+    )
+    fit.add_argument("--seed", type=int, metavar="N")
+    fit.add_argument(
+        "--out", type=Path, metavar="DIR", help=f"write {', '.join(_OUTPUTS)} here, replacing earlier ones"
+    )
+    for title, flags in _FLAGS.items():
+        group = fit.add_argument_group(f"options of the {title}")
+        for name, (kind, text) in flags.items():
+            how: dict[str, Any] = (
+                {"action": argparse.BooleanOptionalAction} if kind is bool else {"type": kind}
+            )
+            group.add_argument(f"--{name.replace('_', '-')}", help=text, **how)
+    return parser
+
+
+def _keywords(
+    options: argparse.Namespace, group: str, function: Callable[..., Any], owner: str
+) -> dict[str, Any]:
+    keywords = {}
+    for name in _FLAGS[group]:
+        if (value := getattr(options, name)) is not None:
+            keyword = "method" if name == "algorithm" else name
+            if keyword not in inspect.signature(function).parameters:
+                raise ValueError(f"--{name.replace('_', '-')} does not apply to {owner}.")
+            keywords[keyword] = value
+    return keywords
+
+
+def _as_text(label: str) -> str:
+    """A spreadsheet runs a cell that starts as a formula does, and some cut cells at a semicolon or a tab."""
+    return re.sub(r"(^|[;\t\r\n])(?=\s*[=+\-@])", r"\1'", label)
+
+
+def _write(fit: Fit, folder: Path) -> None:
+    saved, table, report = (folder / name for name in _OUTPUTS)
+    fit.save(saved)
+    with replacing(table) as scratch:
+        fit.summary().rename(index=_as_text).to_csv(scratch, encoding="utf-8")
+    fit.report(report)
+
+
+def _fit(options: argparse.Namespace) -> None:
+    cls, method = (
+        _MODELS[options.model],
+        options.method or ("sample" if options.model == "spline" else "estimate"),
+    )
+    if not hasattr(cls, method):
+        raise ValueError(
+            "--model spline has no estimator: its method is the posterior. Use --method sample, or --model additive."
+        )
+    building = _keywords(options, "model", cls, f"--model {options.model}")
+    fitting = _keywords(options, "method", getattr(cls, method), f"--model {options.model} --method {method}")
+    model = cls(
+        options.formula,
+        read_table(options.file, **_keywords(options, "file", read_table, "files")),
+        **building,
+    )
+    if options.out is not None:
+        # Found out before the wait, not after it.
+        if options.file.resolve() in [(options.out / name).resolve() for name in _OUTPUTS]:
+            raise ValueError(f"--out {options.out} would replace {options.file}. Choose another folder.")
+        options.out.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=options.out).close()
+    fit = getattr(model, method)(random_seed=options.seed, progressbar=sys.stderr.isatty(), **fitting)
+    print(_printable(repr(fit)), flush=True)
+    if options.out is not None:
+        _write(fit, options.out)
+
+
+def _printable(text: str) -> str:
+    """Labels must not steer the terminal, nor fail on its encoding."""
+    encoding = sys.stdout.encoding or "utf-8"
+    return (
+        re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", text)
+        .encode(encoding, "backslashreplace")
+        .decode(encoding)
+    )
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+
+    def say(kind: str, message: Any) -> None:
+        # A file's options are keywords in Python and flags here.
+        text = re.sub(
+            rf"\b({'|'.join(_FLAGS['file'])})=",
+            lambda name: f"--{name[1].replace('_', '-')} ",
+            str(message).replace("dayfirst=True or False", "--dayfirst or --no-dayfirst"),
+        )
+        print(_printable(f"frailtyzoo: {kind}: {text}"), file=sys.stderr)
+
+    with warnings.catch_warnings():
+        for category in (DataWarning, ConvergenceWarning):
+            warnings.simplefilter("default", category)
+        warnings.showwarning = lambda message, *_, **__: say("warning", message)
+        try:
+            _fit(options)
+        except KeyboardInterrupt:
+            say("error", "Interrupted.")
+            return 130
+        except (ValueError, OSError, MemoryError) as error:
+            say("error", error)
+            return 1
+        except Exception as error:
+            say(
+                "error",
+                f"The fit failed ({type(error).__name__}: {error}). Try a simpler model, and please report this.",
+            )
+            return 1
+    return 0

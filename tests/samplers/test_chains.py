@@ -1,0 +1,78 @@
+import os
+import signal
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import pytest
+from helpers import SHORT
+
+import frailtyzoo as fz
+from frailtyzoo.samplers import _chains, _density
+
+FORMULA = "Surv(futime, status) ~ trt + (1 | id)"
+
+
+@pytest.mark.parametrize("hazard", ["weibull", "adaptive"])
+def test_one_seed_gives_the_same_draws_on_one_core_and_two(eyes, lenient, hazard):
+    model = fz.SplineFrailty(FORMULA, eyes, hazard=hazard, frailty="gamma")
+    one, two, other = (model.sample(**SHORT | {"draws": 30, "tune": 60} | more).idata.posterior["coef"] for more in ({}, {"cores": 2}, {"random_seed": 2}))
+    np.testing.assert_array_equal(one, two)
+    assert not np.array_equal(one, other) and not np.array_equal(one[0], one[1])
+
+
+@pytest.mark.parametrize(("hazard", "cores"), [("weibull", 1), ("weibull", 2), ("adaptive", 1)])
+def test_an_interrupt_keeps_the_draws(eyes, monkeypatch, lenient, hazard, cores):
+    progress, sent = _chains.progress, threading.Event()
+
+    class Interrupting:
+        def __init__(self, *arguments):
+            self.inner = progress(*arguments)
+
+        def __enter__(self):
+            self.inner.__enter__()
+
+            def update(done):
+                if done > 700 and not sent.is_set():
+                    sent.set()
+                    os.kill(os.getpid(), signal.SIGINT)
+
+            return update
+
+        def __exit__(self, *error):
+            return self.inner.__exit__(*error)
+
+    monkeypatch.setattr(_chains, "progress", Interrupting)
+    model = fz.SplineFrailty(FORMULA, eyes, hazard=hazard, frailty="gamma")
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        fit = model.sample(**SHORT | {"draws": 50_000, "tune": 100, "cores": cores})
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert 100 < fit.idata.posterior.sizes["draw"] < 50_000
+    assert any("interrupted" in message for message in fit.warnings)
+
+
+def test_a_second_model_of_the_same_shape_compiles_nothing(eyes, monkeypatch):
+    first, second = (fz.SplineFrailty(FORMULA, rows, hazard="weibull", frailty="gamma") for rows in (eyes, eyes.assign(futime=eyes["futime"].round())))
+    _, density, x = first._compiled
+    monkeypatch.setattr(_density, "compile_function", None)
+    point = dict(second._compiled[0].unflatten(x))
+    assert second._compiled[1](x)[0] == pytest.approx(second.pymc_model.compile_logp(mode="FAST_COMPILE")(point))
+    assert density(x)[0] != second._compiled[1](x)[0]
+
+
+def test_progress_is_shown(eyes, lenient, capsys):
+    fz.SplineFrailty(FORMULA, eyes, hazard="weibull", frailty="gamma").sample(**SHORT | {"progressbar": True})
+    assert "600/600" in capsys.readouterr().err
+
+
+def test_it_fits_without_a_cxx_compiler():
+    code = (
+        "import frailtyzoo as fz, pytensor; assert not pytensor.config.cxx;"
+        f"model = fz.AdditiveFrailty({FORMULA!r}, fz.datasets.load('retinopathy'));"
+        "print(model.sample(150, tune=150, chains=1, random_seed=1).summary().loc['trt', 'estimate'])"
+    )
+    done = subprocess.run([sys.executable, "-c", code], env=os.environ | {"PYTENSOR_FLAGS": "cxx="}, capture_output=True, text=True, check=True)
+    assert float(done.stdout) == pytest.approx(-0.9, abs=0.15)
