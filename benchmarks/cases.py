@@ -1,0 +1,133 @@
+"""What speed.py times: each case's data at a multiple of its usual size, our fit, and its peers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+import frailtyzoo as fz
+
+FILES = Path(__file__).parents[1] / "tests" / "files"
+EYES = "Surv(futime, status) ~ adult + trt + both + (1 | id)"
+BLADDER = "Surv(start, stop, event) ~ time() * treatment + s(number) + (1 | id)"
+
+
+def copies(rows, scale, cluster, times):
+    """The table so many times over. Each copy has its own clusters, and its own clock, a little fast or slow."""
+    rng, parts = np.random.default_rng(0), [rows]
+    for copy in range(1, scale):
+        part = rows.copy()
+        part[cluster] = rows[cluster] + copy * (rows[cluster].max() + 1) if rows[cluster].dtype.kind == "i" else rows[cluster] + str(copy)
+        part[times] = rows[times] * rng.uniform(0.9, 1.1)
+        parts.append(part)
+    return pd.concat(parts, ignore_index=True)
+
+
+def eyes(scale):
+    rows = fz.datasets.load("retinopathy").assign(adult=lambda own: (own["type"] == "adult") * 1)
+    return copies(rows.assign(both=rows["adult"] * rows["trt"]), scale, "id", ["futime"])
+
+
+def veteran(scale):
+    rows = fz.datasets.load("veteran")
+    return copies(rows.assign(performance=pd.cut(rows["karno"], [0, 30, 60, 100], labels=list("abc")).astype(str)), scale, "celltype", ["time"])
+
+
+def bladder(scale):
+    rows = fz.datasets.load("bladder").query("treatment != 'pyridoxine' and stop > start")
+    return copies(rows.assign(event=(rows["status"] == 1) * 1, gap=rows["stop"] - rows["start"]), scale, "id", ["start", "stop", "gap"])
+
+
+def paired(scale):
+    return copies(pd.read_csv(FILES / "paired_25x25.csv"), scale, "centre", ["start", "stop"])
+
+
+def for_blupsurv(rows):
+    """One row for each stretch between a subject's events of either process."""
+    wide = rows.pivot_table(index=["centre", "subject", "z", "stop"], columns="type", values="event", fill_value=0).reset_index()
+    return wide.assign(start=wide.groupby(["centre", "subject"])["stop"].shift(fill_value=0)).rename(columns={"a": "delta", "b": "Delta"})
+
+
+def spline(**options):
+    def fit(rows, seed):
+        table = fz.SplineFrailty(EYES, rows, **options).sample(random_seed=seed, progressbar=False).summary()
+        return table["ess_bulk"][:4].min()
+
+    return fit
+
+
+def plain_pymc(rows, seed):
+    """The gamma frailty model as one writes it without this library: a Poisson count for each row and piece."""
+    import arviz as az
+
+    breaks = np.r_[0, np.quantile(rows.query("status == 1")["futime"], np.arange(1, 21) / 21), rows["futime"].max()]
+    exposure = np.clip(rows["futime"].to_numpy()[:, None] - breaks[:-1], 0, np.diff(breaks))
+    piece, patient = np.searchsorted(breaks[1:], rows["futime"]), pd.factorize(rows["id"])[0]
+    with pm.Model():
+        beta, variance = pm.Normal("beta", 0, 5, shape=3), pm.Exponential("sd", 1) ** 2
+        steps = pm.Normal("steps", 0, 1, shape=21) * pm.Exponential("smoothing", 4)
+        log_rates = pm.Normal("level", -4.4, 2.5) + steps.cumsum()
+        frailty = pm.Gamma("frailty", 1 / variance, 1 / variance, shape=patient.max() + 1)
+        eta = pm.math.dot(rows[["adult", "trt", "both"]].to_numpy(), beta) + pm.math.log(frailty)[patient]
+        pm.Potential("events", (rows["status"].to_numpy() * (eta + log_rates[piece]) - pm.math.exp(eta) * pm.math.dot(exposure, pm.math.exp(log_rates))).sum())
+        trace = pm.sample(1000, tune=600, chains=4, nuts_sampler="nutpie", random_seed=seed, progressbar=False)
+    sizes = az.ess(trace, var_names=["beta", "sd"])
+    return min(float(sizes[name].min()) for name in ("beta", "sd"))
+
+
+def estimator(cls, formula, building=None, **options):
+    def fit(rows, seed):
+        cls(formula, rows, **building or {}).estimate(random_seed=seed, progressbar=False, **options).summary()
+
+    return fit
+
+
+@dataclass(frozen=True)
+class Case:
+    """`fit` gives the least effective sample size, or None for an estimator. A peer is a function or an R name."""
+
+    data: Callable
+    fit: Callable
+    peers: tuple = ()
+    for_peer: Callable = pd.DataFrame
+
+
+CASES = {
+    "spline": Case(eyes, spline(), ("splinesurv-penalized",)),
+    "spline-gamma": Case(eyes, spline(frailty="gamma"), (plain_pymc,)),
+    "spline-adaptive": Case(eyes, spline(hazard="adaptive", frailty="adaptive"), ("splinesurv-adaptive",)),
+    "cox": Case(
+        lambda scale: fz.datasets.simulate_additive(0.5, 1000 * scale, 10, random_seed=1),
+        estimator(fz.AdditiveFrailty, "Surv(time, event) ~ w + f1 + (1 | id)"),
+        ("coxme", "coxph"),
+    ),
+    "additive": Case(
+        lambda scale: copies(pd.read_csv(FILES / "additive_sim.csv"), scale, "g", ["t"]),
+        estimator(fz.AdditiveFrailty, "Surv(t, e) ~ s(x1) + s(x2) + w + (1 | g)"),
+        ("mgcv",),
+    ),
+    "anova": Case(veteran, estimator(fz.AnovaFrailty, "Surv(time, status) ~ time() * performance + time() * C(prior) + (1 | celltype)"), ("gss-veteran",)),
+    "gap-time": Case(bladder, estimator(fz.GapTimeFrailty, BLADDER), ("gss-bladder",)),
+    "gap-time-quadrature": Case(bladder, estimator(fz.GapTimeFrailty, BLADDER, method="quadrature"), ("gss-bladder",)),
+    "bivariate": Case(paired, estimator(fz.BivariateFrailty, "Surv(start, stop, event) ~ z + (1 | centre/subject)", {"process": "type"}), ("blupsurv",), for_blupsurv),
+    # Growth and memory alone, on continuous times and covariates.
+    "spline-large": Case(
+        lambda scale: fz.datasets.simulate_spline("smooth", 1000 * scale, 10, random_seed=1),
+        lambda rows, seed: fz.SplineFrailty("Surv(time, event) ~ z + (1 | id)", rows).sample(random_seed=seed, progressbar=False).summary()["ess_bulk"].min(),
+    ),
+    "anova-large": Case(
+        lambda scale: fz.datasets.simulate_spline("smooth", 500 * scale, 10, random_seed=1),
+        estimator(fz.AnovaFrailty, "Surv(time, event) ~ time() * z + (1 | id)", {"knots": 20}),
+    ),
+    "gap-time-large": Case(
+        lambda scale: fz.datasets.simulate_gap_time("additive", 1000 * scale, random_seed=1),
+        estimator(fz.GapTimeFrailty, "Surv(start, stop, event) ~ s(x) + (1 | id)"),
+    ),
+    "bivariate-large": Case(
+        lambda scale: fz.datasets.simulate_bivariate("I", 100 * scale, 100, random_seed=1),
+        estimator(fz.BivariateFrailty, "Surv(start, stop, event) ~ z + (1 | centre/subject)", {"process": "type"}, discretization=1),
+    ),
+}

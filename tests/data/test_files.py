@@ -1,0 +1,146 @@
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+
+import frailtyzoo as fz
+
+CLEAN = pd.DataFrame(
+    {
+        "id": [1, 2, 3, 4],
+        "months": [1.5, 1234.25, 0.125, np.nan],
+        "centre": ["Zürich", "a, b", "Oslo", "Oslo"],
+        "seen": pd.to_datetime(["2024-02-01", "2024-12-25", "2023-01-13", "2023-03-04"]),
+        "died": [0, 1, 0, 1],
+    }
+)
+TEXT = CLEAN.to_csv(index=False)
+
+
+def csv(**options):
+    return CLEAN.to_csv(index=False, **options).encode()
+
+
+def check(frame):
+    pd.testing.assert_frame_equal(frame.astype({"centre": object, "seen": "M8[ns]"}), CLEAN.astype({"centre": object, "seen": "M8[ns]"}), check_dtype=False)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, name="trial.csv", **options):
+        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return fz.read_table(tmp_path / name, **options)
+
+    return read
+
+
+QUIET = {
+    "plain": csv(),
+    **{encoding: TEXT.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
+    **{f"separator {sep!r}": csv(sep=sep) for sep in ";\t| "},
+    **{f"line end {end!r}": csv(lineterminator=end) for end in ("\r\n", "\r")},
+    **{f"dates {form}": csv(date_format=form) for form in ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y", "%Y/%m/%d", "%d-%b-%Y", "%B %d, %Y", "%d%b%Y", "%Y-%m-%dT%H:%M:%SZ")},
+    **{f"missing {word}": csv(na_rep=word) for word in ("NA", ".", "#N/A", "-")},
+    "decimal commas": csv(sep=";", decimal=","),
+    "quoted decimal commas": csv(decimal=","),
+    "thousands": csv(sep=";", decimal=",").replace(b"1234", b"1.234"),
+    "all quoted": csv(quoting=1),
+    "separator hint": b"sep=;\n" + csv(sep=";"),
+    "empty rows": "\n,,,,\n" + TEXT.replace("\n2", "\n\n,,,,\n2") + "\n\n",
+    "stray spaces": csv(sep=";").replace(b";", b" ; ").replace(b"Oslo", "\xa0Oslo".encode(), 1),
+    "empty columns": TEXT.replace("\n", ",,\n"),
+}
+
+
+@pytest.mark.parametrize("form", QUIET)
+def test_text_as_people_save_it(read, form):
+    check(read(QUIET[form]))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("Our trial\nExported 2024, May\n\n" + TEXT, "lines 1, 2 are titles"),
+        ("Our trial,,,,\n" + TEXT + "Source: registry,,,,\n", "lines 1, 7 are titles"),
+        (TEXT.replace("\n3", "\nid,months,centre,seen,died\n3"), "lines 4"),
+        (TEXT.encode("cp1252"), "Windows-1252: line 2 has 'Zürich'"),
+    ],
+)
+def test_what_is_skipped_or_assumed_is_said(read, content, message):
+    with pytest.warns(fz.DataWarning, match=message):
+        check(read(content))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "is empty"),
+        ("a,b\n", "no rows"),
+        ("1,2\n3,4\n", "no row of column names"),
+        ("a,a\n1,2\n", "more than one column named 'a'"),
+        ("a,b\n1,2\n3,4,5\n6,7\n", "lines 3 have more cells"),
+        ("a,b,c\n1,2,3\n1,2,3\n4,5", "cut short"),
+        ('a,b\n1,"x\n2,y\n3,z\n4,w\n', "quote in line 2"),
+        ("a;b\n1.234;2\n5.678;3\n", "'1.234'.*decimal="),
+        ('a,b\n"1,234",2\n"5,678",3\n', "'1,234'.*decimal="),
+        (b"\x1f\x8b\x08", "compressed"),
+        (b"PK\x03\x04broken", "cannot be read as Excel"),
+        (bytes(range(256)), "not text"),
+    ],
+)
+def test_what_cannot_be_read_names_the_file_and_the_cause(read, content, message):
+    with pytest.raises(fz.DataError, match=message) as caught:
+        read(content)
+    assert "trial.csv" in str(caught.value)
+
+
+def test_options_settle_what_is_ambiguous(read):
+    assert read("a;b\n1.234;2\n", decimal=",")["a"][0] == 1234
+    assert read("a,b\nЖ,2\n".encode("cp1251"), encoding="cp1251")["a"][0] == "Ж"
+    assert read("x,y\na,b\n1,2\n", header=2)["a"][0] == 1
+    with pytest.warns(fz.DataWarning, match="dayfirst"):
+        assert read("a,b\n01/02/2024,1\n")["a"][0] == "01/02/2024"
+    assert [read("a,b\n01/02/2024,1\n", dayfirst=first)["a"][0].month for first in (True, False)] == [2, 1]
+
+
+def test_labels_are_not_merged(read):
+    frame = read(f"a,b,c\n007,{2**60},None\n7,{2**60 + 1},Some\n")
+    assert frame.nunique().tolist() == [2, 2, 2]
+
+
+def test_a_file_past_the_limit_is_refused_at_once(tmp_path):
+    with open(tmp_path / "huge.csv", "wb") as file:
+        file.truncate(2**28 + 1)
+    with pytest.raises(fz.DataError, match=r"limit is 256.0 MiB"):
+        fz.read_table(tmp_path / "huge.csv")
+
+
+@pytest.mark.parametrize(
+    ("name", "write"),
+    [
+        ("t.xlsx", lambda path: CLEAN.to_excel(path, index=False, startrow=2, startcol=1)),
+        ("t.parquet", CLEAN.to_parquet),
+        ("t.dta", lambda path: CLEAN.to_stata(path, write_index=False, version=118)),
+    ],
+)
+def test_other_formats(tmp_path, name, write):
+    write(tmp_path / name)
+    check(fz.read_table(tmp_path / name))
+    check(fz.read_table((tmp_path / name).rename(tmp_path / "misnamed.csv")))
+    (tmp_path / name).write_bytes((tmp_path / "misnamed.csv").read_bytes()[:300])
+    with pytest.raises(fz.DataError, match="cut short"):
+        fz.read_table(tmp_path / name)
+
+
+def test_sas_transport(tmp_path, eyes):
+    pyreadstat.write_xport(eyes, str(tmp_path / "eyes.xpt"), file_format_version=5)
+    pd.testing.assert_frame_equal(fz.read_table(tmp_path / "eyes.xpt"), eyes, check_dtype=False, atol=0)
+
+
+def test_a_workbook_with_two_sheets_needs_a_choice(tmp_path):
+    with pd.ExcelWriter(tmp_path / "t.xlsx") as book:
+        CLEAN.iloc[:1].to_excel(book, sheet_name="notes")
+        CLEAN.assign(months=["1,5", "1234,25", "0,125", "NA"]).to_excel(book, sheet_name="rows", index=False)
+    with pytest.raises(fz.DataError, match="'notes', 'rows'"):
+        fz.read_table(tmp_path / "t.xlsx")
+    check(fz.read_table(tmp_path / "t.xlsx", sheet="rows"))

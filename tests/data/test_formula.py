@@ -1,0 +1,84 @@
+import numpy as np
+import pytest
+
+import frailtyzoo as fz
+from frailtyzoo.data._formula import parse_formula
+from frailtyzoo.data._survival import read_survival
+
+ATTACKS = [
+    "Surv(futime, status) ~ I(__import__('pathlib').Path('ran').touch())",
+    "Surv(futime, status) ~ I(open('ran', 'w'))",
+    "Surv(futime, status) ~ {open('ran', 'w')}",
+    "Surv(eval(\"open('ran', 'w')\"), status) ~ trt",
+    "Surv(futime, status) ~ I(trt.to_csv('ran'))",
+    "Surv(futime, status) ~ I((lambda: open('ran', 'w'))())",
+    "Surv(futime, status) ~ I([open('ran', 'w') for x in 'a'])",
+    "Surv(futime, status) ~ C(trt, ref=open('ran', 'w'))",
+    "Surv(futime, status) ~ (1 | open('ran', 'w'))",
+    "Surv(futime, status) ~ `open('ran', 'w')`",
+    "Surv(futime, status) ~ I(f\"{open('ran', 'w')}\")",
+    "Surv(futime, status) ~ I(9**9**9**9)",
+]
+
+
+@pytest.mark.parametrize("formula", ATTACKS)
+def test_a_formula_runs_no_code(eyes, formula, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises((fz.FormulaError, fz.DataError)):
+        fz.AdditiveFrailty(formula, eyes)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("terms", "names"),
+    [
+        ("type * trt", ["type[juvenile]", "trt", "type[juvenile]:trt"]),
+        ("type:trt", ["type[adult]:trt", "type[juvenile]:trt"]),
+        ("C(trt) + log(age)", ["C(trt)[1]", "log(age)"]),
+        ("C(type, ref='juvenile')", ["C(type)[adult]"]),
+        ("`odd name` + I(age ^ 2)", ["odd name", "I(age ** 2)"]),
+        ("(trt + age + risk) ** 2 - age:risk", ["trt", "age", "risk", "trt:age", "trt:risk"]),
+        ("1 + strata(laser) + offset(age / 100)", []),
+    ],
+)
+def test_columns_are_named_as_in_r(eyes, terms, names):
+    assert read_survival(parse_formula(f"Surv(futime, status) ~ {terms}"), eyes.assign(**{"odd name": eyes["risk"]})).design.names == names
+
+
+@pytest.mark.parametrize(
+    ("cls", "terms", "message"),
+    [
+        (fz.SplineFrailty, "s(age)", "needs AdditiveFrailty"),
+        (fz.SplineFrailty, "(1 | laser/id)", "need AdditiveFrailty"),
+        (fz.AdditiveFrailty, "time() * trt", "needs AnovaFrailty"),
+        (fz.AdditiveFrailty, "s(age) * trt", "needs AnovaFrailty"),
+        (fz.BivariateFrailty, "(1 + trt | id)", "need AdditiveFrailty"),
+        (fz.BivariateFrailty, "(1 | id) + (1 | risk)", "AdditiveFrailty for crossed"),
+        (fz.SplineFrailty, "trt + frailty(id)", r"Write \(1 \| g\)"),
+        (fz.SplineFrailty, "trt + 1 | id", "in brackets"),
+        (fz.SplineFrailty, "trt + (1 | id", "brackets do not match"),
+        (fz.SplineFrailty, "trt +", "missing term"),
+    ],
+)
+def test_formula_errors_say_what_would_work(eyes, cls, terms, message):
+    with pytest.raises(fz.FormulaError, match=message):
+        cls(f"Surv(futime, status) ~ {terms}", eyes)
+
+
+def test_a_formula_can_be_spelt_again():
+    first = parse_formula("Surv(a - b, `c d` == 'x') ~ time() * s(`e f`, k=5) + C(g, ref='h') + strata(i) + offset(log(j)) + (1 + k | l/m)")
+    again = parse_formula(first.spelt_with(list(first.terms)))
+    assert {**vars(again), "text": ""} == {**vars(first), "text": ""}
+
+
+def test_gap_clock_on_paper():
+    # An event at 3; a change of covariate at 5; a break from 6 to 8; an event at 9; away until 12.
+    rows = {
+        "id": [1, 2, 1, 1, 1, 1],
+        "start": [8, 2, 0, 12, 3, 5],
+        "stop": [9, 6, 3, 14, 5, 6],
+        "event": [1, 0, 1, 0, 0, 0],
+        "x": [1, 0, 0, 1, 0, 1],
+    }
+    data = read_survival(parse_formula("Surv(start, stop, event) ~ (1 | id)"), rows, clock="gap")
+    np.testing.assert_array_equal([data.start, data.stop], [[5, 0, 0, 0, 0, 2], [6, 4, 3, 2, 2, 3]])

@@ -1,0 +1,89 @@
+import dataclasses
+import json
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import frailtyzoo as fz
+from frailtyzoo._records import RECORDS
+
+SAVED = Path(__file__).parents[1] / "saved"
+EXPECTED = json.loads((SAVED / "expected.json").read_text())
+
+
+@pytest.fixture
+def fit(eyes):
+    return fz.AdditiveFrailty("Surv(futime, status) ~ trt + log(age) + (1 | id)", eyes).estimate(draws=50, random_seed=1)
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_every_released_file_still_opens(name):
+    """Some were saved under PyMC 5 and some under PyMC 6. Never write them again."""
+    fit, expected = fz.load(SAVED / name), EXPECTED[name]
+    np.testing.assert_allclose(fit.summary()["estimate"][list(expected["summary"])], list(expected["summary"].values()), rtol=1e-9)
+    for frailty, values in expected["survival"].items():
+        np.testing.assert_allclose(fit.predict(expected["new"], expected["times"], frailty=frailty)[["estimate", "upper"]], values, rtol=1e-6)
+    assert len(fit.frailties()) and "frailty_var" in fit.idata.posterior
+
+
+def test_the_released_files_hold_every_kind_of_record():
+    layouts = b"".join(xr.open_dataset(SAVED / name, group="fit")["layout"].to_numpy().tobytes() for name in EXPECTED)
+    assert [tag for tag in RECORDS if f'"record": "{tag}"'.encode() not in layouts] == []
+
+
+def test_the_file_holds_no_rows_and_no_pickle(fit, tmp_path):
+    fit.save(tmp_path / "fit.nc")
+    with xr.open_datatree(tmp_path / "fit.nc") as tree:
+        arrays = [array for node in tree.subtree for array in node.data_vars.values()]
+        assert tree.attrs["format_version"] == 1 and "coef" in tree["posterior"]
+        assert all(array.dtype.kind in "fiub" and 394 not in array.shape for array in arrays)
+
+
+def test_a_failed_save_leaves_the_old_file(fit, tmp_path, monkeypatch):
+    fit.save(tmp_path / "fit.nc")
+
+    def fail(tree, path, **_):
+        Path(path).write_text("half")
+        raise OSError("The disk is full.")
+
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
+    with pytest.raises(OSError, match="disk is full"):
+        fit.save(tmp_path / "fit.nc")
+    assert [path.name for path in tmp_path.iterdir()] == ["fit.nc"]
+    pd.testing.assert_frame_equal(fz.load(tmp_path / "fit.nc").summary(), fit.summary())
+
+
+def newer(path):
+    with h5py.File(path, "r+") as file:
+        file.attrs["format_version"] = 2
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:20_000]), "cut short"),
+        (lambda path: path.write_text("id,time\n"), "not a saved frailtyzoo fit"),
+        (lambda path: xr.Dataset({"x": ("x", [1])}).to_netcdf(path, engine="h5netcdf"), "not a saved frailtyzoo fit"),
+        (newer, "newer format 2"),
+    ],
+)
+def test_a_bad_file_is_named(fit, tmp_path, spoil, message):
+    fit.save(tmp_path / "mine.nc")
+    spoil(tmp_path / "mine.nc")
+    with pytest.raises(fz.DataError, match=f"mine.nc.*{message}"):
+        fz.load(tmp_path / "mine.nc")
+
+
+def test_a_formula_in_a_saved_fit_runs_no_code(fit, eyes, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    design, code = fit._state.design, "open('ran', 'w')"
+    variables = design.variables | {"log(age)": dataclasses.replace(design.variables["log(age)"], source=code)}
+    fz.Fit(dataclasses.replace(fit._state, design=dataclasses.replace(design, variables=variables, formula=f"Surv({code}, status) ~ trt"))).save("fit.nc")
+    for use in (lambda loaded: loaded.predict(eyes, 1), lambda loaded: loaded.residuals(data=eyes)):
+        with pytest.raises(fz.FormulaError, match="not a function"):
+            use(fz.load("fit.nc"))
+    assert not Path("ran").exists()

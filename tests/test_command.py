@@ -1,0 +1,70 @@
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+import frailtyzoo as fz
+from frailtyzoo._command import main
+
+FORMULA = "Surv(futime, status) ~ trt + (1 | id)"
+
+
+@pytest.fixture
+def file(eyes, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    eyes.to_csv("eyes.csv", sep=";", decimal=",", index=False)
+    return "eyes.csv"
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--hazard weibull --frailty gamma --draws 100 --tune 100 --chains 1",
+        "--model additive --ties breslow --criterion reml",
+        "--model anova --knots 8",
+        "--model gap-time --algorithm quadrature",
+        "--model bivariate --discretization 0.5",
+    ],
+)
+def test_each_model_prints_its_summary(file, flags, capsys):
+    assert main(["fit", file, FORMULA, "--seed", "1", *flags.split()]) == 0
+    row = next(line for line in capsys.readouterr().out.splitlines() if line.startswith("trt"))
+    assert float(row.split()[1]) == pytest.approx(-0.92, abs=0.1)
+
+
+def test_outputs_keep_labels_as_text(eyes, tmp_path):
+    hostile = eyes.assign(**{"=1+1": eyes["trt"], "type": eyes["type"].map({"adult": "a", "juvenile": "z<script>alert(1)</script>$x^$;=2"})})
+    hostile.to_csv(tmp_path / "in.csv", index=False)
+    out = tmp_path / "new" / "folder"
+    assert main(["fit", str(tmp_path / "in.csv"), "Surv(futime, status) ~ `=1+1` + type + (1 | id)", "--model", "additive", "--out", str(out)]) == 0
+    table = pd.read_csv(out / "summary.csv", index_col=0)
+    assert table.index[0] == "'=1+1" and table.index[1].endswith(";'=2]")
+    assert table["estimate"].tolist() == pytest.approx(fz.load(out / "fit.nc").summary()["estimate"].tolist())
+    page = (out / "report.html").read_text()
+    assert "<script>" not in page and "&lt;script&gt;" in page and 'src="data:image/png' in page and "http:" not in page
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["none.csv", FORMULA], "no file none.csv"),
+        (["eyes.csv", "Surv(time, status) ~ trt"], "Did you mean 'futime'"),
+        (["eyes.csv", "Surv(futime, status) ~ I(open('ran', 'w'))"], "open() is not a function"),
+        (["eyes.csv", FORMULA, "--method", "estimate"], "has no estimator"),
+        (["eyes.csv", FORMULA, "--ties", "efron"], "--ties does not apply to --model spline"),
+        (["eyes.csv", FORMULA, "--seed", "-1"], "random_seed=-1"),
+        (["eyes.csv", FORMULA, "--out", "eyes.csv"], "eyes.csv"),
+        (["eyes.csv", FORMULA, "--max-bytes", "10"], "raise --max-bytes"),
+    ],
+)
+def test_a_mistake_gets_one_message(file, arguments, message, capsys, tmp_path):
+    assert main(["fit", *arguments]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("frailtyzoo: error: ") and message in line
+    assert [path.name for path in tmp_path.iterdir()] == ["eyes.csv"]
+
+
+def test_as_a_program(file):
+    done = subprocess.run([sys.executable, "-m", "frailtyzoo", "fit", file, FORMULA, "--model", "cox"], capture_output=True, text=True, check=False)
+    assert done.returncode == 2 and "invalid choice" in done.stderr and "Traceback" not in done.stderr

@@ -1,0 +1,70 @@
+"""Every example of the docstrings, the README, the manual and the notebooks runs."""
+
+import doctest
+import importlib
+import os
+import pkgutil
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+
+import frailtyzoo as fz
+from frailtyzoo._command import main
+
+pytestmark = pytest.mark.examples
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+MODULES = [item.name for item in pkgutil.walk_packages(fz.__path__, "frailtyzoo.") if not item.name.endswith("__main__")]
+
+
+@pytest.fixture(autouse=True)
+def _in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_docstrings(lenient):
+    results = [doctest.testmod(importlib.import_module(name)) for name in MODULES]
+    assert sum(result.failed for result in results) == 0 and sum(result.attempted for result in results) > 40
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, lenient):
+    text, names = page.read_text(), {"__name__": "__main__"}
+    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        for line in code.replace("\\\n", "").splitlines():
+            if line.startswith("frailtyzoo fit"):
+                assert main(shlex.split(line)[1:]) == 0
+    assert [link for link in re.findall(r"\]\(([^)#:]+)[)#]", text) if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
+def test_notebook(path, monkeypatch):
+    """The cell that sets the sizes is followed by one that makes them small."""
+    notebook = nbformat.read(path, 4)
+    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert all(cell.execution_count for cell in code) and any(cell.outputs for cell in code)
+    code[0].source += "\nSAMPLING, RESAMPLES = SAMPLING | {'draws': 100, 'tune': 100, 'chains': 2}, 10"
+    monkeypatch.setenv("PATH", os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
+    nbclient.NotebookClient(notebook, timeout=900, kernel_name="python3").execute()
+
+
+def test_the_demo(tmp_path):
+    done = subprocess.run([sys.executable, ROOT / "examples" / "retinopathy.py", "out"], capture_output=True, text=True, check=True)
+    assert "frailty_var[id]" in done.stdout and len(list(tmp_path.glob("out/*.png"))) == 5
+
+
+def test_the_study_runner_resumes(tmp_path):
+    def run(count, folder):
+        command = [sys.executable, ROOT / "benchmarks" / "study.py", "run", "additive-estimate-pairs-5", f"--replicates={count}", f"--folder={folder}", "--workers=1"]
+        return subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()[2:]
+
+    run(2, "stopped")
+    assert run(4, "stopped") == run(4, "whole") and len(next(tmp_path.glob("stopped/*")).read_text().splitlines()) == 4
