@@ -104,9 +104,11 @@ def main():
             executor = Client(options.dask).get_executor()
         else:
             executor = ProcessPoolExecutor(options.workers)
-        with executor:
+        try:
             for name in chosen:
                 run(name, executor, options.round, options.replicates, options.folder)
+        finally:
+            executor.shutdown(**{} if options.dask else {"cancel_futures": True})
     for name in chosen:
         records = read(name, options.round, options.folder)
         seconds = [record["seconds"] for record in records.values() if "values" in record]

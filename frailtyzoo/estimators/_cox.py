@@ -11,9 +11,9 @@ from frailtyzoo.likelihoods._exposure import Exposure, by_effect_and_piece
 from frailtyzoo.likelihoods._membership import Membership
 from frailtyzoo.likelihoods._partial import JUMP, SPARED, RiskSets, information_times, partial_likelihood
 
-# The baseline's share in the frailties' information is found on this many blocks of event times. The error in
-# a variance is under 0.5%, and the rest of the information is exact.
-_BLOCKS = 16
+# The baseline's share in the frailties' information is found on blocks of event times; the rest is exact. What
+# blocks lose does not grow with the number of frailties, so the more there are, the fewer blocks they need.
+_BLOCKS_TIMES_EFFECTS, _FEWEST_BLOCKS, _MOST_BLOCKS = 40_000, 16, 128
 _MOST_NUISANCE = 400
 
 
@@ -30,12 +30,13 @@ def block_starts(deaths: Array, opens: Array, blocks: int, early: bool = False) 
 
 
 class CoxLikelihood:
-    def __init__(self, sets: RiskSets, x: Array) -> None:
+    def __init__(self, sets: RiskSets, x: Array, effects: int) -> None:
         self.sets, self.x, self.event = sets, np.ascontiguousarray(x), sets.event
+        self._blocks = int(np.clip(_BLOCKS_TIMES_EFFECTS / max(effects, 1), _FEWEST_BLOCKS, _MOST_BLOCKS))
 
     @cached_property
     def starts(self) -> Array:
-        starts = block_starts(self.sets.deaths, self.sets.opens, _BLOCKS)
+        starts = block_starts(self.sets.deaths, self.sets.opens, self._blocks)
         return starts if len(starts) <= _MOST_NUISANCE else np.flatnonzero(self.sets.opens)
 
     @cached_property

@@ -1,5 +1,6 @@
 """Normal log frailties as b = Λ v with v standard normal, so that a variance of zero is an ordinary value."""
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -77,7 +78,7 @@ class Structure:
         roots = []
         for members in np.split(order, np.cumsum(np.bincount(family))[:-1]):
             values, vectors = np.linalg.eigh(self.known[np.ix_(members, members)])
-            roots.append(vectors * np.sqrt(values.clip(0)))
+            roots.append(sparse.coo_array(vectors * np.sqrt(values.clip(0))))
         return sparse.csr_array(sparse.block_diag(roots, format="csr"))[np.argsort(order)]
 
     def root(self, parameters: Array) -> Array | sparse.csr_array:
@@ -94,7 +95,7 @@ class Structure:
 
 def split_parameters(structures: tuple[Structure, ...], parameters: Array) -> list[Array]:
     ends = np.cumsum([0, *(len(structure.roles) for structure in structures)])
-    return [parameters[..., first:last] for first, last in zip(ends, ends[1:], strict=False)]
+    return [parameters[..., first:last] for first, last in itertools.pairwise(ends)]
 
 
 class Root:

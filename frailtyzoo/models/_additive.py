@@ -132,7 +132,7 @@ class AdditiveFrailty(Estimated):
         if self._smooths:
             x = np.hstack([np.hstack([item.design(rows.variables[item.label]) for item in self._smooths])[:, self._order], x])
         z, offset = Membership.of(data.design.groupings, rows), rows.offset - self._data.offset_centre
-        problem = Problem(CoxLikelihood(sets, x), offset, self._blocks, x.shape[1] - sum(self._blocks), z, self._effects.structures_for(data), self._effects.multiplier)
+        problem = Problem(CoxLikelihood(sets, x, z.size), offset, self._blocks, x.shape[1] - sum(self._blocks), z, self._effects.structures_for(data), self._effects.multiplier)
         ends = np.zeros(len(data.design.strata))
         np.maximum.at(ends, rows.stratum, data.stop[order])
         return _Sorted(problem, times, owners, ends)

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 
 from frailtyzoo._compat import python_mode
 from frailtyzoo._errors import ConvergenceWarning, FormulaError, check_between, check_count, reject_keywords, warn
@@ -103,7 +104,7 @@ class Model(ABC):
     def _built(self) -> tuple[Any, dict[str, Any]]:
         coordinates = {"term": self._data.design.names} if self._data.design.columns else {}
         with pm.Model(coords=coordinates, model=None, check_bounds=False) as model, one_blas_thread():
-            tensors = self._build()
+            tensors = {name: pt.as_tensor_variable(tensor) for name, tensor in self._build().items()}
             if coordinates:
                 pm.Deterministic("coef", tensors["coef"], dims="term")
         return model, tensors
@@ -201,13 +202,15 @@ class Model(ABC):
         *seeds, last = spawn(random_seed, chains + 1)
         layout, chain = self._chain(tune, draws, target_accept)
         trace = run_chains(chain, seeds, cores, tune, draws, progressbar)
-        chains = len(trace["x"])
+        asked, (chains, draws) = chains * draws, trace["x"].shape[:2]
         flat = {name: column.reshape(-1, *column.shape[2:]) for name, column in trace.items()}
         rng = np.random.default_rng(last)
         with one_blas_thread():
             found = self._from_values(evaluate_draws(*self._built, layout.unflatten(flat.pop("x"))), True, rng)
         quantities = tuple(self._with_prior(item, rng) for item in self._rows(found.parameters))
         diagnostics = diagnose(quantities, chains)
+        if chains * draws < asked:
+            found.problems.append(f"Sampling was interrupted. The fit keeps {chains} chains of {draws} draws.")
         found.problems += sampling_problems(diagnostics, flat["diverging"], chains, target_accept)
         found.notes += unlearnt_variances(quantities)
         return Fit(self._state(found, "posterior", quantities, chains, flat), self._data, diagnostics)

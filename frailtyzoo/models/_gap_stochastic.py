@@ -152,7 +152,7 @@ class CompleteAlgorithm:
         x, average = self._x, self._step.progress.average
         slopes = np.column_stack([(self._variances(x + row) - self._variances(x)) / 1e-6 for row in 1e-6 * np.eye(len(x))])
         covariance, error = (np.eye(len(x)),) * 2 if average is None else (average.covariances[0], average.error)
-        path = np.array([self._variances(own) for own, _, _ in self._step.progress.path])
-        info = {"converged": found.converged, "iterations": len(path), "sweeps": int(found.path["sample_size"].sum()), "optimization_path": path}
+        path = np.array([self._variances(own) for own in (self._step._layout.flatten(self._start), *(entry[0] for entry in self._step.progress.path))])
+        info = {"converged": found.converged, "iterations": len(found.path), "sweeps": int(found.path["sample_size"].sum()), "optimization_path": path}
         log_frailty = np.log(self._averages[0])[self._cells.index[:, 0]]
         return Approximated(self._variances(x), slopes @ covariance @ slopes.T, slopes @ error @ slopes.T, self._averages[1], log_frailty, info)

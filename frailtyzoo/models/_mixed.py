@@ -1,5 +1,6 @@
 """What the models with smooth terms and explicit frailties share, from a penalised fit to its draws."""
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,7 +24,7 @@ _BATCH, _SMOOTHINGS = 4_000_000, 40
 
 def block_slices(blocks: tuple[int, ...]) -> list[slice]:
     ends = np.cumsum([0, *blocks])
-    return [slice(first, last) for first, last in zip(ends, ends[1:], strict=False)]
+    return [slice(first, last) for first, last in itertools.pairwise(ends)]
 
 
 def penalised_variables(dense: Array, blocks: tuple[int, ...], deviations: list[Any]) -> tuple[list[Any], Array]:

@@ -5,11 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from frailtyzoo._errors import DataError
+from frailtyzoo._errors import warn
 from frailtyzoo._jit import Array
 from frailtyzoo.data._survival import SurvivalData
-
-_MOST_ROUNDS = 2000
 
 
 @dataclass(frozen=True)
@@ -77,12 +75,13 @@ def _renewals(data: SurvivalData, grid: Array, cumulative: Array, rng: np.random
     following[order[:-1][continues]] = order[1:][continues]
     row = order[np.append(True, ~continues)]
     now, origin = opens[row], data.origin[row]
-    pieces = []
+    pieces, most = [], 200 + 10 * int(np.bincount(owner).max())
     for rounds in itertools.count():
         if not len(row):
             break
-        if rounds > _MOST_ROUNDS + len(data):
-            raise DataError("This draw gives a subject thousands of events. If it is from the prior, narrow the priors.")
+        if rounds > most:
+            warn(f"A draw gives some subjects over {most} rows, and their follow-up is cut there. A weak prior often does.")
+            break
         time = origin + _next_event(grid, cumulative, row, now - origin, rng)
         event = time < closes[row]
         pieces.append((row, now - origin, np.where(event, time, closes[row]) - origin, event * 1.0, origin))

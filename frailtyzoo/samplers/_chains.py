@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from frailtyzoo._compat import give_generator, nutpie_columns, start_nutpie
-from frailtyzoo._errors import ConvergenceWarning, warn
 from frailtyzoo._jit import Array
 from frailtyzoo._progress import progress
 from frailtyzoo._resources import one_blas_thread
@@ -74,7 +73,7 @@ def step_chain(step: Any, layout: Layout, start: Callable[[np.random.Generator],
 
 
 def run_chains(chain: Chain, seeds: list[np.random.SeedSequence], cores: int, tune: int, draws: int, progressbar: bool) -> Trace:
-    """Each column with dimensions (chain, draw, ...). The result does not depend on `cores`."""
+    """Each column with dimensions (chain, draw, ...). The result does not depend on `cores`, and is smaller after an interrupt."""
     can_fork = "fork" in multiprocessing.get_all_start_methods() and not multiprocessing.current_process().daemon
     with progress("Sampling", len(seeds) * (tune + draws), progressbar) as update, one_blas_thread():
         if can_fork and min(cores, len(seeds)) > 1:
@@ -86,8 +85,6 @@ def run_chains(chain: Chain, seeds: list[np.random.SeedSequence], cores: int, tu
     if not lengths.any():
         raise KeyboardInterrupt("Interrupted during warm-up, so there are no draws to keep.")
     count = int(np.argmax(lengths * np.arange(1, len(traces) + 1))) + 1
-    if count < len(seeds) or lengths[count - 1] < draws:
-        warn(f"Sampling was interrupted. The fit keeps {count} chains of {lengths[count - 1]} draws.", ConvergenceWarning)
     return {name: np.stack([trace[name][: lengths[count - 1]] for trace in traces[:count]]) for name in traces[0]}
 
 

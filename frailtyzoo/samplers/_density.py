@@ -125,7 +125,7 @@ def _structure(graph: Any, inputs: list[Any]) -> tuple[Any, ...]:
 def evaluate_draws(model: Any, tensors: dict[str, Any], draws: dict[str, Array]) -> dict[str, Array]:
     """Tensors of the model at each draw of its value variables, vectorised in batches."""
     count = len(next(iter(draws.values())))
-    graphs = model.replace_rvs_by_values([pt.as_tensor_variable(tensor) for tensor in tensors.values()])
+    graphs = model.replace_rvs_by_values(list(tensors.values()))
     batches = {v: pt.tensor(dtype=v.dtype, shape=(None, *draws[v.name].shape[1:])) for v in model.value_vars}
     vectorised = vectorize_graph(graphs, batches)
     function = pytensor.function(list(batches.values()), vectorised, mode=python_mode(), on_unused_input="ignore")

@@ -260,4 +260,4 @@ def _metric_root(points: Array, gradients: Array) -> Array:
     return power(half @ power(half @ covariance(gradients) @ half, -0.5) @ half, 0.5)
 
 
-pm.STEP_METHODS.append(ReversibleJump)
+pm.step_methods.STEP_METHODS.append(ReversibleJump)

@@ -127,12 +127,13 @@ AWKWARD = {
 @pytest.mark.parametrize("cls", CLASSES)
 @pytest.mark.parametrize("form", AWKWARD)
 def test_awkward_data_are_fitted(eyes, lenient, cls, form):
-    formula, rows = "Surv(futime, status) ~ trt + (1 | id)", AWKWARD[form](eyes)
+    # Three distinct times cannot tell a frailty from a rising hazard, so the models would differ on that.
+    formula, rows = "Surv(futime, status) ~ trt" + " + (1 | id)" * (form != "heavy ties"), AWKWARD[form](eyes)
     if cls is fz.SplineFrailty:
         fit = cls(formula, rows, frailty="gamma").sample(**SHORT | {"chains": 1})
     else:
         fit = cls(formula, rows).estimate(draws=100, random_seed=1, **{"method": "quadrature"} if cls is fz.GapTimeFrailty else {})
-    cox = fz.AdditiveFrailty("Surv(futime, status) ~ trt", rows).estimate(draws=2).summary().loc["trt"]
+    cox = fz.AdditiveFrailty(formula, rows).estimate(draws=2).summary().loc["trt"]
     assert abs(fit.summary().loc["trt", "estimate"] - cox["estimate"]) < 1.5 * cox["sd"]
     assert fit.predict({"trt": [0, 1]}, rows["futime"].median())["estimate"].between(0, 1).all()
 

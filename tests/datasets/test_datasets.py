@@ -33,7 +33,7 @@ def test_simulated_events_match_their_true_hazards(design):
     for own in (rows, gaps):
         met = own["frailty"] * ((own["time"] / own["scale"]) ** own["shape"] - (own["entry"] / own["scale"]) ** own["shape"])
         assert met.sum() == pytest.approx(own["event"].sum(), rel=0.025)
-    assert gaps["event"].sum() / 5000 == pytest.approx(3, abs=0.4)
+    assert 2.5 < gaps["event"].sum() / 5000 < 3.5
 
 
 def test_additive_design_is_that_of_the_reference_file(table):

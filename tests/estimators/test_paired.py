@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import block_diag
 
 import frailtyzoo as fz
-from frailtyzoo.estimators._paired import solve
+from frailtyzoo.estimators._paired import LEAST_FRAILTY, solve
 
 FORMULA = "Surv(start, stop, event) ~ z + (1 | centre/subject)"
 
@@ -64,7 +64,7 @@ def test_predictors_equations_and_errors(options):
     np.testing.assert_allclose(state.clusters.ravel(), clusters, atol=1e-8)
     np.testing.assert_allclose(state.subjects.ravel(), subjects, atol=1e-8)
     # (3.20) and (3.22).
-    np.testing.assert_allclose(oracle.x.T @ (oracle.delta - subjects[oracle.unit] * oracle.rate * oracle.seen), 0, atol=1e-5)
+    np.testing.assert_allclose(oracle.x.T @ (oracle.delta - subjects.clip(LEAST_FRAILTY)[oracle.unit] * oracle.rate * oracle.seen), 0, atol=1e-5)
 
     correction = options.get("correction", 1.0)
     assert state.predictor.between.trace() > 0.02 and state.predictor.within.trace() > 0.02

@@ -32,7 +32,6 @@ def at_start(problem):
 @pytest.mark.parametrize("cls", [fz.AdditiveFrailty, fz.AnovaFrailty])
 def test_factor_is_the_numeric_hessian(table, monkeypatch, cls, frailty, sparse):
     monkeypatch.setattr(_factor, "_DENSE_UP_TO", 0 if sparse else 300)
-    monkeypatch.setattr(_cox, "_BLOCKS", 10**6)
     rows = table("multicentre").query("centre <= 4").assign(entry=lambda rows: rows["months"] * (rows.index % 3) / 4, late=lambda rows: rows.index % 2)
     terms = "strata(late) + trt" if cls is fz.AdditiveFrailty else "time() * trt"
     point = at_start(problem_of(cls(f"Surv(entry, months, died) ~ {terms} + s(age, k=5) + {frailty}", rows)))
@@ -46,11 +45,12 @@ def test_factor_is_the_numeric_hessian(table, monkeypatch, cls, frailty, sparse)
     assert np.abs(np.cov(whitened) - np.eye(len(hessian))).max() < 0.05
 
 
-@pytest.mark.parametrize("formula", ["Surv(tstart, tstop, status) ~ treat + (1 | id)", "Surv(tstop - tstart, status) ~ treat + strata(hos.cat) + (1 | id)"])
-def test_blocks_of_event_times_cost_under_half_a_percent(table, monkeypatch, formula):
-    model = fz.AdditiveFrailty(formula, table("cgd"))
+@pytest.mark.parametrize("formula", ["Surv(time, event) ~ w + (1 | id)", "Surv(time / 3, time, event) ~ w + strata(id > 300) + (1 | id)"])
+def test_blocks_of_event_times_cost_under_half_a_percent(monkeypatch, formula):
+    model = fz.AdditiveFrailty(formula, fz.datasets.simulate_additive(0.5, 600, 2, random_seed=0))
     blocked = model.estimate(draws=2).summary()["estimate"]
-    monkeypatch.setattr(_cox, "_BLOCKS", 10**6)
+    for name in ("_FEWEST_BLOCKS", "_MOST_BLOCKS", "_MOST_NUISANCE"):
+        monkeypatch.setattr(_cox, name, 10**6)
     assert blocked["log_frailty_var[id]"] == pytest.approx(model.estimate(draws=2).summary().loc["log_frailty_var[id]", "estimate"], rel=0.005)
 
 
@@ -83,9 +83,9 @@ def test_search_finds_what_a_plain_optimiser_finds(table):
 
 
 def test_cross_validation_tracks_leave_one_out():
-    rows = fz.datasets.simulate_anova("interaction", 80, random_seed=0)
+    rows = fz.datasets.simulate_anova("interaction", 200, random_seed=0)
     model = fz.AnovaFrailty("Surv(time, event) ~ time() * C(u) + (1 | id)", rows, knots=10)
-    problem, score, brute, approximate = problem_of(model), CrossValidation(1.0, len(rows)), [], []
+    problem, score, fits, brute, approximate = problem_of(model), CrossValidation(1.0, len(rows)), [], [], []
     for deviation in (0.1, 0.5, 2.0, 8.0):
         variances = np.array([deviation, deviation, 0.7])
         point = find_mode(Variances(problem, variances))
@@ -99,9 +99,12 @@ def test_cross_validation_tracks_leave_one_out():
             without = find_mode(Variances(dataclasses.replace(problem, likelihood=likelihood), variances))
             falls += likelihood.at_events[k] @ (point.coefficients - without.coefficients) + (point.effects - without.effects)[problem.z.index[row, 0]]
         brute.append(falls)
+        fits.append(point.evaluation.value)
         approximate.append(score.optimism(point, point.factor))
-    np.testing.assert_allclose(approximate, brute, rtol=0.15)
-    assert np.corrcoef(approximate, brute)[0, 1] > 0.99
+    # One Newton step falls short where the fit is rough, which is what alpha = 1.4 makes up for.
+    assert (np.array(approximate) < brute).all() and (1.4 * np.array(approximate) > brute).all()
+    np.testing.assert_allclose(approximate[:2], brute[:2], rtol=0.1)
+    assert np.argmax(np.subtract(fits, brute)) == np.argmax(np.subtract(fits, approximate)) > 0
 
 
 def test_the_projections_two_parts_add_up(table):

@@ -98,7 +98,7 @@ def test_boundaries_are_reported(paired):
 
 
 def test_the_bootstrap_gives_the_dispersions_intervals(paired, lenient):
-    rows = paired.query("subject <= 10")
+    rows = paired.query("subject % 25 < 10")
     plain, resampled = summary(rows), summary(rows, bootstrap=30)
     assert plain["lower"][2:].isna().all() and resampled["estimate"].between(resampled["lower"], resampled["upper"]).all()
 

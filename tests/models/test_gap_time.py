@@ -29,7 +29,7 @@ def test_stochastic_approximation_agrees_with_quadrature(bladder, name, start):
     model = fz.GapTimeFrailty(*((FORMULA, bladder) if name == "bladder" else simulated))
     exact, found = quadrature(model, initial_sd=start), model.estimate(initial_sd=start, **FULL)
     assert abs(found.info["sigma"] - exact.info["sigma"]) < 4 * found.info["mcse"]["log_frailty_var[id]"]
-    assert abs(found.info["optimization_path"][0, 0] - start) < 0.5 * start + 0.1
+    assert found.info["optimization_path"][0, 0] == pytest.approx(start)
     assert (np.abs(found.summary()["estimate"] - exact.summary()["estimate"]) < 0.1 * exact.summary()["sd"]).all()
 
 

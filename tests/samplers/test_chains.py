@@ -55,7 +55,7 @@ def test_an_interrupt_keeps_the_draws(eyes, monkeypatch, lenient, hazard, cores)
 
 
 def test_a_second_model_of_the_same_shape_compiles_nothing(eyes, monkeypatch):
-    first, second = (fz.SplineFrailty(FORMULA, rows, hazard="weibull", frailty="gamma") for rows in (eyes, eyes.assign(futime=eyes["futime"].round())))
+    first, second = (fz.SplineFrailty(FORMULA, rows, hazard="weibull", frailty="gamma") for rows in (eyes, eyes.assign(futime=np.ceil(eyes["futime"]))))
     _, density, x = first._compiled
     monkeypatch.setattr(_density, "compile_function", None)
     point = dict(second._compiled[0].unflatten(x))

@@ -64,7 +64,7 @@ def test_a_schedule_like_the_papers(model, exact):
 def test_in_pm_sample_the_trace_is_marked(model, exact):
     with model, pytest.warns(UserWarning, match="optimisation path"):
         step = StochasticApproximation(parameters(model), schedule=Schedule(window=10, size=20), tolerance=0.2)
-        trace = pm.sample(1200, tune=300, chains=1, step=[step], random_seed=1, progressbar=False, compute_convergence_checks=False)
+        trace = pm.sample(3000, tune=300, chains=1, step=[step], random_seed=1, progressbar=False, compute_convergence_checks=False)
     last = trace.sample_stats.isel(chain=0, draw=-1)
     assert trace.sample_stats["optimization_path"].all() and last["converged"]
     assert abs(trace.posterior["sigma"][0, -1] - exact[0][1]) < 4 * last["sigma_mcse"]
