@@ -20,7 +20,11 @@ def copies(rows, scale, cluster, times):
     rng, parts = np.random.default_rng(0), [rows]
     for copy in range(1, scale):
         part = rows.copy()
-        part[cluster] = rows[cluster] + copy * (rows[cluster].max() + 1) if rows[cluster].dtype.kind == "i" else rows[cluster] + str(copy)
+        part[cluster] = (
+            rows[cluster] + copy * (rows[cluster].max() + 1)
+            if rows[cluster].dtype.kind == "i"
+            else rows[cluster] + str(copy)
+        )
         part[times] = rows[times] * rng.uniform(0.9, 1.1)
         parts.append(part)
     return pd.concat(parts, ignore_index=True)
@@ -33,12 +37,22 @@ def eyes(scale):
 
 def veteran(scale):
     rows = fz.datasets.load("veteran")
-    return copies(rows.assign(performance=pd.cut(rows["karno"], [0, 30, 60, 100], labels=list("abc")).astype(str)), scale, "celltype", ["time"])
+    return copies(
+        rows.assign(performance=pd.cut(rows["karno"], [0, 30, 60, 100], labels=list("abc")).astype(str)),
+        scale,
+        "celltype",
+        ["time"],
+    )
 
 
 def bladder(scale):
     rows = fz.datasets.load("bladder").query("treatment != 'pyridoxine' and stop > start")
-    return copies(rows.assign(event=(rows["status"] == 1) * 1, gap=rows["stop"] - rows["start"]), scale, "id", ["start", "stop", "gap"])
+    return copies(
+        rows.assign(event=(rows["status"] == 1) * 1, gap=rows["stop"] - rows["start"]),
+        scale,
+        "id",
+        ["start", "stop", "gap"],
+    )
 
 
 def paired(scale):
@@ -47,8 +61,12 @@ def paired(scale):
 
 def for_blupsurv(rows):
     """One row for each stretch between a subject's events of either process."""
-    wide = rows.pivot_table(index=["centre", "subject", "z", "stop"], columns="type", values="event", fill_value=0).reset_index()
-    return wide.assign(start=wide.groupby(["centre", "subject"])["stop"].shift(fill_value=0)).rename(columns={"a": "delta", "b": "Delta"})
+    wide = rows.pivot_table(
+        index=["centre", "subject", "z", "stop"], columns="type", values="event", fill_value=0
+    ).reset_index()
+    return wide.assign(start=wide.groupby(["centre", "subject"])["stop"].shift(fill_value=0)).rename(
+        columns={"a": "delta", "b": "Delta"}
+    )
 
 
 def spline(**options):
@@ -72,7 +90,13 @@ def plain_pymc(rows, seed):
         log_rates = pm.Normal("level", -4.4, 2.5) + steps.cumsum()
         frailty = pm.Gamma("frailty", 1 / variance, 1 / variance, shape=patient.max() + 1)
         eta = pm.math.dot(rows[["adult", "trt", "both"]].to_numpy(), beta) + pm.math.log(frailty)[patient]
-        pm.Potential("events", (rows["status"].to_numpy() * (eta + log_rates[piece]) - pm.math.exp(eta) * pm.math.dot(exposure, pm.math.exp(log_rates))).sum())
+        pm.Potential(
+            "events",
+            (
+                rows["status"].to_numpy() * (eta + log_rates[piece])
+                - pm.math.exp(eta) * pm.math.dot(exposure, pm.math.exp(log_rates))
+            ).sum(),
+        )
         trace = pm.sample(1000, tune=600, chains=4, nuts_sampler="nutpie", random_seed=seed, progressbar=False)
     sizes = az.ess(trace, var_names=["beta", "sd"])
     return min(float(sizes[name].min()) for name in ("beta", "sd"))
@@ -109,14 +133,28 @@ CASES = {
         estimator(fz.AdditiveFrailty, "Surv(t, e) ~ s(x1) + s(x2) + w + (1 | g)"),
         ("mgcv",),
     ),
-    "anova": Case(veteran, estimator(fz.AnovaFrailty, "Surv(time, status) ~ time() * performance + time() * C(prior) + (1 | celltype)"), ("gss-veteran",)),
+    "anova": Case(
+        veteran,
+        estimator(fz.AnovaFrailty, "Surv(time, status) ~ time() * performance + time() * C(prior) + (1 | celltype)"),
+        ("gss-veteran",),
+    ),
     "gap-time": Case(bladder, estimator(fz.GapTimeFrailty, BLADDER), ("gss-bladder",)),
     "gap-time-quadrature": Case(bladder, estimator(fz.GapTimeFrailty, BLADDER, method="quadrature"), ("gss-bladder",)),
-    "bivariate": Case(paired, estimator(fz.BivariateFrailty, "Surv(start, stop, event) ~ z + (1 | centre/subject)", {"process": "type"}), ("blupsurv",), for_blupsurv),
+    "bivariate": Case(
+        paired,
+        estimator(fz.BivariateFrailty, "Surv(start, stop, event) ~ z + (1 | centre/subject)", {"process": "type"}),
+        ("blupsurv",),
+        for_blupsurv,
+    ),
     # Growth and memory alone, on continuous times and covariates.
     "spline-large": Case(
         lambda scale: fz.datasets.simulate_spline("smooth", 1000 * scale, 10, random_seed=1),
-        lambda rows, seed: fz.SplineFrailty("Surv(time, event) ~ z + (1 | id)", rows).sample(random_seed=seed, progressbar=False).summary()["ess_bulk"].min(),
+        lambda rows, seed: (
+            fz.SplineFrailty("Surv(time, event) ~ z + (1 | id)", rows)
+            .sample(random_seed=seed, progressbar=False)
+            .summary()["ess_bulk"]
+            .min()
+        ),
     ),
     "anova-large": Case(
         lambda scale: fz.datasets.simulate_spline("smooth", 500 * scale, 10, random_seed=1),
@@ -128,6 +166,11 @@ CASES = {
     ),
     "bivariate-large": Case(
         lambda scale: fz.datasets.simulate_bivariate("I", 100 * scale, 100, random_seed=1),
-        estimator(fz.BivariateFrailty, "Surv(start, stop, event) ~ z + (1 | centre/subject)", {"process": "type"}, discretization=1),
+        estimator(
+            fz.BivariateFrailty,
+            "Surv(start, stop, event) ~ z + (1 | centre/subject)",
+            {"process": "type"},
+            discretization=1,
+        ),
     ),
 }

@@ -21,7 +21,10 @@ class Study:
 
 def against_truth(fit, data, prefix=""):
     table = fit.summary()
-    return {prefix + name: [*table.loc[name, ["estimate", "lower", "upper"]], truth] for name, truth in data.attrs["truth"].items()}
+    return {
+        prefix + name: [*table.loc[name, ["estimate", "lower", "upper"]], truth]
+        for name, truth in data.attrs["truth"].items()
+    }
 
 
 def divergent(fit):
@@ -40,7 +43,9 @@ def curve_coverage(fit, data, prefix="", **options):
     for k in (1, 2):
         truth = (data[f"f{k}"] - np.average(data[f"f{k}"], weights=fit._data.information)).groupby(data[f"x{k}"]).mean()
         band = fit.effect(f"s(x{k})", truth.index, **options)
-        found[f"{prefix}s(x{k}) covered"] = np.mean((band["lower"] <= truth.to_numpy()) & (truth.to_numpy() <= band["upper"]))
+        found[f"{prefix}s(x{k}) covered"] = np.mean(
+            (band["lower"] <= truth.to_numpy()) & (truth.to_numpy() <= band["upper"])
+        )
     return found
 
 
@@ -51,7 +56,11 @@ def additive(variance, method, rng):
         fit = model.sample(**CHAIN, random_seed=rng)
         return against_truth(fit, data) | curve_coverage(fit, data) | divergent(fit)
     fit = model.estimate(random_seed=rng)
-    found = against_truth(fit, data) | curve_coverage(fit, data) | curve_coverage(fit, data, "frequentist: ", band="frequentist")
+    found = (
+        against_truth(fit, data)
+        | curve_coverage(fit, data)
+        | curve_coverage(fit, data, "frequentist: ", band="frequentist")
+    )
     found |= curve_coverage(fit, data, "bayesian: ", band="bayesian")
     for criterion in ("reml", "paper"):
         found |= against_truth(model.estimate(criterion=criterion, draws=200, random_seed=rng), data, f"{criterion}: ")
@@ -63,7 +72,10 @@ def additive_pairs(end, rng):
     data = fz.datasets.simulate_additive(1.0, 200, 2, random_seed=rng)
     data["event"], data["time"] = data["event"] * (data["time"] < end), data["time"].clip(upper=end)
     model = fz.AdditiveFrailty("Surv(time, event) ~ offset(f1 + f2) + w + (1 | id)", data)
-    fits = {criterion: model.estimate(criterion=criterion, draws=200, random_seed=rng) for criterion in ("ml", "reml", "paper")}
+    fits = {
+        criterion: model.estimate(criterion=criterion, draws=200, random_seed=rng)
+        for criterion in ("ml", "reml", "paper")
+    }
     found = {"share censored": 1 - data["event"].mean()}
     for criterion, fit in fits.items():
         found |= against_truth(fit, data, f"{criterion}: ")
@@ -80,8 +92,12 @@ def anova_estimation(rng):
     truth = np.log(3 * data["frailty"] / data["scale"] ** 3).to_numpy()[:, None] + 2 * np.log(times)
     mass, found = at_risk * np.exp(truth), {}
     for criterion in ("reml", "cv"):
-        curves = model.estimate(criterion=criterion, draws=300, random_seed=rng).predict(data, times, "log_hazard", "cluster")
-        estimate, lower, upper = (curves[name].to_numpy().reshape(truth.shape) for name in ("estimate", "lower", "upper"))
+        curves = model.estimate(criterion=criterion, draws=300, random_seed=rng).predict(
+            data, times, "log_hazard", "cluster"
+        )
+        estimate, lower, upper = (
+            curves[name].to_numpy().reshape(truth.shape) for name in ("estimate", "lower", "upper")
+        )
         found[f"{criterion}: KL loss"] = np.sum(mass * (truth - estimate - 1) + at_risk * np.exp(estimate)) / len(data)
         found[f"{criterion}: log hazard covered"] = np.sum(mass * ((lower <= truth) & (truth <= upper))) / mass.sum()
     return found
@@ -91,7 +107,10 @@ def anova_selection(design, rows, censoring, rng):
     data = fz.datasets.simulate_anova(design, rows, censoring=censoring, random_seed=rng)
     model = fz.AnovaFrailty("Surv(entry, time, event) ~ time() * C(u) + (1 | id)", data)
     dropped = list(model.select(draws=2).table.query("dropped")["term"])
-    return {"interaction kept": not dropped, "true structure found": dropped == ["time():C(u)"] * (design == "additive")}
+    return {
+        "interaction kept": not dropped,
+        "true structure found": dropped == ["time():C(u)"] * (design == "additive"),
+    }
 
 
 def gap_time(design, rng):
@@ -113,7 +132,11 @@ def bivariate(centres, size, method, rng):
         fit = model.sample(**CHAIN, random_seed=rng)
         return against_truth(fit, data) | divergent(fit)
     thesis, exposure = (model.estimate(auxiliary=name, draws=2) for name in ("thesis", "exposure"))
-    return against_truth(thesis, data) | {"converged": thesis.info["converged"]} | against_truth(exposure, data, "exposure: ")
+    return (
+        against_truth(thesis, data)
+        | {"converged": thesis.info["converged"]}
+        | against_truth(exposure, data, "exposure: ")
+    )
 
 
 def calibration(adaptive, rng):
@@ -131,19 +154,30 @@ def calibration(adaptive, rng):
         "hazard_smoothing_var": fz.priors.OnSD(fz.priors.HalfNormal(0.7)),
         "frailty_var": fz.priors.OnSD(fz.priors.HalfNormal(0.8)),
     }
-    rows = pd.DataFrame({"id": np.arange(150) // 5, "z": np.tile([-1.0, 1.0], 75), "time": np.arange(1, 151) / 150, "event": 1})
+    rows = pd.DataFrame(
+        {"id": np.arange(150) // 5, "z": np.tile([-1.0, 1.0], 75), "time": np.arange(1, 151) / 150, "event": 1}
+    )
     model = fz.SplineFrailty("Surv(time, event) ~ z + (1 | id)", rows, priors=priors, **curves)
     truth = model.sample_prior(2, random_seed=rng)
     grid = np.linspace(0, 1, 2001)
     cumulative = truth.predict_draws(rows, grid, "cumulative_hazard", "cluster")[0, 0].to_numpy()
-    time = np.array([np.interp(target, curve, grid) for target, curve in zip(rng.exponential(size=len(rows)), cumulative, strict=True)])
+    time = np.array(
+        [
+            np.interp(target, curve, grid)
+            for target, curve in zip(rng.exponential(size=len(rows)), cumulative, strict=True)
+        ]
+    )
     refit = object.__new__(type(model))
     vars(refit).update(model.__getstate__())
     refit._data = fz.SplineFrailty("Surv(time, event) ~ z + (1 | id)", rows.assign(time=time, event=time < 1))._data
     fit = refit.sample(**CHAIN | ({"draws": 1000, "tune": 400} if adaptive else {}), random_seed=rng)
 
     def features(own, group):
-        found = {name: own.idata[group][name].to_numpy().reshape(-1) for name in own.idata[group].data_vars if name in ("coef", "frailty_var") or name.endswith("_knots")}
+        found = {
+            name: own.idata[group][name].to_numpy().reshape(-1)
+            for name in own.idata[group].data_vars
+            if name in ("coef", "frailty_var") or name.endswith("_knots")
+        }
         early = min(0.3, fit._state.horizon)
         found["hazard at 0.3"] = own.predict_draws({"z": 0}, early, "log_hazard", "none").to_numpy().ravel()
         found["marginal survival at 0.3"] = own.predict_draws({"z": 1}, early).to_numpy().ravel()
@@ -151,17 +185,31 @@ def calibration(adaptive, rng):
 
     true, drawn = features(truth, "prior"), features(fit, "posterior")
     # Ties, which counts of knots have, are broken at random.
-    ranks = {name: (np.sum(drawn[name] < true[name][0]) + rng.random() * (np.sum(drawn[name] == true[name][0]) + 1)) / (len(drawn[name]) + 1) for name in drawn}
+    ranks = {
+        name: (np.sum(drawn[name] < true[name][0]) + rng.random() * (np.sum(drawn[name] == true[name][0]) + 1))
+        / (len(drawn[name]) + 1)
+        for name in drawn
+    }
     return {f"rank of {name}": rank for name, rank in ranks.items()}
 
 
 STUDIES = {
-    **{f"spline-{name}-50x{size}": Study(partial(spline, name, size), 100) for size in (10, 50) for name in ("parametric", "smooth", "step")},
-    **{f"additive-{method}-{variance}": Study(partial(additive, variance, method), count) for method, count in (("estimate", 200), ("sample", 100)) for variance in (0.25, 0.5)},
+    **{
+        f"spline-{name}-50x{size}": Study(partial(spline, name, size), 100)
+        for size in (10, 50)
+        for name in ("parametric", "smooth", "step")
+    },
+    **{
+        f"additive-{method}-{variance}": Study(partial(additive, variance, method), count)
+        for method, count in (("estimate", 200), ("sample", 100))
+        for variance in (0.25, 0.5)
+    },
     **{f"additive-estimate-pairs-{end}": Study(partial(additive_pairs, end), 200) for end in (5, 0.4, 0.15)},
     "anova-estimation": Study(anova_estimation, 200),
     **{
-        f"anova-selection-{design}-{rows}-{censoring}": Study(partial(anova_selection, design, rows, censoring), 500 if design == "additive" else 200)
+        f"anova-selection-{design}-{rows}-{censoring}": Study(
+            partial(anova_selection, design, rows, censoring), 500 if design == "additive" else 200
+        )
         for design in ("additive", "interaction")
         for rows in (100, 400)
         for censoring in ("heavy", "light")

@@ -34,7 +34,11 @@ def cpu_seconds():
 def watched(command, limit, environment=None, **options):
     """The exit status (None at the time limit), the last line printed, and the peak memory of all its processes."""
     with tempfile.TemporaryFile("w+") as output:
-        process, began, peak = psutil.Popen(command, stdout=output, env=os.environ | ONE_THREAD | (environment or {}), **options), time.monotonic(), 0
+        process, began, peak = (
+            psutil.Popen(command, stdout=output, env=os.environ | ONE_THREAD | (environment or {}), **options),
+            time.monotonic(),
+            0,
+        )
         while process.poll() is None:
             try:
                 family = [process, *process.children(recursive=True)]
@@ -87,7 +91,13 @@ def first_result(name):
         assert fz.SplineFrailty(EYES, rows)._compiled
     marks.append(time.monotonic())
     CASES[name].fit(rows, 1)
-    return dict(zip(["import pymc", "import the rest", "build and compile", "fit"], np.diff([*marks, time.monotonic()]).round(2), strict=True))
+    return dict(
+        zip(
+            ["import pymc", "import the rest", "build and compile", "fit"],
+            np.diff([*marks, time.monotonic()]).round(2),
+            strict=True,
+        )
+    )
 
 
 def gradient_growth():
@@ -98,7 +108,9 @@ def gradient_growth():
 
     found = {}
     for scale in (1, 10):
-        _, density, x = fz.SplineFrailty("Surv(time, event) ~ z + (1 | id)", CASES["spline-large"].data(scale))._compiled
+        _, density, x = fz.SplineFrailty(
+            "Surv(time, event) ~ z + (1 | id)", CASES["spline-large"].data(scale)
+        )._compiled
         began = cpu_seconds()
         for _ in range(500):
             density(x)
@@ -107,7 +119,9 @@ def gradient_growth():
 
 
 def child(call, limit, environment=None):
-    status, line, memory = watched([sys.executable, "-c", f"import json, speed; print(json.dumps(speed.{call}))"], limit, environment, cwd=HERE)
+    status, line, memory = watched(
+        [sys.executable, "-c", f"import json, speed; print(json.dumps(speed.{call}))"], limit, environment, cwd=HERE
+    )
     if status:
         raise RuntimeError(f"{call} failed.")
     return (None if status is None else json.loads(line)), memory
@@ -131,7 +145,9 @@ def r_peer(name, rows, seeds, limit):
             if status != 0:
                 return {None: None, 3: "not installed"}.get(status, "failed"), memory
             draws = pd.read_csv(f"{folder}/draws.csv").to_numpy().T if name.startswith("splinesurv") else []
-            runs.append({"seconds": float(line), "ess": min((float(az.ess(column[None])) for column in draws), default=None)})
+            runs.append(
+                {"seconds": float(line), "ess": min((float(az.ess(column[None])) for column in draws), default=None)}
+            )
     return runs, memory
 
 
@@ -142,26 +158,37 @@ def condensed(runs, memory, limit):
     if isinstance(runs, str):
         return {"note": runs}
     found = {key: float(f"{np.median([run[key] for run in runs]):.4g}") for key in runs[0] if runs[0][key] is not None}
-    return found | {"cost": float(f"{np.median([run['seconds'] / (run['ess'] or 1) for run in runs]):.4g}"), "GiB": round(memory, 2)}
+    return found | {
+        "cost": float(f"{np.median([run['seconds'] / (run['ess'] or 1) for run in runs]):.4g}"),
+        "GiB": round(memory, 2),
+    }
 
 
 def measure(name, scale, options, known):
     from cases import CASES
 
     case, seeds = CASES[name], options.seeds if scale == 1 and not name.endswith("large") else 1
-    ours = condensed(*child(f"in_this_process({name!r}, {scale}, 'ours', {seeds})", options.own_limit), options.own_limit)
+    ours = condensed(
+        *child(f"in_this_process({name!r}, {scale}, 'ours', {seeds})", options.own_limit), options.own_limit
+    )
     found = {"rows": len(case.data(scale)), "ours": ours}
     for peer in () if options.alone else case.peers:
         label = getattr(peer, "__name__", peer)
         if any(key[0] == label and key[1] < scale and "stopped after" in result for key, result in known.items()):
             known[label, scale] = {"note": "not run: it did not finish a smaller size"}
         elif callable(peer):
-            known[label, scale] = condensed(*child(f"in_this_process({name!r}, {scale}, 'peer', {seeds})", options.limit * 2), options.limit * 2)
+            known[label, scale] = condensed(
+                *child(f"in_this_process({name!r}, {scale}, 'peer', {seeds})", options.limit * 2), options.limit * 2
+            )
         elif (label, scale) not in known:
-            known[label, scale] = condensed(*r_peer(peer, case.for_peer(case.data(scale)), seeds, options.limit), options.limit)
+            known[label, scale] = condensed(
+                *r_peer(peer, case.for_peer(case.data(scale)), seeds, options.limit), options.limit
+            )
         found[label] = theirs = dict(known[label, scale])
         if "cost" in ours and ("cost" in theirs or ("stopped after" in theirs and "ess" not in ours)):
-            theirs["ratio" if "cost" in theirs else "ratio at least"] = round(theirs.get("cost", options.limit) / ours["cost"], 1)
+            theirs["ratio" if "cost" in theirs else "ratio at least"] = round(
+                theirs.get("cost", options.limit) / ours["cost"], 1
+            )
     return found
 
 
@@ -188,7 +215,13 @@ def main():
         for name in options.cases or ["spline", "additive", "anova", "gap-time", "bivariate"]:
             with tempfile.TemporaryDirectory() as folder:
                 caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
-                record(f"wait: {name}", {state: child(f"first_result({name!r})", options.own_limit, caches)[0] for state in ("cold", "warm")})
+                record(
+                    f"wait: {name}",
+                    {
+                        state: child(f"first_result({name!r})", options.own_limit, caches)[0]
+                        for state in ("cold", "warm")
+                    },
+                )
         return
     for name in options.cases or CASES:
         for scale in options.scales:

@@ -42,7 +42,11 @@ def run_replicate(study, round_, number):
 def read(study, round_, folder=RESULTS):
     path = folder / f"{study}.jsonl"
     # A run that was killed may have left half a line.
-    lines = [line for line in path.read_text().splitlines() if line.endswith("}") and line.count("{") == line.count("}")] if path.exists() else []
+    lines = (
+        [line for line in path.read_text().splitlines() if line.endswith("}") and line.count("{") == line.count("}")]
+        if path.exists()
+        else []
+    )
     return {record["replicate"]: record for record in map(json.loads, lines) if record["round"] == round_}
 
 
@@ -71,15 +75,26 @@ def summarise(records):
         values = np.array([own[name] for own in done])
         if name.startswith("rank of"):
             counts = np.histogram(values, np.linspace(0, 1, 6))[0]
-            rows[name] = {"mean": with_error(values), "fifths": " ".join(map(str, counts)), "uniform p": f"{stats.kstest(values, 'uniform').pvalue:.2f}"}
+            rows[name] = {
+                "mean": with_error(values),
+                "fifths": " ".join(map(str, counts)),
+                "uniform p": f"{stats.kstest(values, 'uniform').pvalue:.2f}",
+            }
         elif values.ndim == 1:
-            spread = {} if np.isin(values, (0, 1)).all() else {"quartiles": " ".join(f"{q:.3f}" for q in np.quantile(values, [0.25, 0.5, 0.75]))}
+            spread = (
+                {}
+                if np.isin(values, (0, 1)).all()
+                else {"quartiles": " ".join(f"{q:.3f}" for q in np.quantile(values, [0.25, 0.5, 0.75]))}
+            )
             rows[name] = {"mean": with_error(values)} | spread
         else:
             estimate, lower, upper, truth = values.T
             rows[name] = {"truth": f"{truth.mean():.3f}", "bias": with_error(estimate - truth)}
             if np.isfinite(lower).all():
-                rows[name] |= {"coverage": with_error((lower <= truth) & (truth <= upper)), "width": with_error(upper - lower)}
+                rows[name] |= {
+                    "coverage": with_error((lower <= truth) & (truth <= upper)),
+                    "width": with_error(upper - lower),
+                }
     return pd.DataFrame.from_dict(rows, orient="index").fillna("")
 
 
@@ -113,7 +128,9 @@ def main():
         records = read(name, options.round, options.folder)
         seconds = [record["seconds"] for record in records.values() if "values" in record]
         if len(seconds) > 1:
-            print(f"\n{name}: {len(seconds)} replicates of {np.mean(seconds):.2f} s, {len(records) - len(seconds)} failed")
+            print(
+                f"\n{name}: {len(seconds)} replicates of {np.mean(seconds):.2f} s, {len(records) - len(seconds)} failed"
+            )
             print(summarise(records).to_string())
 
 

@@ -80,9 +80,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("file", metavar="FILE", type=Path, help="CSV, TSV, Excel, Parquet, Stata or SAS")
     fit.add_argument("formula", metavar="FORMULA", help="such as 'Surv(time, event) ~ x + (1 | id)'")
     fit.add_argument("--model", choices=list(_MODELS), default="spline")
-    fit.add_argument(
-        "--method", choices=["sample", "estimate"], help="by default sample for spline, else estimate"
-    )
+    fit.add_argument("--method", choices=["sample", "estimate"], help="by default sample for spline, else estimate")
     fit.add_argument("--seed", type=int, metavar="N")
     fit.add_argument(
         "--out", type=Path, metavar="DIR", help=f"write {', '.join(_OUTPUTS)} here, replacing earlier ones"
@@ -90,16 +88,12 @@ def _parser() -> argparse.ArgumentParser:
     for title, flags in _FLAGS.items():
         group = fit.add_argument_group(f"options of the {title}")
         for name, (kind, text) in flags.items():
-            how: dict[str, Any] = (
-                {"action": argparse.BooleanOptionalAction} if kind is bool else {"type": kind}
-            )
+            how: dict[str, Any] = {"action": argparse.BooleanOptionalAction} if kind is bool else {"type": kind}
             group.add_argument(f"--{name.replace('_', '-')}", help=text, **how)
     return parser
 
 
-def _keywords(
-    options: argparse.Namespace, group: str, function: Callable[..., Any], owner: str
-) -> dict[str, Any]:
+def _keywords(options: argparse.Namespace, group: str, function: Callable[..., Any], owner: str) -> dict[str, Any]:
     keywords = {}
     for name in _FLAGS[group]:
         if (value := getattr(options, name)) is not None:
@@ -124,10 +118,7 @@ def _write(fit: Fit, folder: Path) -> None:
 
 
 def _fit(options: argparse.Namespace) -> None:
-    cls, method = (
-        _MODELS[options.model],
-        options.method or ("sample" if options.model == "spline" else "estimate"),
-    )
+    cls, method = (_MODELS[options.model], options.method or ("sample" if options.model == "spline" else "estimate"))
     if not hasattr(cls, method):
         raise ValueError(
             "--model spline has no estimator: its method is the posterior. Use --method sample, or --model additive."
@@ -135,9 +126,7 @@ def _fit(options: argparse.Namespace) -> None:
     building = _keywords(options, "model", cls, f"--model {options.model}")
     fitting = _keywords(options, "method", getattr(cls, method), f"--model {options.model} --method {method}")
     model = cls(
-        options.formula,
-        read_table(options.file, **_keywords(options, "file", read_table, "files")),
-        **building,
+        options.formula, read_table(options.file, **_keywords(options, "file", read_table, "files")), **building
     )
     if options.out is not None:
         # Found out before the wait, not after it.
@@ -154,11 +143,7 @@ def _fit(options: argparse.Namespace) -> None:
 def _printable(text: str) -> str:
     """Labels must not steer the terminal, nor fail on its encoding."""
     encoding = sys.stdout.encoding or "utf-8"
-    return (
-        re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", text)
-        .encode(encoding, "backslashreplace")
-        .decode(encoding)
-    )
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", text).encode(encoding, "backslashreplace").decode(encoding)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

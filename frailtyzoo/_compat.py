@@ -32,7 +32,9 @@ def fast_mode() -> Any:
     """PyTensor's C back end, which is ready soonest; its numba back end where there is no C++ compiler."""
     if not pytensor.config.cxx:
         return pytensor.compile.mode.get_mode("NUMBA")
-    return Mode(linker=VMLinker(use_cloop=True, allow_gc=False), optimizer="fast_run").excluding("BlasOpt", "local_usmm")
+    return Mode(linker=VMLinker(use_cloop=True, allow_gc=False), optimizer="fast_run").excluding(
+        "BlasOpt", "local_usmm"
+    )
 
 
 def python_mode() -> Any:
@@ -79,11 +81,15 @@ def start_nutpie(
         on_draw()
         return {"x": np.array(x)}
 
-    compiled = from_pyfunc(size, lambda: density, lambda *_: expand, [np.dtype(float)], [(size,)], ["x"], make_initial_point_fn=start)
+    compiled = from_pyfunc(
+        size, lambda: density, lambda *_: expand, [np.dtype(float)], [(size,)], ["x"], make_initial_point_fn=start
+    )
     if low_rank:
         newer = "adaptation" in inspect.signature(nutpie.sample).parameters
         settings |= {"adaptation": "low_rank"} if newer else {"low_rank_modified_mass_matrix": True}
-    return nutpie.sample(compiled, chains=1, cores=1, progress_bar=False, blocking=False, return_raw_trace=True, **settings)
+    return nutpie.sample(
+        compiled, chains=1, cores=1, progress_bar=False, blocking=False, return_raw_trace=True, **settings
+    )
 
 
 def nutpie_columns(trace: Any, names: list[str]) -> dict[str, Array]:

@@ -47,7 +47,9 @@ def vector_log(x: float) -> float:
     rest = _bits_as_float(_float_as_bits(x) - (power << 52))
     r = (rest - 1) / (rest + 1)
     s = r * r
-    series = 1 + s * (1 / 3 + s * (1 / 5 + s * (1 / 7 + s * (1 / 9 + s * (1 / 11 + s * (1 / 13 + s * (1 / 15 + s / 17)))))))
+    series = 1 + s * (
+        1 / 3 + s * (1 / 5 + s * (1 / 7 + s * (1 / 9 + s * (1 / 11 + s * (1 / 13 + s * (1 / 15 + s / 17))))))
+    )
     return 2 * r * series + np.int32(power) * 0.6931471805599453
 
 

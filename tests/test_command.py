@@ -34,10 +34,28 @@ def test_each_model_prints_its_summary(file, flags, capsys):
 
 
 def test_outputs_keep_labels_as_text(eyes, tmp_path):
-    hostile = eyes.assign(**{"=1+1": eyes["trt"], "type": eyes["type"].map({"adult": "a", "juvenile": "z<script>alert(1)</script>$x^$;=2"})})
+    hostile = eyes.assign(
+        **{
+            "=1+1": eyes["trt"],
+            "type": eyes["type"].map({"adult": "a", "juvenile": "z<script>alert(1)</script>$x^$;=2"}),
+        }
+    )
     hostile.to_csv(tmp_path / "in.csv", index=False)
     out = tmp_path / "new" / "folder"
-    assert main(["fit", str(tmp_path / "in.csv"), "Surv(futime, status) ~ `=1+1` + type + (1 | id)", "--model", "additive", "--out", str(out)]) == 0
+    assert (
+        main(
+            [
+                "fit",
+                str(tmp_path / "in.csv"),
+                "Surv(futime, status) ~ `=1+1` + type + (1 | id)",
+                "--model",
+                "additive",
+                "--out",
+                str(out),
+            ]
+        )
+        == 0
+    )
     table = pd.read_csv(out / "summary.csv", index_col=0)
     assert table.index[0] == "'=1+1" and table.index[1].endswith(";'=2]")
     assert table["estimate"].tolist() == pytest.approx(fz.load(out / "fit.nc").summary()["estimate"].tolist())
@@ -66,5 +84,10 @@ def test_a_mistake_gets_one_message(file, arguments, message, capsys, tmp_path):
 
 
 def test_as_a_program(file):
-    done = subprocess.run([sys.executable, "-m", "frailtyzoo", "fit", file, FORMULA, "--model", "cox"], capture_output=True, text=True, check=False)
+    done = subprocess.run(
+        [sys.executable, "-m", "frailtyzoo", "fit", file, FORMULA, "--model", "cox"],
+        capture_output=True,
+        text=True,
+        check=False,
+    )
     assert done.returncode == 2 and "invalid choice" in done.stderr and "Traceback" not in done.stderr

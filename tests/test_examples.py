@@ -20,7 +20,9 @@ from frailtyzoo._command import main
 pytestmark = pytest.mark.examples
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-MODULES = [item.name for item in pkgutil.walk_packages(fz.__path__, "frailtyzoo.") if not item.name.endswith("__main__")]
+MODULES = [
+    item.name for item in pkgutil.walk_packages(fz.__path__, "frailtyzoo.") if not item.name.endswith("__main__")
+]
 
 
 @pytest.fixture(autouse=True)
@@ -57,13 +59,23 @@ def test_notebook(path, monkeypatch):
 
 
 def test_the_demo(tmp_path):
-    done = subprocess.run([sys.executable, ROOT / "examples" / "retinopathy.py", "out"], capture_output=True, text=True, check=True)
+    done = subprocess.run(
+        [sys.executable, ROOT / "examples" / "retinopathy.py", "out"], capture_output=True, text=True, check=True
+    )
     assert "frailty_var[id]" in done.stdout and len(list(tmp_path.glob("out/*.png"))) == 5
 
 
 def test_the_study_runner_resumes(tmp_path):
     def run(count, folder):
-        command = [sys.executable, ROOT / "benchmarks" / "study.py", "run", "additive-estimate-pairs-5", f"--replicates={count}", f"--folder={folder}", "--workers=1"]
+        command = [
+            sys.executable,
+            ROOT / "benchmarks" / "study.py",
+            "run",
+            "additive-estimate-pairs-5",
+            f"--replicates={count}",
+            f"--folder={folder}",
+            "--workers=1",
+        ]
         return subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()[2:]
 
     run(2, "stopped")

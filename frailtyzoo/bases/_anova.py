@@ -67,7 +67,9 @@ def linear_marginal(centre: float, scale: float) -> Marginal:
 def _eigenfunctions(kernel: Array, most: int) -> tuple[Array, Array]:
     values, vectors = (part[..., ::-1] for part in np.linalg.eigh(kernel))
     keep = (values > 1e-12 * values[0]) & (np.arange(len(values)) < most)
-    return values[keep], vectors[:, keep] * np.where(np.sqrt(np.arange(1, len(kernel) + 1)) @ vectors[:, keep] < 0, -1.0, 1.0)
+    return values[keep], vectors[:, keep] * np.where(
+        np.sqrt(np.arange(1, len(kernel) + 1)) @ vectors[:, keep] < 0, -1.0, 1.0
+    )
 
 
 def cubic_marginal(knots: Array, low: float, high: float, most: int) -> Marginal:
@@ -75,7 +77,9 @@ def cubic_marginal(knots: Array, low: float, high: float, most: int) -> Marginal
     unit = (knots - low) / (high - low)
     values, vectors = _eigenfunctions(cubic_kernel(unit, unit), most)
     weights = vectors / np.sqrt(values * values.sum() / len(knots))
-    return Marginal(weights, values / values.sum(), unit, False, low, high, (low + high) / 2, float(knots.std()) or high - low)
+    return Marginal(
+        weights, values / values.sum(), unit, False, low, high, (low + high) / 2, float(knots.std()) or high - low
+    )
 
 
 def factor_marginal(levels: int, ordinal: bool = False, free: bool = False) -> Marginal:
@@ -87,7 +91,9 @@ def factor_marginal(levels: int, ordinal: bool = False, free: bool = False) -> M
     cosines = np.sqrt(2) * np.cos(np.outer(np.arange(levels) + 0.5, frequencies))
     strengths = 1 / (2 - 2 * np.cos(frequencies)) if ordinal else np.ones(levels - 1)
     strengths /= strengths.sum()
-    return Marginal(cosines if free else cosines * np.sqrt(strengths), np.zeros(0) if free else strengths, np.zeros(0), True)
+    return Marginal(
+        cosines if free else cosines * np.sqrt(strengths), np.zeros(0) if free else strengths, np.zeros(0), True
+    )
 
 
 @record("anova-basis")
@@ -106,7 +112,9 @@ class AnovaBasis:
         return len(self.columns)
 
     def term_of(self, column: int) -> frozenset[str]:
-        return frozenset(label for label, function in zip(self.marginals, self.columns[column], strict=True) if function)
+        return frozenset(
+            label for label, function in zip(self.marginals, self.columns[column], strict=True) if function
+        )
 
     def of_term(self, term: tuple[str, ...]) -> Array:
         return ((self.columns > 0) == [label in term for label in self.marginals]).all(axis=1)
@@ -143,7 +151,10 @@ def anova_basis(marginals: dict[str, Marginal], terms: list[tuple[str, ...]], kn
     for term in [*terms, ()]:
         parts = []
         for label, marginal in marginals.items():
-            own = [(1 + np.arange(marginal.free), None), (1 + marginal.free + np.arange(len(marginal.strengths)), marginal.strengths)]
+            own = [
+                (1 + np.arange(marginal.free), None),
+                (1 + marginal.free + np.arange(len(marginal.strengths)), marginal.strengths),
+            ]
             parts.append([part for part in own if len(part[0])] if label in term else [(np.zeros(1, dtype=int), None)])
         for subspace in itertools.product(*parts):
             columns = np.array(list(itertools.product(*(functions for functions, _ in subspace))))
@@ -151,7 +162,9 @@ def anova_basis(marginals: dict[str, Marginal], terms: list[tuple[str, ...]], kn
             if plain_factor or all(strengths is None for _, strengths in subspace):
                 free.append(columns)
                 continue
-            strength = reduce(np.multiply.outer, [np.ones(len(functions)) if own is None else own for functions, own in subspace]).ravel()
+            strength = reduce(
+                np.multiply.outer, [np.ones(len(functions)) if own is None else own for functions, own in subspace]
+            ).ravel()
             # Equal strengths stay together, so that no level of a factor is favoured.
             alike = np.sum(strength > strength.max() * (1 - 1e-9))
             least = np.sort(strength)[::-1][: max(knots, 6 * alike)][-1]

@@ -38,7 +38,8 @@ _NAMED_MONTH = re.compile(
 def _number_pattern(mark: str) -> re.Pattern[str]:
     point, other = re.escape(mark), "," if mark == "." else "."
     return re.compile(
-        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other} '’]\d{{3}})+)(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?|[-+]?[Ii]nf"
+        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other} '’]\d{{3}})+)(?:{point}\d*)?|{point}\d+)"
+        r"(?:[eE][-+]?\d+)?|[-+]?[Ii]nf"
     )
 
 
@@ -73,26 +74,20 @@ class _Column:
             else [_YEAR_LAST.findall(value)[0] for value in self.present]
         )
         self.orders = [
-            dayfirst
-            for dayfirst in (True, False)
-            if dates and all(int(date[dayfirst]) <= 12 for date in dates)
+            dayfirst for dayfirst in (True, False) if dates and all(int(date[dayfirst]) <= 12 for date in dates)
         ]
 
     def spread(self, parsed: pd.Series) -> pd.Series:
         """From one value for each cell that is present."""
         kept = np.array(
-            [value not in _MISSING and value.lower() not in _MISSING_NUMBER for value in self.values],
-            dtype=bool,
+            [value not in _MISSING and value.lower() not in _MISSING_NUMBER for value in self.values], dtype=bool
         )
         return pd.Series(
             parsed.array.take(np.where(kept, np.cumsum(kept) - 1, -1)[self.codes], allow_fill=True)
         ).infer_objects()
 
     def numbers(self, mark: str) -> pd.Series | None:
-        plain = [
-            re.sub("[, '’]" if mark == "." else "[. '’]", "", value).replace(",", ".")
-            for value in self.present
-        ]
+        plain = [re.sub("[, '’]" if mark == "." else "[. '’]", "", value).replace(",", ".") for value in self.present]
         whole = all(value.lstrip("+-").isdigit() for value in plain)
         numbers = [int(value) if whole and len(value) < 300 else float(value) for value in plain]
         # "007" beside "7", or more digits than a number holds: these are labels.
@@ -104,11 +99,7 @@ class _Column:
         return self.spread(
             pd.Series(
                 numbers,
-                dtype="Int64"
-                if whole and max(map(abs, numbers), default=0) > 2**53
-                else np.int64
-                if whole
-                else float,
+                dtype="Int64" if whole and max(map(abs, numbers), default=0) > 2**53 else np.int64 if whole else float,
             )
         )
 
@@ -124,18 +115,12 @@ class _Column:
         if self.present and {value.lower() for value in self.present} <= {"true", "false"}:
             return self.spread(pd.Series([value.lower() == "true" for value in self.present], dtype=object))
         return pd.Series(
-            np.array([None if value in _MISSING else value for value in self.values], dtype=object)[
-                self.codes
-            ]
+            np.array([None if value in _MISSING else value for value in self.values], dtype=object)[self.codes]
         )
 
 
 def convert(
-    cells: dict[str, list[str]],
-    where: str,
-    decimal: str | None,
-    dayfirst: bool | None,
-    usual_mark: str | None,
+    cells: dict[str, list[str]], where: str, decimal: str | None, dayfirst: bool | None, usual_mark: str | None
 ) -> dict[str, pd.Series]:
     """`usual_mark` is the decimal mark to assume if no cell settles it; without one, such a file is refused."""
     columns = []
@@ -169,18 +154,13 @@ def convert(
                 )
             parsed = column.numbers(str(choices[0]))
         elif column.orders:
-            order = (
-                [dayfirst]
-                if dayfirst is not None
-                else column.orders
-                if len(column.orders) == 1
-                else list(orders)
-            )
+            order = [dayfirst] if dayfirst is not None else column.orders if len(column.orders) == 1 else list(orders)
             if len(order) == 1 and order[0] in column.orders:
                 parsed = column.dates(order[0])
             else:
                 warn(
-                    f"In {where}, {column.name} holds dates such as {column.present[0]!r}, and is left as text. Say whether the day comes first with dayfirst=True or False."
+                    f"In {where}, {column.name} holds dates such as {column.present[0]!r}, and is left as text. "
+                    "Say whether the day comes first with dayfirst=True or False."
                 )
         elif all(_YEAR_FIRST.fullmatch(value) or _NAMED_MONTH.fullmatch(value) for value in column.present):
             parsed = column.dates(False)

@@ -157,7 +157,11 @@ def as_labels(column: pd.Series) -> tuple[Array, tuple[str, ...]]:
     levels = list(dict.fromkeys(texts))
     if column.dtype == object:
         numbers = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce")
-        levels = sorted(levels) if numbers.isna().any() else [level for _, level in sorted(zip(numbers, levels, strict=True))]
+        levels = (
+            sorted(levels)
+            if numbers.isna().any()
+            else [level for _, level in sorted(zip(numbers, levels, strict=True))]
+        )
     return np.append(pd.Index(levels).get_indexer(texts), -1)[codes].astype(np.int64), tuple(levels)
 
 

@@ -251,7 +251,9 @@ def _holds_labels(column: pd.Series, atom: Atom, table: Table, notes: list[str])
 
 def code_terms(terms: tuple[Term, ...], variables: dict[str, Variable], intercept: bool = True) -> list[Column]:
     """Treatment coding by R's rule: a factor loses its first level where the term without it is in the model."""
-    present = {frozenset(atom.label for atom in term) for term in terms} | ({frozenset()} if intercept else set())
+    present: set[frozenset[str]] = {frozenset(atom.label for atom in term) for term in terms} | (
+        {frozenset()} if intercept else set()
+    )
     columns = []
     for term in terms:
         labels = tuple(atom.label for atom in term)
@@ -263,7 +265,9 @@ def code_terms(terms: tuple[Term, ...], variables: dict[str, Variable], intercep
             else range(-1, 0)
             for label in labels
         ]
-        require_memory(float(np.prod([len(c) for c in choices], dtype=float)) ** 2 * 4, ":".join(labels), _FEWER_COLUMNS)
+        require_memory(
+            float(np.prod([len(c) for c in choices], dtype=float)) ** 2 * 4, ":".join(labels), _FEWER_COLUMNS
+        )
         for reversed_levels in itertools.product(*choices[::-1]):
             levels = reversed_levels[::-1]
             parts = (

@@ -148,7 +148,10 @@ class Expression:
             case ast.Compare(left=left, ops=[sign], comparators=[right]):
                 sides = [self._value(left, table), self._value(right, table)]
                 if not all(isinstance(side, str) or is_text(side) for side in sides):
-                    sides = [side if isinstance(side, str) else number(n) for side, n in zip(sides, (left, right), strict=True)]
+                    sides = [
+                        side if isinstance(side, str) else number(n)
+                        for side, n in zip(sides, (left, right), strict=True)
+                    ]
                     if any(isinstance(side, str) for side in sides) and all(as_dates(side) is None for side in sides):
                         raise TypeError("it compares numbers with quoted text")
                 return _truth(_OPERATORS[type(sign)](*sides), sides)

@@ -21,13 +21,7 @@ _SIGNATURES = {
     b"<stata_dta>": "Stata",
     b"HEADER RECORD*": "SAS transport",
 }
-_SUFFIXES = {
-    ".dta": "Stata",
-    ".sas7bdat": "SAS",
-    ".xpt": "SAS transport",
-    ".parquet": "Parquet",
-    ".xlsx": "Excel",
-}
+_SUFFIXES = {".dta": "Stata", ".sas7bdat": "SAS", ".xpt": "SAS transport", ".parquet": "Parquet", ".xlsx": "Excel"}
 _FOREIGN = {
     b"$FL": "an SPSS file",
     b"\x1f\x8b": "compressed, or an R data file",
@@ -93,19 +87,14 @@ def read_table(
     if what := next((what for mark, what in _FOREIGN.items() if start.startswith(mark)), None):
         raise DataError(f"{file} is {what}. Save the table as CSV, Excel, Parquet, Stata or SAS.")
     kind = next(
-        (kind for mark, kind in _SIGNATURES.items() if start.startswith(mark)),
-        _SUFFIXES.get(file.suffix.lower()),
+        (kind for mark, kind in _SIGNATURES.items() if start.startswith(mark)), _SUFFIXES.get(file.suffix.lower())
     )
     if kind is None:
-        require_memory(
-            3.0 * file.stat().st_size, f"Reading {file}", "Save it as Parquet, or with fewer columns."
-        )
+        require_memory(3.0 * file.stat().st_size, f"Reading {file}", "Save it as Parquet, or with fewer columns.")
         rows, sep = split(decode(file.read_bytes(), str(file), encoding), str(file), sep)
         # Semicolons come from countries where 1.234 may be a thousand.
         return pd.DataFrame(
-            convert(
-                table_in(rows, str(file), header), str(file), decimal, dayfirst, None if sep == ";" else "."
-            )
+            convert(table_in(rows, str(file), header), str(file), decimal, dayfirst, None if sep == ";" else ".")
         )
     try:
         if kind == "Excel":
@@ -123,23 +112,17 @@ def read_table(
 def _check_size(size: float, limit: float, subject: str) -> None:
     if size > limit:
         raise DataError(
-            f"{subject} {size / 2**20:,.1f} MiB, and the limit is {limit / 2**20:,.1f} MiB. Keep the columns that you need, or raise max_bytes=."
+            f"{subject} {size / 2**20:,.1f} MiB, and the limit is {limit / 2**20:,.1f} MiB. "
+            "Keep the columns that you need, or raise max_bytes=."
         )
 
 
 def _workbook(
-    file: Path,
-    sheet: str | None,
-    header: int | None,
-    decimal: str | None,
-    dayfirst: bool | None,
-    max_bytes: int,
+    file: Path, sheet: str | None, header: int | None, decimal: str | None, dayfirst: bool | None, max_bytes: int
 ) -> pd.DataFrame:
     if zipfile.is_zipfile(file):
         with zipfile.ZipFile(file) as archive:
-            _check_size(
-                sum(item.file_size for item in archive.infolist()), 4 * max_bytes, f"{file} unpacks to"
-            )
+            _check_size(sum(item.file_size for item in archive.infolist()), 4 * max_bytes, f"{file} unpacks to")
     sheets = pd.read_excel(
         io.BytesIO(file.read_bytes()), sheet_name=None, header=None, dtype=object, keep_default_na=False
     )
@@ -147,9 +130,7 @@ def _workbook(
     if (sheet is None and len(sheets) > 1) or (sheet is not None and sheet not in sheets):
         raise DataError(f"{file} has the sheets {listing(sheets, 15)}. Choose one with sheet=.")
     grid = sheets[sheet] if sheet else next(iter(sheets.values()), pd.DataFrame())
-    columns = table_in(
-        list(enumerate(grid.where(grid.notna(), "").to_numpy().tolist(), 1)), str(file), header
-    )
+    columns = table_in(list(enumerate(grid.where(grid.notna(), "").to_numpy().tolist(), 1)), str(file), header)
     texts = {
         name: [str(cell) for cell in cells]
         for name, cells in columns.items()
@@ -158,9 +139,7 @@ def _workbook(
     converted = convert(texts, str(file), decimal, dayfirst, ".")
     return pd.DataFrame(
         {
-            name: converted[name]
-            if name in texts
-            else pd.Series([None if cell == "" else cell for cell in cells])
+            name: converted[name] if name in texts else pd.Series([None if cell == "" else cell for cell in cells])
             for name, cells in columns.items()
         }
     )

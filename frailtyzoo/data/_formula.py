@@ -66,8 +66,16 @@ class Formula:
         def spell(term: Term) -> str:
             return ":".join(map(str, term))
 
-        frailties = [f"({' + '.join([str(int(r.intercept)), *map(spell, r.slopes)])} | {':'.join(r.groups)})" for r in self.random]
-        right = [*map(spell, terms), *(f"strata({s})" for s in self.strata), *(f"offset({s})" for s in self.offsets), *frailties]
+        frailties = [
+            f"({' + '.join([str(int(r.intercept)), *map(spell, r.slopes)])} | {':'.join(r.groups)})"
+            for r in self.random
+        ]
+        right = [
+            *map(spell, terms),
+            *(f"strata({s})" for s in self.strata),
+            *(f"offset({s})" for s in self.offsets),
+            *frailties,
+        ]
         return f"Surv({', '.join(self.response)}) ~ {' + '.join(right) or 1}"
 
 
@@ -90,7 +98,9 @@ def parse_formula(text: str) -> Formula:
     try:
         left = parse_expression(sides[0])
         if left.call != "Surv":
-            raise FormulaError(f"The response {sides[0].strip()!r} must be Surv(time, event) or Surv(start, stop, event).")
+            raise FormulaError(
+                f"The response {sides[0].strip()!r} must be Surv(time, event) or Surv(start, stop, event)."
+            )
         response = tuple(argument.source for argument in left.arguments(range(2, 4))[0])
         return _right_side(text, response, sides[1])
     except RecursionError:
@@ -176,7 +186,9 @@ def _expand(text: str) -> tuple[bool, list[tuple[Expression, ...]]]:
             masked.append("**" if token[0] == "^" else token[0])
         else:
             advice = "A frailty is a term of its own, in brackets: + (1 | id)." if token[0] == "|" else ""
-            raise FormulaError(f"{token[0]!r} is out of place in {text.strip()!r}. {advice or 'Put arithmetic inside I().'}")
+            raise FormulaError(
+                f"{token[0]!r} is out of place in {text.strip()!r}. {advice or 'Put arithmetic inside I().'}"
+            )
         position = end + 1
     for summand in _split(" ".join(masked), "+"):
         power = np.prod([float(digit) for digit in re.findall(r"\*\*[ (]*(\d)", summand)])

@@ -39,7 +39,8 @@ def decode(content: bytes, where: str, encoding: str | None) -> str:
         text = content.decode("cp1252", errors="replace")
         word = re.search(r"\w*[^\x00-\x7f]\w*", text)
         warn(
-            f"{where} is not UTF-8, and is read as Windows-1252: line {line} has {word and word[0]!r}. If that is wrong, name its encoding=."
+            f"{where} is not UTF-8, and is read as Windows-1252: line {line} has {word and word[0]!r}. "
+            "If that is wrong, name its encoding=."
         )
     text = text.lstrip("\ufeff").rstrip("\0\x1a")
     if "\0" in text:
@@ -49,19 +50,18 @@ def decode(content: bytes, where: str, encoding: str | None) -> str:
 
 def _rows(text: str, sep: str) -> Any:
     lines: Any = io.StringIO(text, newline=None)
-    return csv.reader(
-        (line.strip() for line in lines) if sep == " " else lines, delimiter=sep, skipinitialspace=True
-    )
+    return csv.reader((line.strip() for line in lines) if sep == " " else lines, delimiter=sep, skipinitialspace=True)
 
 
 def _separator(text: str) -> str:
-    """The one that cuts most lines into the same number of cells. Decimal commas can fake that, so a comma loses ties."""
+    """The one that cuts most lines into the same number of cells.
+
+    Decimal commas can fake that, so a comma loses ties.
+    """
 
     def evenness(sep: str) -> float:
         try:
-            counts = Counter(
-                len(row) for row in itertools.islice(_rows(text[:1_000_000], sep), _SAMPLE) if row
-            )
+            counts = Counter(len(row) for row in itertools.islice(_rows(text[:1_000_000], sep), _SAMPLE) if row)
         except csv.Error:
             return 0.0
         return max((count * min(width - 1, 2) for width, count in counts.items()), default=0)
@@ -107,18 +107,12 @@ def _header(rows: list[Row], where: str) -> int:
     ]
     names = list(
         itertools.takewhile(
-            lambda k: sum(not _is_name(cell) for cell in rows[k][1]) <= (k == wide[0]) * len(rows[k][1]) // 4,
-            wide,
+            lambda k: sum(not _is_name(cell) for cell in rows[k][1]) <= (k == wide[0]) * len(rows[k][1]) // 4, wide
         )
     )
     if not names:
-        raise DataError(
-            f"{where} has no row of column names before its numbers. Add one, or give its line as header=."
-        )
-    return next(
-        (k for k in names if _filled(rows[k][1]) >= fullest),
-        names[-1] if len(names) < len(wide) else names[0],
-    )
+        raise DataError(f"{where} has no row of column names before its numbers. Add one, or give its line as header=.")
+    return next((k for k in names if _filled(rows[k][1]) >= fullest), names[-1] if len(names) < len(wide) else names[0])
 
 
 def table_in(rows: list[Row], where: str, header: int | None) -> dict[str, list[Any]]:
@@ -139,7 +133,8 @@ def table_in(rows: list[Row], where: str, header: int | None) -> dict[str, list[
     body, skipped = [row for row in body if row[0] not in lines], sorted(skipped + aside)
     if skipped:
         warn(
-            f"In {where}, lines {listing(line for line, _ in skipped)} are titles or notes, and are skipped: {listing(str(next(filter(None, cells), ''))[:40] for _, cells in skipped[:3])}."
+            f"In {where}, lines {listing(line for line, _ in skipped)} are titles or notes, and are skipped: "
+            f"{listing(str(next(filter(None, cells), ''))[:40] for _, cells in skipped[:3])}."
         )
     if not body:
         raise DataError(f"{where} has column names but no rows.")
@@ -149,7 +144,8 @@ def table_in(rows: list[Row], where: str, header: int | None) -> dict[str, list[
     width = max(k + 1 for k, name in enumerate(names) if name)
     if long := [line for line, cells in body if _filled(cells[len(names) :])]:
         raise DataError(
-            f"In {where}, lines {listing(long)} have more cells than the {len(names)} names. Quote any text or number that holds the separator."
+            f"In {where}, lines {listing(long)} have more cells than the {len(names)} names. "
+            "Quote any text or number that holds the separator."
         )
     if short := [line for line, cells in body if len(cells) < width]:
         if short == [body[-1][0]]:
@@ -157,7 +153,8 @@ def table_in(rows: list[Row], where: str, header: int | None) -> dict[str, list[
                 f"{where} seems cut short: its last line, {short[0]}, has {len(body[-1][1])} of {width} cells."
             )
         warn(
-            f"In {where}, lines {listing(short)} have fewer cells than the {width} names. Their last columns are read as missing."
+            f"In {where}, lines {listing(short)} have fewer cells than the {width} names. "
+            "Their last columns are read as missing."
         )
     if twice := [name for name, count in Counter(filter(None, names)).items() if count > 1]:
         raise DataError(f"{where} has more than one column named {listing(twice)}. Rename one.")
@@ -165,8 +162,4 @@ def table_in(rows: list[Row], where: str, header: int | None) -> dict[str, list[
         name or f"unnamed_{k + 1}": [cells[k] if k < len(cells) else "" for _, cells in body]
         for k, name in enumerate(names)
     }
-    return {
-        key: cells
-        for (key, cells), name in zip(columns.items(), names, strict=False)
-        if name or _filled(cells)
-    }
+    return {key: cells for (key, cells), name in zip(columns.items(), names, strict=False) if name or _filled(cells)}

@@ -21,7 +21,11 @@ def independent_columns(x: Array) -> Array:
 
 def estimable_columns(design: Design, rows: Rows, notes: list[str]) -> Array:
     """Which linear columns vary within strata and are no combination of other terms."""
-    smooths = [rows.variables[term[0]] for term in design.terms if design.variables[term[0]].kind == "smooth" and len(term) == 1]
+    smooths = [
+        rows.variables[term[0]]
+        for term in design.terms
+        if design.variables[term[0]].kind == "smooth" and len(term) == 1
+    ]
     x = np.column_stack([*smooths, rows.x])
     size = np.abs(x).max(axis=0, initial=0.0)
     counts = np.bincount(rows.stratum)

@@ -31,16 +31,11 @@ class _Subjects:
         frame = as_frame(data)
         others = [name for name in frame.columns if name not in used]
         varying = [
-            name
-            for name in others
-            if ((codes := pd.factorize(frame[name])[0]) != codes[first][self.codes]).any()
+            name for name in others if ((codes := pd.factorize(frame[name])[0]) != codes[first][self.codes]).any()
         ]
         if varying:
             warn(f"These columns vary within a subject, and are left out of the spells: {listing(varying)}.")
-        self.ends, self.covariates = (
-            ends[first],
-            frame.iloc[first][[name for name in others if name not in varying]],
-        )
+        self.ends, self.covariates = (ends[first], frame.iloc[first][[name for name in others if name not in varying]])
         if clash := [name for name in _ADDED if name in self.covariates]:
             raise DataError(f"The spells have columns named {listing(clash)} of their own. Rename yours.")
 
@@ -89,19 +84,11 @@ def spells_from_events(log: Any, *, subject: Any, time: str, process: str, end: 
     [3.0, 9.0, 5.0, 9.0]
     """
     subjects = _Subjects(log, subject, end, [*_columns(log, time), process])
-    times, (kinds, names), index = (
-        subjects.times(time),
-        as_labels(subjects.table[process]),
-        subjects.table.index,
-    )
+    times, (kinds, names), index = (subjects.times(time), as_labels(subjects.table[process]), subjects.table.index)
     if (bad := (kinds < 0) != np.isnan(times)).any():
-        raise DataError(
-            f"An event needs both {time} and {process}, but one is missing in {rows(index, bad)}."
-        )
+        raise DataError(f"An event needs both {time} and {process}, but one is missing in {rows(index, bad)}.")
     if (bad := (times <= 0) | (times > subjects.ends[subjects.codes])).any():
-        raise DataError(
-            f"{time} is not after 0 and up to {end} in {rows(index, bad)}. Correct or remove those rows."
-        )
+        raise DataError(f"{time} is not after 0 and up to {end} in {rows(index, bad)}. Correct or remove those rows.")
     spells = []
     for kind, name in enumerate(names):
         for code, own in enumerate(subjects.in_order(times, kinds == kind)):
@@ -141,9 +128,7 @@ def spells_from_episodes(
     subjects = _Subjects(episodes, subject, end, _columns(episodes, begin, finish))
     begins, finishes, index = subjects.times(begin), subjects.times(finish), subjects.table.index
     if (bad := (finishes < begins) | (np.isnan(begins) & ~np.isnan(finishes))).any():
-        raise DataError(
-            f"{begin} is missing or after {finish} in {rows(index, bad)}. Correct or remove those rows."
-        )
+        raise DataError(f"{begin} is missing or after {finish} in {rows(index, bad)}. Correct or remove those rows.")
     spells, merged, late = [], [], []
     for code, own in enumerate(subjects.in_order(begins, ~np.isnan(begins))):
         last, courses = subjects.ends[code], list[list[float]]()
@@ -167,9 +152,7 @@ def spells_from_episodes(
         if now < last:
             spells.append((code, "onset", count, now, last, 0))
     if merged:
-        warn(
-            f"Episodes that begin during the last or its wash-out are joined to it: {rows(index, np.array(merged))}."
-        )
+        warn(f"Episodes that begin during the last or its wash-out are joined to it: {rows(index, np.array(merged))}.")
     if late:
         warn(f"Episodes that begin after {end} are left out: {rows(index, np.array(late))}.")
     return subjects.frame(spells)

@@ -76,7 +76,9 @@ class SurvivalData:
     def crude_rate(self) -> float:
         """Events over time at risk, up to the time of nine events in ten, so that one huge time does not count."""
         end = np.quantile(self.event_times, 0.9, method="higher") or self.stop.max()
-        exposure = (np.minimum(self.stop, end) - np.minimum(self.start, end)) @ np.exp(self.rows.offset - self.offset_centre)
+        exposure = (np.minimum(self.stop, end) - np.minimum(self.start, end)) @ np.exp(
+            self.rows.offset - self.offset_centre
+        )
         if not exposure > 0:
             raise DataError("There is no time at risk: every time is zero.")
         return float(np.sum(self.event_times <= end) / exposure)
@@ -86,12 +88,20 @@ class SurvivalData:
         """The number of rows, where a row that was split in time counts once."""
         times, entries = np.unique(self.start[self.start > 0], return_counts=True)
         exits = np.sort(self.stop[self.event == 0])
-        return len(self) - int(np.minimum(entries, np.searchsorted(exits, times, "right") - np.searchsorted(exits, times)).sum())
+        return len(self) - int(
+            np.minimum(entries, np.searchsorted(exits, times, "right") - np.searchsorted(exits, times)).sum()
+        )
 
     @property
     def units(self) -> Array:
         """Codes of the first grouping's clusters; else of the subjects; else each row is its own."""
-        return self.rows.clusters[0] if self.rows.clusters else np.arange(len(self)) if self.subject is None else self.subject
+        return (
+            self.rows.clusters[0]
+            if self.rows.clusters
+            else np.arange(len(self))
+            if self.subject is None
+            else self.subject
+        )
 
     def centre_and_scale(self, x: Array) -> tuple[Array, Array]:
         weights = self.information / self.information.sum()
@@ -136,7 +146,9 @@ def read_survival(
         raise DataError(f"There are no events: {formula.response[-1]} marks every row as censored. Check its coding.")
 
     variables = {
-        label: learn_variable(atom, table.take(np.flatnonzero(~idle[label][follow.kept])) if idle[label].any() else table, notes)
+        label: learn_variable(
+            atom, table.take(np.flatnonzero(~idle[label][follow.kept])) if idle[label].any() else table, notes
+        )
         for label, atom in atoms.items()
     }
     terms = _varying_terms(formula.terms, variables, notes)
@@ -179,7 +191,9 @@ def read_like(design: Design, data: Any, argument: str, clusters: bool = True) -
     sources += [source for grouping in design.groupings for source in grouping.sources if clusters]
     absent = table.missing((*timing, *columns_of(*sources, *design.offsets, *design.strata_sources)))
     notes: list[str] = []
-    follow = _follow_up(formula, table, absent, timing, "drop", design.clock, (*subject, *process), notes, design.one_is_censored)
+    follow = _follow_up(
+        formula, table, absent, timing, "drop", design.clock, (*subject, *process), notes, design.one_is_censored
+    )
     for note in notes:
         if "dropped" in note:
             warn(note)
@@ -215,7 +229,9 @@ def _follow_up(
     incomplete = np.logical_or.reduce([np.zeros(len(table), dtype=bool), *absent.values()])
     if incomplete.any():
         counts = ", ".join(f"{name}: {where.sum()}" for name, where in absent.items() if where.any())
-        found = f"{incomplete.sum()} of {len(table)} rows have missing values ({counts}; {rows(table.index, incomplete)})"
+        found = (
+            f"{incomplete.sum()} of {len(table)} rows have missing values ({counts}; {rows(table.index, incomplete)})"
+        )
         if missing == "raise" or incomplete.all():
             raise DataError(f"{found}. Fill them in or remove them.")
         notes.append(f"{found} and are dropped. To refuse them instead, pass missing='raise'.")
@@ -250,7 +266,9 @@ def _subject_sources(formula: Formula, subject: str | None, clock: str, table: T
         return ()
     if not formula.random:
         raise FormulaError("The gap clock needs to know the subjects. Add a frailty, (1 | id), or pass subject='id'.")
-    return max((term.groups for term in formula.random), key=lambda groups: (len(labels_of(groups, table)[1]), len(groups)))
+    return max(
+        (term.groups for term in formula.random), key=lambda groups: (len(labels_of(groups, table)[1]), len(groups))
+    )
 
 
 def _varying_terms(terms: tuple[Term, ...], variables: dict[str, Any], notes: list[str]) -> tuple[Term, ...]:
@@ -314,7 +332,9 @@ def _split_by_process(
 ) -> Design:
     """Give each process its own coefficients and its own frailties."""
     if any(process in columns_of(variable.source) for variable in design.variables.values()):
-        raise FormulaError(f"{process} names the process, so each term already differs by it. Remove it from the formula.")
+        raise FormulaError(
+            f"{process} names the process, so each term already differs by it. Remove it from the formula."
+        )
     variable = learn_variable(Atom(process, "C", f"`{process}`"), table, notes)
     columns: list[Column] = []
     unused: list[tuple[str, int]] = []
@@ -322,7 +342,9 @@ def _split_by_process(
         own = tuple(term for term in terms if name not in chosen or frozenset(a.label for a in term) in chosen[name])
         for column in code_terms(own, design.variables):
             columns.append(Column(f"{name}.{column.name}", (process, *column.variables), (code, *column.levels)))
-        unused += [(label, code) for label in design.variables if name in chosen and not any(label in t for t in chosen[name])]
+        unused += [
+            (label, code) for label in design.variables if name in chosen and not any(label in t for t in chosen[name])
+        ]
     indicators = tuple(Column(name, (process,), (code,)) for code, name in enumerate(variable.levels))
     return dataclasses.replace(
         design,

@@ -9,4 +9,13 @@ from frailtyzoo.datasets._simulators import (
     simulate_spline,
 )
 
-__all__ = ["describe", "load", "names", "simulate_additive", "simulate_anova", "simulate_bivariate", "simulate_gap_time", "simulate_spline"]
+__all__ = [
+    "describe",
+    "load",
+    "names",
+    "simulate_additive",
+    "simulate_anova",
+    "simulate_bivariate",
+    "simulate_gap_time",
+    "simulate_spline",
+]

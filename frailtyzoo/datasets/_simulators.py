@@ -31,7 +31,9 @@ _HAZARDS: dict[str, Callable[[Array], Array]] = {
 _CENSORING = {"parametric": 2.8, "smooth": 3.3, "step": 3.3}
 
 
-def simulate_spline(scenario: str = "parametric", clusters: int = 50, size: int = 10, *, random_seed: Any = None) -> pd.DataFrame:
+def simulate_spline(
+    scenario: str = "parametric", clusters: int = 50, size: int = 10, *, random_seed: Any = None
+) -> pd.DataFrame:
     """The three scenarios of Sharef et al. (2010), section 4, for ``Surv(time, event) ~ z + (1 | id)``.
 
     "parametric" is the paper's: a Weibull hazard and a lognormal frailty. The paper only draws the other two,
@@ -63,11 +65,18 @@ def simulate_spline(scenario: str = "parametric", clusters: int = 50, size: int 
     seen = np.minimum(time, censoring)
     return _frame(
         {"z": 1.0, "frailty_var[id]": variance},
-        id=cluster + 1, z=z, time=seen, event=(time < censoring) * 1, frailty=frailty[cluster], hazard=_HAZARDS[scenario](seen),
+        id=cluster + 1,
+        z=z,
+        time=seen,
+        event=(time < censoring) * 1,
+        frailty=frailty[cluster],
+        hazard=_HAZARDS[scenario](seen),
     )
 
 
-def simulate_additive(variance: float = 0.25, clusters: int = 120, size: int = 5, *, random_seed: Any = None) -> pd.DataFrame:
+def simulate_additive(
+    variance: float = 0.25, clusters: int = 120, size: int = 5, *, random_seed: Any = None
+) -> pd.DataFrame:
     """The design of Yu, Lin and Tu (2012), for ``Surv(time, event) ~ s(x1) + s(x2) + w + (1 | id)``.
 
     Returns
@@ -88,11 +97,20 @@ def simulate_additive(variance: float = 0.25, clusters: int = 120, size: int = 5
     censoring = np.minimum(rng.exponential(1 / 0.4, len(i)), 5.0)
     return _frame(
         {"w": 0.5, "log_frailty_var[id]": variance},
-        id=i, x1=x1, x2=x2, w=w, time=np.minimum(time, censoring), event=(time < censoring) * 1, f1=f1, f2=f2,
+        id=i,
+        x1=x1,
+        x2=x2,
+        w=w,
+        time=np.minimum(time, censoring),
+        event=(time < censoring) * 1,
+        f1=f1,
+        f2=f2,
     )
 
 
-def simulate_anova(design: str = "additive", rows: int = 400, *, censoring: str = "light", random_seed: Any = None) -> pd.DataFrame:
+def simulate_anova(
+    design: str = "additive", rows: int = 400, *, censoring: str = "light", random_seed: Any = None
+) -> pd.DataFrame:
     """The designs of Du and Ma (2010), section 3, for ``Surv(entry, time, event) ~ time() * C(u) + (1 | id)``.
 
     Times are Weibull with a standard normal log frailty. In "additive" `u` sets the scale and in "interaction"
@@ -121,7 +139,14 @@ def simulate_anova(design: str = "additive", rows: int = 400, *, censoring: str 
             entry[again] = 0.3 * rng.weibull(5, again.sum())
     return _frame(
         {"log_frailty_var[id]": 1.0},
-        id=cluster + 1, u=u, entry=entry, time=np.minimum(time, end), event=(time < end) * 1, shape=shape, scale=scale, frailty=frailty,
+        id=cluster + 1,
+        u=u,
+        entry=entry,
+        time=np.minimum(time, end),
+        event=(time < end) * 1,
+        shape=shape,
+        scale=scale,
+        frailty=frailty,
     )
 
 
@@ -138,7 +163,9 @@ def _renewal_rows(shape: Array, scale: Array, end: Array, rng: np.random.Generat
     return subject[order], {"start": start[order], "stop": stop[order], "event": event[order]}
 
 
-def simulate_gap_time(design: str = "additive", subjects: int = 50, *, follow_up: float | None = None, random_seed: Any = None) -> pd.DataFrame:
+def simulate_gap_time(
+    design: str = "additive", subjects: int = 50, *, follow_up: float | None = None, random_seed: Any = None
+) -> pd.DataFrame:
     """The designs of Du, Jiang and Wang (2011), for ``Surv(start, stop, event) ~ time() * s(x) + (1 | id)``.
 
     Gaps are Weibull, with a normal log frailty whose deviation is 0.5. In "additive" `x` sets the scale, and in
@@ -159,10 +186,14 @@ def simulate_gap_time(design: str = "additive", subjects: int = 50, *, follow_up
     scale = np.exp(6 * x * (1 - x)) if design == "additive" else np.ones(subjects)
     frailty = np.exp(rng.normal(0, 0.5, subjects))
     i, spells = _renewal_rows(shape, scale * frailty ** (-1 / shape), follow_up * scale * rng.weibull(shape), rng)
-    return _frame({"log_frailty_var[id]": 0.25}, id=i + 1, x=x[i], **spells, shape=shape[i], scale=scale[i], frailty=frailty[i])
+    return _frame(
+        {"log_frailty_var[id]": 0.25}, id=i + 1, x=x[i], **spells, shape=shape[i], scale=scale[i], frailty=frailty[i]
+    )
 
 
-def simulate_bivariate(setting: str = "I", centres: int = 25, size: int = 25, *, random_seed: Any = None) -> pd.DataFrame:
+def simulate_bivariate(
+    setting: str = "I", centres: int = 25, size: int = 25, *, random_seed: Any = None
+) -> pd.DataFrame:
     """Settings "I" to "III" of Sharef (2008), chapter 3, with processes "a" and "b".
 
     For ``Surv(start, stop, event) ~ z + (1 | centre/subject)`` and ``process="type"``. Frailties are lognormal.
@@ -173,7 +204,10 @@ def simulate_bivariate(setting: str = "I", centres: int = 25, size: int = 25, *,
     check_count("centres", centres, 2)
     check_count("size", size)
     rng = np.random.default_rng(random_seed)
-    slopes, variances = np.array([1.0, 2.0 if setting == "II" else 1.0]), np.array([0.25, 0.5 if setting == "III" else 0.25])
+    slopes, variances = (
+        np.array([1.0, 2.0 if setting == "II" else 1.0]),
+        np.array([0.25, 0.5 if setting == "III" else 0.25]),
+    )
 
     def log_correlation(centre: Array) -> tuple[Array, Array]:
         spread = np.sqrt(np.log1p(variances / centre).prod(axis=1))
@@ -192,6 +226,12 @@ def simulate_bivariate(setting: str = "I", centres: int = 25, size: int = 25, *,
     every = _lognormal(1.0, variances, np.stack(np.meshgrid(scores, scores), axis=-1).reshape(-1, 2))
     truth = {"frailty_cov[centre:subject]": float(log_correlation(every)[1].mean())}
     for name, slope, variance in zip("ab", slopes.tolist(), variances.tolist(), strict=True):
-        truth |= {f"{name}.z": slope, f"{name}.frailty_var[centre]": variance, f"{name}.frailty_var[centre:subject]": variance}
+        truth |= {
+            f"{name}.z": slope,
+            f"{name}.frailty_var[centre]": variance,
+            f"{name}.frailty_var[centre:subject]": variance,
+        }
     i = unit // 2
-    return _frame(truth, centre=i // size + 1, subject=i % size + 1, z=z[i], type=np.array(["a", "b"])[unit % 2], **spells)
+    return _frame(
+        truth, centre=i // size + 1, subject=i % size + 1, z=z[i], type=np.array(["a", "b"])[unit % 2], **spells
+    )

@@ -1,8 +1,8 @@
 """The auxiliary Poisson means (3.11) of Sharef (2008), summed over rows or pieces in linear time.
 
 Row i has the mean 1 - exp(-r[i] x[s]) in each piece s in which it is at risk. Rows that continue one
-another share a piece by their lengths. The mean does not separate into row and piece, but its power series does; the few
-pieces for which the series would converge slowly are summed directly.
+another share a piece by their lengths. The mean does not separate into row and piece, but its power series does;
+the few pieces for which the series would converge slowly are summed directly.
 """
 
 import math
@@ -34,14 +34,22 @@ def _tables(risk: Array, masses: Array) -> tuple[Array, Array, Array]:
 
 
 @kernel
-def _direct_terms(risk: Array, masses: Array, large: Array, first: Array, last: Array, skipped: Array, reached: Array) -> tuple[Array, Array, Array]:
+def _direct_terms(
+    risk: Array, masses: Array, large: Array, first: Array, last: Array, skipped: Array, reached: Array
+) -> tuple[Array, Array, Array]:
     """Rows, pieces and means of all that the series lacks: the large pieces, and each row's partial ends."""
     begins, ends = np.searchsorted(large, first), np.searchsorted(large, last)
     count = np.sum(ends - begins) + 2 * len(risk)
     rows, pieces, means, at = np.empty(count, np.int32), np.empty(count, np.int32), np.empty(count), 0
     for i in range(len(risk)):
         for k in range(begins[i] - 2, ends[i]):
-            s, share = (first[i], -skipped[i]) if k == begins[i] - 2 else (last[i], reached[i]) if k == begins[i] - 1 else (large[k], 1.0)
+            s, share = (
+                (first[i], -skipped[i])
+                if k == begins[i] - 2
+                else (last[i], reached[i])
+                if k == begins[i] - 1
+                else (large[k], 1.0)
+            )
             if share != 0.0:
                 rows[at], pieces[at], means[at] = i, s, -math.expm1(-risk[i] * masses[s]) * share
                 at += 1
@@ -49,7 +57,9 @@ def _direct_terms(risk: Array, masses: Array, large: Array, first: Array, last: 
 
 
 @vector_kernel
-def _times(v: Array, row_terms: Array, piece_terms: Array, first: Array, last: Array, rows: Array, pieces: Array, means: Array) -> Array:
+def _times(
+    v: Array, row_terms: Array, piece_terms: Array, first: Array, last: Array, rows: Array, pieces: Array, means: Array
+) -> Array:
     before, result = np.zeros((len(v) + 1, _TERMS)), np.empty(len(first))
     for s in range(len(v)):
         for k in range(_TERMS):
@@ -65,7 +75,9 @@ def _times(v: Array, row_terms: Array, piece_terms: Array, first: Array, last: A
 
 
 @vector_kernel
-def _transposed_times(w: Array, row_terms: Array, piece_terms: Array, first: Array, last: Array, rows: Array, pieces: Array, means: Array) -> Array:
+def _transposed_times(
+    w: Array, row_terms: Array, piece_terms: Array, first: Array, last: Array, rows: Array, pieces: Array, means: Array
+) -> Array:
     steps, later, result = np.zeros(piece_terms.shape), np.zeros(_TERMS), np.zeros(len(piece_terms))
     for i in range(len(first)):
         for k in range(_TERMS):

@@ -94,7 +94,9 @@ class Predictor:
 
     def score_variances(self) -> tuple[Array, Array]:
         outer, inner = self._cluster_precision, self._precision
-        return outer - product(outer, product(self.cluster_errors, outer)), inner - product(inner, product(self.cluster_errors[self.cluster], inner))
+        return outer - product(outer, product(self.cluster_errors, outer)), inner - product(
+            inner, product(self.cluster_errors[self.cluster], inner)
+        )
 
     def subject_errors(self) -> tuple[Array, Array]:
         """How a subject's prediction error follows its cluster's, and the covariance of the rest."""

@@ -27,10 +27,17 @@ def independent_units(data: SurvivalData) -> Array:
     """Each row's code among the smallest sets of rows that share no frailty and no subject."""
     codes = [*data.rows.clusters, *([] if data.subject is None else [data.subject])] or [np.arange(len(data))]
     firsts = np.cumsum([0, *(own.max() + 1 for own in codes)])
-    links = (np.tile(codes[0], len(codes)), np.concatenate([own + first for own, first in zip(codes, firsts, strict=False)]))
-    count, labels = connected_components(sparse.coo_array((np.ones(len(links[0])), links), shape=(firsts[-1],) * 2), directed=False)
+    links = (
+        np.tile(codes[0], len(codes)),
+        np.concatenate([own + first for own, first in zip(codes, firsts, strict=False)]),
+    )
+    count, labels = connected_components(
+        sparse.coo_array((np.ones(len(links[0])), links), shape=(firsts[-1],) * 2), directed=False
+    )
     if count < 2:
-        raise DataError("The bootstrap resamples independent clusters, and these crossed frailties link all rows. Use sample().")
+        raise DataError(
+            "The bootstrap resamples independent clusters, and these crossed frailties link all rows. Use sample()."
+        )
     return np.unique(labels[codes[0]], return_inverse=True)[1]
 
 
@@ -46,7 +53,10 @@ def resample(data: SurvivalData, units: Array, rng: np.random.Generator) -> Surv
         return np.unique(copy * (codes.max() + 1) + codes, return_inverse=True)[1]
 
     clusters = tuple(map(renumbered, taken.rows.clusters))
-    groupings = tuple(dataclasses.replace(g, levels=("",) * (codes.max() + 1)) for g, codes in zip(data.design.groupings, clusters, strict=True))
+    groupings = tuple(
+        dataclasses.replace(g, levels=("",) * (codes.max() + 1))
+        for g, codes in zip(data.design.groupings, clusters, strict=True)
+    )
     return dataclasses.replace(
         taken,
         design=dataclasses.replace(data.design, groupings=groupings),
@@ -59,7 +69,12 @@ def _run_batch(job: bytes, seeds: list[np.random.SeedSequence]) -> list[Any]:
     return list(map(pickle.loads(job), seeds))
 
 
-def refit_all(refit: Callable[[np.random.SeedSequence], Any], seeds: list[np.random.SeedSequence], executor: Any, progressbar: bool) -> list[Any]:
+def refit_all(
+    refit: Callable[[np.random.SeedSequence], Any],
+    seeds: list[np.random.SeedSequence],
+    executor: Any,
+    progressbar: bool,
+) -> list[Any]:
     """One result for each seed, whatever runs them. An interrupt keeps those that are done."""
     if hasattr(executor, "get_executor"):
         executor = executor.get_executor()
@@ -71,14 +86,24 @@ def refit_all(refit: Callable[[np.random.SeedSequence], Any], seeds: list[np.ran
     done: dict[int, list[Any]] = {}
     with ExitStack() as stack, progress("Bootstrap", len(seeds), progressbar) as update:
         if executor is None and available_cores() > 1 and not multiprocessing.current_process().daemon:
-            context = multiprocessing.get_context("fork" if "fork" in multiprocessing.get_all_start_methods() else "spawn")
-            executor = stack.enter_context(ProcessPoolExecutor(min(available_cores(), len(batches)), mp_context=context))
+            context = multiprocessing.get_context(
+                "fork" if "fork" in multiprocessing.get_all_start_methods() else "spawn"
+            )
+            executor = stack.enter_context(
+                ProcessPoolExecutor(min(available_cores(), len(batches)), mp_context=context)
+            )
         futures = {}
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", message=".*use of fork", category=DeprecationWarning)
-                futures = {executor.submit(_run_batch, job, batch): k for k, batch in enumerate(batches if executor else [])}
-            finished = ((futures[f], f.result()) for f in as_completed(futures)) if executor else enumerate(_run_batch(job, b) for b in batches)
+                futures = {
+                    executor.submit(_run_batch, job, batch): k for k, batch in enumerate(batches if executor else [])
+                }
+            finished = (
+                ((futures[f], f.result()) for f in as_completed(futures))
+                if executor
+                else enumerate(_run_batch(job, b) for b in batches)
+            )
             for k, results in finished:
                 done[k] = results
                 update(sum(map(len, done.values())))

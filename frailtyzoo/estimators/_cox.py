@@ -73,19 +73,31 @@ class CoxEvaluation:
         cumulative = np.append(0.0, np.cumsum(self._table[JUMP])) * scale
         before = cumulative[starts]
         reached = cumulative[sets.leaving] - before[last] - sets.event * scale * self._table[SPARED][sets.leaving - 1]
-        return Exposure(np.diff(before, append=cumulative[-1]), first, last, cumulative[sets.entry] - before[first], reached)
+        return Exposure(
+            np.diff(before, append=cumulative[-1]), first, last, cumulative[sets.entry] - before[first], reached
+        )
 
     def information(self, z: Membership) -> Information:
         own, sets = self._likelihood, self._likelihood.sets
-        product = information_times(own.x, self._risk, self.expected, self._table, sets.entry, sets.leaving, sets.event, sets.opens)
+        product = information_times(
+            own.x, self._risk, self.expected, self._table, sets.entry, sets.leaving, sets.event, sets.opens
+        )
         dense, gram, nuisance = own.x.T @ product, z.gram(self.expected), np.zeros((z.size, 0))
         if not z.size:
             return Information(dense, np.zeros((0, len(dense))), gram, nuisance)
         roots = np.sqrt(np.add.reduceat(sets.deaths, own.starts))
         if len(own.starts) <= _MOST_NUISANCE:
-            nuisance = by_effect_and_piece(self._risk, z.index, z.value, z.size, *self.exposure(own.starts, own.places)) / roots
+            nuisance = (
+                by_effect_and_piece(self._risk, z.index, z.value, z.size, *self.exposure(own.starts, own.places))
+                / roots
+            )
         else:
             last = own.places[2]
-            shares = sparse.csr_array((self.expected / roots[last], (last, np.arange(len(last)))), shape=(len(roots), len(last))) @ z.matrix
+            shares = (
+                sparse.csr_array(
+                    (self.expected / roots[last], (last, np.arange(len(last)))), shape=(len(roots), len(last))
+                )
+                @ z.matrix
+            )
             gram = sparse.csr_array((sparse.diags_array(gram) if gram.ndim == 1 else gram) - shares.T @ shares)
         return Information(dense, z.matrix.T @ product, gram, nuisance)

@@ -36,10 +36,16 @@ class Laplace:
 
     def __call__(self, point: Point, anchor: Point) -> float:
         problem = point.problem
-        factor = point.variances.factor(anchor.information, point.x) if self.frozen and anchor is not point else point.factor
+        factor = (
+            point.variances.factor(anchor.information, point.x) if self.frozen and anchor is not point else point.factor
+        )
         volume = factor.log_determinant(problem.size - self.profiled)
         if problem.gamma:
-            return point.value - 0.5 * (volume - factor.log_determinant(0)) + _gamma_integral(problem.events_by_effect, point.variances.parameters[-1] ** 2)
+            return (
+                point.value
+                - 0.5 * (volume - factor.log_determinant(0))
+                + _gamma_integral(problem.events_by_effect, point.variances.parameters[-1] ** 2)
+            )
         return point.value - 0.5 * volume
 
 

@@ -8,7 +8,9 @@ from numpy.polynomial import Polynomial
 from frailtyzoo._jit import Array
 from frailtyzoo.estimators._blup import Predictor
 
-FIRST, SECOND, CROSS, BOTH = np.array([[[1, 0], [0, 0]], [[0, 0], [0, 1]], [[0, 1], [1, 0]], [[1, 1], [1, 1]]], dtype=float)
+FIRST, SECOND, CROSS, BOTH = np.array(
+    [[[1, 0], [0, 0]], [[0, 0], [0, 1]], [[0, 1], [1, 0]], [[1, 1], [1, 1]]], dtype=float
+)
 _LARGEST = 50.0
 
 
@@ -21,7 +23,10 @@ class Dispersions:
     correction: float = 1.0
 
     def start(self) -> tuple[Array, Array]:
-        between, within = (0.1 * sum((own for own in patterns if own.trace()), np.zeros((2, 2))) for patterns in (self.between, self.within))
+        between, within = (
+            0.1 * sum((own for own in patterns if own.trace()), np.zeros((2, 2)))
+            for patterns in (self.between, self.within)
+        )
         return between, within
 
     def pearson(self, predictor: Predictor, residuals: Array) -> tuple[Array, Array]:
@@ -32,20 +37,34 @@ class Dispersions:
         weights = (np.full(len(predictor.sizes), 1.0), 1 / predictor.sizes[predictor.cluster])
         found = []
         for patterns, now, scores, variances, weight in zip(
-            (self.between, self.within), (predictor.between, predictor.within), predictor.scores(residuals), predictor.score_variances(), weights, strict=True
+            (self.between, self.within),
+            (predictor.between, predictor.within),
+            predictor.scores(residuals),
+            predictor.score_variances(),
+            weights,
+            strict=True,
         ):
             weight, flat = weight / weight.sum(), variances.reshape(-1, 4)
             excess = (scores[:, :, 0].T * weight) @ scores[:, :, 0] - (weight @ flat).reshape(2, 2)
             bend = ((flat.T * weight) @ flat).reshape(2, 2, 2, 2)
             if self.correction > 1:
                 inverse = np.linalg.pinv(now, hermitian=True)
-                excess, bend = excess + (1 - 1 / self.correction) * inverse, bend + (1 - 1 / self.correction) * np.multiply.outer(inverse, inverse)
+                excess, bend = (
+                    excess + (1 - 1 / self.correction) * inverse,
+                    bend + (1 - 1 / self.correction) * np.multiply.outer(inverse, inverse),
+                )
             # Frailties are far from normal, so the observed curvature can be several times the expected one.
             squares = (scores * scores.transpose(0, 2, 1)).reshape(-1, 4)
-            surplus = np.einsum("abcd,kbc,lda->kl", (((squares - flat).T * weight) @ flat).reshape(2, 2, 2, 2), patterns, patterns)
+            surplus = np.einsum(
+                "abcd,kbc,lda->kl", (((squares - flat).T * weight) @ flat).reshape(2, 2, 2, 2), patterns, patterns
+            )
             values, vectors = np.linalg.eigh(surplus + surplus.T)
-            information = np.einsum("abcd,kbc,lda->kl", bend, patterns, patterns) + (vectors * values.clip(0)) @ vectors.T
-            target = information @ (np.einsum("kab,ab->k", patterns, now) / patterns.sum(axis=(1, 2))) + np.einsum("kab,ab->k", patterns, excess)
+            information = (
+                np.einsum("abcd,kbc,lda->kl", bend, patterns, patterns) + (vectors * values.clip(0)) @ vectors.T
+            )
+            target = information @ (np.einsum("kab,ab->k", patterns, now) / patterns.sum(axis=(1, 2))) + np.einsum(
+                "kab,ab->k", patterns, excess
+            )
             new = _feasible(patterns, information, target)
             # The correction has a pole at zero, which a whole step could cross.
             found.append(new if self.correction == 1 else 0.75 * new + 0.25 * now)
@@ -60,11 +79,19 @@ class Dispersions:
             return sums.T @ sums - own, own
 
         def ratios(patterns: Array, observed: Array, expected: Array) -> Array:
-            return _feasible(patterns, np.diag(np.einsum("kab,ab->k", patterns, expected)), self.correction * np.einsum("kab,ab->k", patterns, observed))
+            return _feasible(
+                patterns,
+                np.diag(np.einsum("kab,ab->k", patterns, expected)),
+                self.correction * np.einsum("kab,ab->k", patterns, observed),
+            )
 
         (apart, together), (apart_means, together_means) = squares(residuals), squares(means)
         between = ratios(self.between, apart, apart_means)
-        return between, ratios(self.within, together - np.diag(predictor.means.sum(axis=0)) - between / self.correction * together_means, together_means)
+        return between, ratios(
+            self.within,
+            together - np.diag(predictor.means.sum(axis=0)) - between / self.correction * together_means,
+            together_means,
+        )
 
 
 def _feasible(patterns: Array, information: Array, target: Array) -> Array:
@@ -80,7 +107,7 @@ def _feasible(patterns: Array, information: Array, target: Array) -> Array:
         np.add.at(size, powers[:, None] + powers, information)
         length, pull = Polynomial(size), Polynomial(target[powers])
         rays += [x**powers for x in (2 * pull.deriv() * length - pull * length.deriv()).cutdeg(4).roots().real]
-    options = [ray * max(ray @ target, 0.0) / max(ray @ information @ ray, 1e-300) for ray in rays]
+    options = [ray * np.maximum(ray @ target, 0.0) / np.maximum(ray @ information @ ray, 1e-300) for ray in rays]
     return possible(np.tensordot(max(options, key=lambda option: option @ target), patterns, 1))
 
 

@@ -68,7 +68,9 @@ class _EffectsBlock:
     def solve(self, right: Array) -> Array:
         if self.is_diagonal:
             return (right.T / self.diagonal).T
-        return solve_cholesky(self._lower, right) if self._lu is None else self._lu.solve(right) if right.size else right
+        return (
+            solve_cholesky(self._lower, right) if self._lu is None else self._lu.solve(right) if right.size else right
+        )
 
     def colour(self, noise: Array) -> Array:
         """Standard normal columns become columns with the covariance A⁻¹."""
@@ -97,7 +99,9 @@ class Factor:
 
     def log_determinant(self, coefficients: int) -> float:
         """Over the effects and the first so many coefficients."""
-        return self.effects.log_determinant + 2 * float(np.log(np.diag(self._lower)[: self._extra + coefficients]).sum())
+        return self.effects.log_determinant + 2 * float(
+            np.log(np.diag(self._lower)[: self._extra + coefficients]).sum()
+        )
 
     def solve(self, right: Array) -> Array:
         size = len(self._lower) - self._extra
@@ -121,7 +125,9 @@ class Factor:
         lower = self._lower[: self._extra, : self._extra]
         if not self._extra:
             return own
-        return own - nuisance @ solve_triangular(lower, self._lower[self._extra :, : self._extra].T, lower=True, trans="T")
+        return own - nuisance @ solve_triangular(
+            lower, self._lower[self._extra :, : self._extra].T, lower=True, trans="T"
+        )
 
     def quadratic_sum(self, dense: Array, effects: Any) -> float:
         """Σ ψ' H⁻¹ ψ over rows ψ = (dense, effects), with `effects` sparse."""
@@ -132,7 +138,10 @@ class Factor:
                 total = float(np.sum(effects.data**2 / self.effects.diagonal[effects.indices]))
             else:
                 gram = sparse.csc_array(effects.T @ effects)
-                total = sum(np.trace(self.effects.solve(gram[:, j : j + 256].toarray())[j:]) for j in range(0, gram.shape[1], 256))
+                total = sum(
+                    np.trace(self.effects.solve(gram[:, j : j + 256].toarray())[j:])
+                    for j in range(0, gram.shape[1], 256)
+                )
         return total + float(np.sum(solve_triangular(self._lower, rest.T, lower=True, check_finite=False) ** 2))
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:

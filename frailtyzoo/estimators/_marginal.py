@@ -36,12 +36,21 @@ class MarginalPoint:
         complete = weighted.information(problem.z)
         # E[U²] / E[U] is the mean after one more event.
         spread = self._integral(self.x[-1], events + 1, self.sums)[1] / self.means - 1
-        (up, up_means), (down, down_means) = (self._integral(self.x[-1] + step, events, self.sums) for step in (_STEP, -_STEP))
+        (up, up_means), (down, down_means) = (
+            self._integral(self.x[-1] + step, events, self.sums) for step in (_STEP, -_STEP)
+        )
         information = np.empty((len(self.x),) * 2)
-        information[:-1, :-1] = (complete.dense - (complete.cross.T * spread) @ complete.cross) * np.outer(self.scale, self.scale) + np.diag(problem.precision)
-        information[-1, :-1] = information[:-1, -1] = ((up_means - down_means) / (2 * _STEP * self.means)) @ complete.cross * self.scale
+        information[:-1, :-1] = (complete.dense - (complete.cross.T * spread) @ complete.cross) * np.outer(
+            self.scale, self.scale
+        ) + np.diag(problem.precision)
+        information[-1, :-1] = information[:-1, -1] = (
+            ((up_means - down_means) / (2 * _STEP * self.means)) @ complete.cross * self.scale
+        )
         information[-1, -1] = -np.sum(up + down - 2 * self._moments) / _STEP**2 - self._tilt
-        gradient = np.append(self.scale * weighted.gradient - problem.precision * u, np.sum(up - down) / (2 * _STEP) + self._tilt * self.x[-1])
+        gradient = np.append(
+            self.scale * weighted.gradient - problem.precision * u,
+            np.sum(up - down) / (2 * _STEP) + self._tilt * self.x[-1],
+        )
         return gradient, information, complete.cross / (self.means * self.sums)[:, None]
 
     @cached_property
@@ -63,7 +72,11 @@ class MarginalPoint:
     def covariance(self) -> tuple[Array, Array, float]:
         """Of the coefficients given the deviation; their regression on it; and its own variance."""
         lower, slope, curvature = self._profile
-        return solve_cholesky(lower, np.diag(self.scale)) * self.scale[:, None], self.scale * slope, 1 / max(curvature + self._tilt, 0.25)
+        return (
+            solve_cholesky(lower, np.diag(self.scale)) * self.scale[:, None],
+            self.scale * slope,
+            1 / max(curvature + self._tilt, 0.25),
+        )
 
 
 def maximise_marginal(problem: Problem, integral: Integral, scale: Array, start: Array, tilt: float) -> MarginalPoint:
@@ -75,10 +88,12 @@ def maximise_marginal(problem: Problem, integral: Integral, scale: Array, start:
             if promise < 1e-9 and point._profile[2] > 0:
                 point.converged = True
                 break
-            trials = (MarginalPoint(problem, integral, scale, point.x + step * 0.5**halving, tilt) for halving in range(25))
+            trials = (
+                MarginalPoint(problem, integral, scale, point.x + step * 0.5**halving, tilt) for halving in range(25)
+            )
             better = next((trial for trial in trials if trial.value > point.value), None)
             if better is None:
-                point.converged = promise < 1e-4
+                point.converged = bool(promise < 1e-4)
                 break
             point = better
     return point

@@ -49,9 +49,14 @@ class Paired:
         risk = np.exp(self.offset + self.x @ beta) * frailties.ravel()[self.unit]
         totals = by_piece(risk, *self.exposure).clip(1e-300)
         expected = risk * by_row(self.deaths / totals, *self.exposure)
-        means = np.array([by_piece(risk * column, *self.exposure) for column in self.x.T]).reshape(len(beta), len(totals)) / totals
+        means = (
+            np.array([by_piece(risk * column, *self.exposure) for column in self.x.T]).reshape(len(beta), len(totals))
+            / totals
+        )
         information = (self.x.T * expected) @ self.x - (means * self.deaths) @ means.T
-        step = solve_cholesky(cholesky(information + 1e-6 * np.eye(len(beta))), (self.event - expected) @ self.x - 1e-6 * beta)
+        step = solve_cholesky(
+            cholesky(information + 1e-6 * np.eye(len(beta))), (self.event - expected) @ self.x - 1e-6 * beta
+        )
         step /= max(np.abs(step).max(initial=0.0), 1.0)
         return beta + step, np.log(self.deaths.clip(1e-30) / totals) - step @ means
 
@@ -63,7 +68,9 @@ class State:
 
     def __init__(self, data: Paired, beta: Array, log_rates: Array, between: Array, within: Array) -> None:
         self.data, self.beta, self.log_rates = data, beta, log_rates
-        self.means = (ExposureMeans if data.exact_means else AuxiliaryMeans)(data.exposure, data.continued, np.exp(data.offset + data.x @ beta), np.exp(log_rates))
+        self.means = (ExposureMeans if data.exact_means else AuxiliaryMeans)(
+            data.exposure, data.continued, np.exp(data.offset + data.x @ beta), np.exp(log_rates)
+        )
         self.by_row = self.means.times(np.ones(len(log_rates)))
         self.predictor = Predictor(data.by_unit(self.by_row), data.cluster, between, within)
         self.residuals = (data.counts - self.predictor.means)[:, :, None]
@@ -78,12 +85,16 @@ class State:
         data, linear = self.data, self.data.x @ beta
         rows = self.means.times(rates) + self.by_row * linear
         absorbed = self.predictor.predict(data.by_unit(rows)[:, :, None])[1].ravel()[data.unit]
-        return self._by_piece * rates + self.means.transposed_times(linear - absorbed), (rows - self.by_row * absorbed) @ data.x
+        return self._by_piece * rates + self.means.transposed_times(linear - absorbed), (
+            rows - self.by_row * absorbed
+        ) @ data.x
 
     def coefficient_covariance(self) -> Array:
         """The coefficients' block of G⁻¹, with the rates eliminated by conjugate gradients."""
         count, size = len(self.log_rates), len(self.beta)
-        rates = LinearOperator((count, count), lambda v: self.information_times(np.ascontiguousarray(v), np.zeros(size))[0], dtype=float)
+        rates = LinearOperator(
+            (count, count), lambda v: self.information_times(np.ascontiguousarray(v), np.zeros(size))[0], dtype=float
+        )
         diagonal = LinearOperator((count, count), lambda v: v / self._by_piece.clip(1e-300), dtype=float)
         profile = np.empty((size, size))
         for j, unit in enumerate(np.eye(size)):
@@ -113,7 +124,9 @@ def solve(data: Paired, dispersions: Dispersions, method: str, tolerance: float 
     def iterate(vector: Array) -> Array:
         now = state(vector)
         between, within = update(now.predictor, now.residuals)
-        return np.concatenate([*data.m_step(now.beta, now.subjects.clip(LEAST_FRAILTY)), between.ravel(), within.ravel()])
+        return np.concatenate(
+            [*data.m_step(now.beta, now.subjects.clip(LEAST_FRAILTY)), between.ravel(), within.ravel()]
+        )
 
     weights = np.concatenate([np.ones(len(beta)), np.sqrt(data.deaths / data.deaths.sum()), np.full(8, 0.5)])
     start = np.concatenate([beta, log_rates, *(own.ravel() for own in dispersions.start())])
@@ -124,7 +137,9 @@ def solve(data: Paired, dispersions: Dispersions, method: str, tolerance: float 
     return found
 
 
-def _fixed_point(function: Callable[[Array], Array], x: Array, weights: Array, tolerance: float) -> tuple[Array, int, bool]:
+def _fixed_point(
+    function: Callable[[Array], Array], x: Array, weights: Array, tolerance: float
+) -> tuple[Array, int, bool]:
     """Anderson's acceleration. When it strays, it goes back to its best point and takes damped plain steps."""
     images: list[Array] = []
     residuals: list[Array] = []

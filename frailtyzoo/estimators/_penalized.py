@@ -60,7 +60,9 @@ class Problem:
 
     @cached_property
     def roles(self) -> Array:
-        return np.array(["smoothing"] * len(self.blocks) + [role for item in self.structures for role in item.roles], dtype=str)
+        return np.array(
+            ["smoothing"] * len(self.blocks) + [role for item in self.structures for role in item.roles], dtype=str
+        )
 
     @cached_property
     def events_by_effect(self) -> Array:
@@ -85,7 +87,11 @@ class Variances:
         if not self.problem.gamma or abs(deviation := self.parameters[-1]) < 1e-6:
             return -0.5 * (pull @ u + v @ v), -np.concatenate([pull, v]), np.ones(len(v))
         growth = np.expm1(np.minimum(deviation * v, 300.0))
-        return -0.5 * pull @ u + np.sum(deviation * v - growth) / deviation**2, -np.concatenate([pull, growth / deviation]), growth + 1
+        return (
+            -0.5 * pull @ u + np.sum(deviation * v - growth) / deviation**2,
+            -np.concatenate([pull, growth / deviation]),
+            growth + 1,
+        )
 
     def pull_back(self, x: Array, by_coefficients: Array, by_effects: Array) -> Array:
         return self.prior(x)[1] + np.concatenate([self.scale * by_coefficients, self.root.transposed(by_effects)])
@@ -102,7 +108,9 @@ class Point:
     def __init__(self, variances: Variances, x: Array) -> None:
         self.variances, self.problem, self.x = variances, variances.problem, x
         self.coefficients, self.effects = variances.expand(x)
-        self.evaluation: Evaluation = self.problem.likelihood.at(self.coefficients, self.problem.z.add(self.problem.offset, self.effects))
+        self.evaluation: Evaluation = self.problem.likelihood.at(
+            self.coefficients, self.problem.z.add(self.problem.offset, self.effects)
+        )
         self.value = self.evaluation.value + variances.prior(x)[0]
 
     @cached_property

@@ -46,7 +46,9 @@ class Structure:
 
     @property
     def roles(self) -> list[str]:
-        return ["deviation" if i == j else "cross" for i, j in zip(*self.entries, strict=True)] + ["decay"] * (self.decay is not None)
+        return ["deviation" if i == j else "cross" for i, j in zip(*self.entries, strict=True)] + ["decay"] * (
+            self.decay is not None
+        )
 
     def column_root(self, parameters: Array) -> Array:
         """(..., width, width), in the user's units."""
@@ -90,7 +92,9 @@ class Structure:
             clusters = sparse.csr_array(np.linalg.cholesky(self.correlation(self.decay_value(parameters[-1]))))
         else:
             clusters = sparse.eye_array(self.clusters) if self.known is None else self.known_root
-        return sparse.csr_array(clusters * columns[0, 0] if self.width == 1 else sparse.kron(clusters, columns, format="csr"))
+        return sparse.csr_array(
+            clusters * columns[0, 0] if self.width == 1 else sparse.kron(clusters, columns, format="csr")
+        )
 
 
 def split_parameters(structures: tuple[Structure, ...], parameters: Array) -> list[Array]:

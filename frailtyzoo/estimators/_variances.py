@@ -44,7 +44,9 @@ class Search:
         self.problem, self.criterion = problem, criterion
         self.units = self._units() if units is None else units
         roles = problem.roles
-        self.bounds = np.select([roles == "smoothing", roles == "decay"], [12.0, 4.0], np.arcsinh(LARGEST_DEVIATION / self.units))
+        self.bounds = np.select(
+            [roles == "smoothing", roles == "decay"], [12.0, 4.0], np.arcsinh(LARGEST_DEVIATION / self.units)
+        )
 
     def _units(self) -> Array:
         """Deviations at which the data begin to notice each term."""
@@ -62,7 +64,11 @@ class Search:
         return np.where(self.problem.roles == "decay", w, self.units * np.sinh(w))
 
     def place(self, parameters: Array) -> Array:
-        return np.clip(np.where(self.problem.roles == "decay", parameters, np.arcsinh(parameters / self.units)), -self.bounds, self.bounds)
+        return np.clip(
+            np.where(self.problem.roles == "decay", parameters, np.arcsinh(parameters / self.units)),
+            -self.bounds,
+            self.bounds,
+        )
 
     def start(self) -> Array:
         roles = self.problem.roles
@@ -106,7 +112,7 @@ class Search:
                 step *= 0.3
             else:
                 # The slopes are only as exact as the information; a gain of a tenth is no difference.
-                return w, point, promise < 0.2, iteration
+                return w, point, bool(promise < 0.2), iteration
             step, change = new - w, gradient - new_gradient
             pushed = hessian @ step
             # Powell's damping keeps the matrix positive where the criterion is not concave.
@@ -117,7 +123,13 @@ class Search:
             w, point, gradient = new, trial, new_gradient
         return w, point, False, 200
 
-    def run(self, start: Array | None = None, held: Array | None = None, near: Point | None = None, tolerance: float | None = None) -> Optimum:
+    def run(
+        self,
+        start: Array | None = None,
+        held: Array | None = None,
+        near: Point | None = None,
+        tolerance: float | None = None,
+    ) -> Optimum:
         """`start` is on the parameters' own scale; those that are `held` stay there."""
         roles = self.problem.roles
         w = self.start() if start is None else self.place(start)
@@ -135,19 +147,26 @@ class Search:
                 other = self.climb(again, self.mode(again, point), which, tolerance)
                 if self.criterion(other[1], point) > self.criterion(point, point):
                     w, point, converged, iterations = *other[:3], iterations + other[3]
-        for candidates in (deviations & (np.abs(w) < 0.2), *(np.diag(deviations & (roles == "deviation") & (np.abs(w) < 0.2)))):
+        for candidates in (
+            deviations & (np.abs(w) < 0.2),
+            *(np.diag(deviations & (roles == "deviation") & (np.abs(w) < 0.2))),
+        ):
             if (w[candidates] != 0).any():
                 trial = self.mode(np.where(candidates, 0.0, w), point)
                 if self.criterion(trial, point) > self.criterion(point, point) - tolerance:
                     w, point = np.where(candidates, 0.0, w), trial
         point = find_mode(point.variances, point, 1e-14 * len(self.problem.offset))
-        return Optimum(point, self.criterion(point, point), converged and point.converged, np.abs(w) >= self.bounds, iterations)
+        return Optimum(
+            point, self.criterion(point, point), converged and point.converged, np.abs(w) >= self.bounds, iterations
+        )
 
     def run_holding(self, smoothing: Array | None) -> Optimum:
         """With the blocks' deviations held at these, if any are given."""
         if smoothing is None:
             return self.run()
-        return self.run(np.append(smoothing, self.parameters(self.start())[len(smoothing) :]), self.problem.roles == "smoothing")
+        return self.run(
+            np.append(smoothing, self.parameters(self.start())[len(smoothing) :]), self.problem.roles == "smoothing"
+        )
 
     def covariance(self, optimum: Optimum, which: Array) -> Array:
         """Of the chosen parameters on their own scale, from the criterion's curvature with the others held."""
@@ -166,4 +185,8 @@ def boundary_p_value(statistic: float, roles: Array) -> float:
     """For a likelihood ratio against no frailty: each variance is at zero in half of all null samples."""
     variances, others = int(np.sum(roles == "deviation")), int(np.isin(roles, ("cross", "decay")).sum())
     counts = np.arange(1, variances + 1)
-    return float(stats.binom.pmf(counts, variances, 0.5) @ stats.chi2.sf(statistic, counts + others)) if statistic > 1e-9 else 1.0
+    return (
+        float(stats.binom.pmf(counts, variances, 0.5) @ stats.chi2.sf(statistic, counts + others))
+        if statistic > 1e-9
+        else 1.0
+    )

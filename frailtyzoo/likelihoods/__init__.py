@@ -1,6 +1,5 @@
 """Likelihoods for your own PyMC model. Each returns a scalar tensor with an analytic gradient."""
 
-from frailtyzoo.likelihoods._surface import surface_loglik
 from frailtyzoo.likelihoods._laws import FrailtyLaw, frailty_integral, gamma_law, lognormal_law, mixed_law, spline_law
 from frailtyzoo.likelihoods._partial import partial_loglik
 from frailtyzoo.likelihoods._shared_frailty import (
@@ -13,6 +12,7 @@ from frailtyzoo.likelihoods._shared_frailty import (
     spline_hazard,
     weibull_hazard,
 )
+from frailtyzoo.likelihoods._surface import surface_loglik
 
 __all__ = [
     "FrailtyLaw",

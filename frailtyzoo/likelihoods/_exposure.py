@@ -29,7 +29,9 @@ def exposure_in(breaks: list[Array], start: Array, stop: Array, stratum: Array) 
         first[own] = np.minimum(before + np.searchsorted(edges[1:-1], start[own], side="right"), last[own])
         before += len(edges) - 1
     lefts = np.concatenate([edges[:-1] for edges in breaks])
-    return Exposure(np.concatenate([np.diff(edges) for edges in breaks]), first, last, start - lefts[first], stop - lefts[last])
+    return Exposure(
+        np.concatenate([np.diff(edges) for edges in breaks]), first, last, start - lefts[first], stop - lefts[last]
+    )
 
 
 @kernel
@@ -62,7 +64,15 @@ def by_piece(risk: Array, widths: Array, first: Array, last: Array, skipped: Arr
 
 @kernel
 def by_effect_and_piece(
-    risk: Array, index: Array, value: Array, size: int, widths: Array, first: Array, last: Array, skipped: Array, reached: Array
+    risk: Array,
+    index: Array,
+    value: Array,
+    size: int,
+    widths: Array,
+    first: Array,
+    last: Array,
+    skipped: Array,
+    reached: Array,
 ) -> Array:
     """`by_piece` for each column of Z, as (effect, piece)."""
     result = np.zeros((size, len(widths)))

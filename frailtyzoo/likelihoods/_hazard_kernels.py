@@ -59,7 +59,11 @@ def _spline(times: Array, breaks: Array, log_weights: Array, order: int, heights
     weights, places = np.exp(log_weights), np.empty(len(times))
     first, before = 0, 0.0
     for i in range(intervals):
-        last, left, width = first + np.searchsorted(times[first:], breaks[i + 1], side="right"), breaks[i], breaks[i + 1] - breaks[i]
+        last, left, width = (
+            first + np.searchsorted(times[first:], breaks[i + 1], side="right"),
+            breaks[i],
+            breaks[i + 1] - breaks[i],
+        )
         own, x, height, area, whole = times[first:last], places[first:last], heights[first:last], sums[first:last], 0.0
         for at in range(len(own)):
             x[at] = (own[at] - left) * (1.0 / width)
@@ -81,7 +85,9 @@ def _spline(times: Array, breaks: Array, log_weights: Array, order: int, heights
 
 
 @vector_kernel
-def _spline_pullback(times: Array, breaks: Array, log_weights: Array, order: int, by_value: Array, by_sum: Array, gradient: Array) -> None:
+def _spline_pullback(
+    times: Array, breaks: Array, log_weights: Array, order: int, by_value: Array, by_sum: Array, gradient: Array
+) -> None:
     intervals = count_intervals(breaks)
     pieces = local_polynomials(breaks, intervals, order)
     places, powers = np.empty(len(times)), np.ones(len(times))
@@ -90,8 +96,19 @@ def _spline_pullback(times: Array, breaks: Array, log_weights: Array, order: int
         gradient[intervals + order - 2] += by_value[at] + by_sum[at] * (times[at] - breaks[intervals])
         later += by_sum[at]
     for i in range(intervals - 1, -1, -1):
-        first, left, width = np.searchsorted(times[:last], breaks[i], side="right") if i else 0, breaks[i], breaks[i + 1] - breaks[i]
-        own, x, power, on_value, on_sum, passed = times[first:last], places[first:last], powers[first:last], by_value[first:last], by_sum[first:last], 0.0
+        first, left, width = (
+            np.searchsorted(times[:last], breaks[i], side="right") if i else 0,
+            breaks[i],
+            breaks[i + 1] - breaks[i],
+        )
+        own, x, power, on_value, on_sum, passed = (
+            times[first:last],
+            places[first:last],
+            powers[first:last],
+            by_value[first:last],
+            by_sum[first:last],
+            0.0,
+        )
         for at in range(len(own)):
             x[at] = (own[at] - left) * (1.0 / width)
             passed += on_sum[at]
@@ -126,7 +143,14 @@ def baseline(
     for s in range(len(bounds) - 1):
         first, last = bounds[s], bounds[s + 1]
         if order:
-            _spline(times[first:last], breaks[s], log_weights[s], order, parts[SPLINE, first:last], parts[SPLINE_SUM, first:last])
+            _spline(
+                times[first:last],
+                breaks[s],
+                log_weights[s],
+                order,
+                parts[SPLINE, first:last],
+                parts[SPLINE_SUM, first:last],
+            )
         for at in range(first, last if family else first):
             _parametric(family, parameters[s, 0], parameters[s, 1], times[at], parts[:, at])
             if not order:
@@ -176,5 +200,7 @@ def baseline_pullback(
                 by_share += by_sum[at] * (parts[SPLINE_SUM, at] - parts[SUM, at])
         if order:
             own = slice(first, last)
-            _spline_pullback(times[own], breaks[s], log_weights[s], order, by_value[own], by_spline_sum[own], by_weights[s])
+            _spline_pullback(
+                times[own], breaks[s], log_weights[s], order, by_value[own], by_spline_sum[own], by_weights[s]
+            )
     return by_weights, by_parameters, by_share

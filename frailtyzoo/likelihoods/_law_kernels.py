@@ -9,7 +9,14 @@ import math
 import numpy as np
 
 from frailtyzoo._jit import Array, kernel
-from frailtyzoo.likelihoods._parametric_laws import BY_SUM, BY_VARIANCE, VALUE, draw_lognormal, gamma_moments, lognormal_moments
+from frailtyzoo.likelihoods._parametric_laws import (
+    BY_SUM,
+    BY_VARIANCE,
+    VALUE,
+    draw_lognormal,
+    gamma_moments,
+    lognormal_moments,
+)
 from frailtyzoo.likelihoods._spline_law import spline_moments
 
 FAMILIES = {None: 0, "gamma": 1, "lognormal": 2}
@@ -30,7 +37,15 @@ def parametric_moments(events: Array, sums: Array, variance: float, family: int)
 
 @kernel
 def law_moments(
-    events: Array, sums: Array, variance: float, share: float, scores: Array, shape: Array, order: int, family: int, by_shape: Array
+    events: Array,
+    sums: Array,
+    variance: float,
+    share: float,
+    scores: Array,
+    shape: Array,
+    order: int,
+    family: int,
+    by_shape: Array,
 ) -> tuple[Array, Array, float, float]:
     """log E[U**D exp(-UA)] and its derivative by A for each cluster; the total's derivatives by variance and share."""
     plain = parametric_moments(events, sums, variance, family)
@@ -41,7 +56,10 @@ def law_moments(
         for i in range(len(events)):
             rival[i] = plain[VALUE, i] + np.log((1.0 - share) / share)
     spline = np.empty((3, len(events)))
-    by_variance, by_share = spline_moments(events, sums, variance, scores, shape, order, rival, spline, by_shape, None), 0.0
+    by_variance, by_share = (
+        spline_moments(events, sums, variance, scores, shape, order, rival, spline, by_shape, None),
+        0.0,
+    )
     if family:
         for i in range(len(events)):
             if spline[0, i] == -np.inf:
@@ -56,7 +74,15 @@ def law_moments(
 
 @kernel
 def draw_log_frailties(
-    events: Array, sums: Array, variance: float, share: float, scores: Array, shape: Array, order: int, family: int, rng: np.random.Generator
+    events: Array,
+    sums: Array,
+    variance: float,
+    share: float,
+    scores: Array,
+    shape: Array,
+    order: int,
+    family: int,
+    rng: np.random.Generator,
 ) -> Array:
     """log U of each cluster from its exact conditional law."""
     spline = np.zeros((4, len(events)))
@@ -71,5 +97,7 @@ def draw_log_frailties(
             if family == 2:
                 drawn[i] = draw_lognormal(events[i], sums[i], variance, rng)
             elif variance > 0.0:
-                drawn[i] = math.log(max(rng.standard_gamma(events[i] + 1.0 / variance), 1e-300) / (sums[i] + 1.0 / variance))
+                drawn[i] = math.log(
+                    max(rng.standard_gamma(events[i] + 1.0 / variance), 1e-300) / (sums[i] + 1.0 / variance)
+                )
     return drawn

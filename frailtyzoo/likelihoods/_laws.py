@@ -27,11 +27,16 @@ class FrailtyLaw:
     def _inputs(self) -> tuple[Any, Any, Any, Array]:
         """(variance, share), shape, scores and (order, family), as kernels take them."""
         shape, scores = (np.zeros(1), np.zeros(1)) if not self._order else (self._shape, self._scores)
-        return pt.stack([scalar(self._variance), scalar(self._share)]), shape, scores, np.array([self._order, FAMILIES[self._family]])
+        return (
+            pt.stack([scalar(self._variance), scalar(self._share)]),
+            shape,
+            scores,
+            np.array([self._order, FAMILIES[self._family]]),
+        )
 
 
 def scalar(value: Any) -> Any:
-    tensor = pt.as_tensor_variable(np.float64(value) if np.isscalar(value) else value).astype("float64")
+    tensor = floats(value).astype("float64")
     if tensor.ndim:
         raise ValueError(f"Expected one number, not an array with {tensor.ndim} dimensions.")
     return tensor
@@ -53,7 +58,9 @@ def check_spline(breaks: Any, weights: Any, order: int) -> Any:
     if count is None:
         raise ValueError("breaks must have a known length. Use pt.specify_shape.")
     if weights.ndim == 0 or weights.type.shape[-1] not in (None, count + order - 2):
-        raise ValueError(f"{count} breaks and order {order} need {count + order - 2} weights, not {weights.type.shape}.")
+        raise ValueError(
+            f"{count} breaks and order {order} need {count + order - 2} weights, not {weights.type.shape}."
+        )
     return pt.specify_shape(weights, (*[None] * (weights.ndim - 1), count + order - 2))
 
 
@@ -104,9 +111,13 @@ def mixed_law(spline: FrailtyLaw, family: str, weight: Any) -> FrailtyLaw:
 
 
 @kernel
-def frailty_integral_kernel(sums: Array, law: Array, shape: Array, scores: Array, kinds: Array, events: Array) -> tuple[Array, Array, Array, Array]:
+def frailty_integral_kernel(
+    sums: Array, law: Array, shape: Array, scores: Array, kinds: Array, events: Array
+) -> tuple[Array, Array, Array, Array]:
     by_shape = np.zeros(len(shape))
-    values, by_sums, by_variance, by_share = law_moments(events, sums, law[0], law[1], scores, shape, kinds[0], kinds[1], by_shape)
+    values, by_sums, by_variance, by_share = law_moments(
+        events, sums, law[0], law[1], scores, shape, kinds[0], kinds[1], by_shape
+    )
     return np.full(1, values.sum()), by_sums.copy(), np.array([by_variance, by_share]), by_shape
 
 

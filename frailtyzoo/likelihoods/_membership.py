@@ -64,13 +64,17 @@ class Membership:
     @cached_property
     def matrix(self) -> sparse.csr_array:
         rows, width = self.index.shape
-        return sparse.csr_array((self.value.ravel(), self.index.ravel(), np.arange(rows + 1) * width), shape=(rows, self.size))
+        return sparse.csr_array(
+            (self.value.ravel(), self.index.ravel(), np.arange(rows + 1) * width), shape=(rows, self.size)
+        )
 
     @cached_property
     def _pairs(self) -> tuple[sparse.csr_array, Array, Array]:
         keys = (self.index[:, :, None] * self.size + self.index[:, None, :]).reshape(len(self.index), -1)
         distinct, place = np.unique(keys, return_inverse=True)
-        pattern = sparse.csr_array((np.ones(len(distinct)), np.divmod(distinct, self.size)), shape=(self.size, self.size))
+        pattern = sparse.csr_array(
+            (np.ones(len(distinct)), np.divmod(distinct, self.size)), shape=(self.size, self.size)
+        )
         return pattern, place.reshape(keys.shape), (self.value[:, :, None] * self.value[:, None, :]).reshape(keys.shape)
 
     def gram(self, weights: Array) -> Array | sparse.csr_array:
@@ -78,4 +82,6 @@ class Membership:
         if self.index.shape[1] <= 1:
             return self.squares(weights)
         pattern, place, products = self._pairs
-        return sparse.csr_array((sum_by_effect(place, products, pattern.nnz, weights), pattern.indices, pattern.indptr), shape=pattern.shape)
+        return sparse.csr_array(
+            (sum_by_effect(place, products, pattern.nnz, weights), pattern.indices, pattern.indptr), shape=pattern.shape
+        )

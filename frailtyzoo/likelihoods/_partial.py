@@ -20,7 +20,8 @@ JUMP, SPARED, BEND, BEND_F, BEND_FF = range(5)
 
 
 class RiskSets(NamedTuple):
-    """`opens` is 1 at the first time of each stratum; `tied` is the deaths under Efron's rule, and inf under Breslow's."""
+    """`opens` is 1 at the first time of each stratum;
+    `tied` is the deaths under Efron's rule, and inf under Breslow's."""
 
     entry: Array
     leaving: Array
@@ -30,7 +31,9 @@ class RiskSets(NamedTuple):
     opens: Array
 
 
-def index_risk_sets(start: Array, stop: Array, event: Array, stratum: Array, ties: str) -> tuple[RiskSets, Array, Array]:
+def index_risk_sets(
+    start: Array, stop: Array, event: Array, stratum: Array, ties: str
+) -> tuple[RiskSets, Array, Array]:
     """The risk sets, and the time and the stratum of each."""
     check_choice("ties", ties, ("efron", "breslow"))
     values = np.unique(stop[event == 1])
@@ -42,11 +45,17 @@ def index_risk_sets(start: Array, stop: Array, event: Array, stratum: Array, tie
     owners = keys // span
     tied = deaths * 1.0 if ties == "efron" else np.full(len(deaths), np.inf)
     entry, leaving = (np.searchsorted(keys, side, side="right") for side in (entered, left))
-    return RiskSets(entry, leaving, event, deaths, tied, np.diff(owners, prepend=-1).clip(0, 1)), values[keys % span - 1], owners
+    return (
+        RiskSets(entry, leaving, event, deaths, tied, np.diff(owners, prepend=-1).clip(0, 1)),
+        values[keys % span - 1],
+        owners,
+    )
 
 
 @kernel
-def partial_likelihood(eta: Array, entry: Array, leaving: Array, event: Array, deaths: Array, tied: Array, opens: Array) -> tuple[float, Array, Array, Array]:
+def partial_likelihood(
+    eta: Array, entry: Array, leaving: Array, event: Array, deaths: Array, tied: Array, opens: Array
+) -> tuple[float, Array, Array, Array]:
     """The log likelihood, each row's risk and expected events, and the table. Risks are over exp(max eta)."""
     top, count = eta.max(), len(deaths)
     risk, joining, dying, value = exponentials(eta - top), np.zeros(count), np.zeros(count), 0.0
@@ -84,7 +93,9 @@ def partial_likelihood(eta: Array, entry: Array, leaving: Array, event: Array, d
 
 
 @vector_kernel
-def information_times(x: Array, risk: Array, expected: Array, table: Array, entry: Array, leaving: Array, event: Array, opens: Array) -> Array:
+def information_times(
+    x: Array, risk: Array, expected: Array, table: Array, entry: Array, leaving: Array, event: Array, opens: Array
+) -> Array:
     """Minus the Hessian in the rows' linear predictors, times the columns of `x`."""
     count, width = table.shape[1], x.shape[1]
     joining, dying, result = np.zeros((count, width)), np.zeros((count, width)), np.zeros(x.shape)
@@ -135,16 +146,31 @@ def partial_likelihood_kernel(
     tied: Array,
     opens: Array,
 ) -> tuple[Array, Array, Array, Array]:
-    total, _, expected, _ = partial_likelihood(add_effects(add_product(eta, columns, coefficients), index, value, effects), entry, leaving, event, deaths, tied, opens)
+    total, _, expected, _ = partial_likelihood(
+        add_effects(add_product(eta, columns, coefficients), index, value, effects),
+        entry,
+        leaving,
+        event,
+        deaths,
+        tied,
+        opens,
+    )
     by_eta = event - expected
-    return np.full(1, total), transposed_product(columns, by_eta), sum_by_effect(index, value, len(effects), by_eta), by_eta
+    return (
+        np.full(1, total),
+        transposed_product(columns, by_eta),
+        sum_by_effect(index, value, len(effects), by_eta),
+        by_eta,
+    )
 
 
 def partial_value(sets: RiskSets, x: Array, coefficients: Any, z: Membership, effects: Any, eta: Any) -> Any:
     return KernelOp(partial_likelihood_kernel, 3).value(coefficients, effects, eta, x.T, z.index, z.value, *sets)
 
 
-def partial_loglik(time: Any, event: Any, eta: Any, *, start: Any = None, strata: Any = None, ties: str = "efron") -> Any:
+def partial_loglik(
+    time: Any, event: Any, eta: Any, *, start: Any = None, strata: Any = None, ties: str = "efron"
+) -> Any:
     """Cox's log partial likelihood. The arguments are those of `shared_frailty_loglik`.
 
     `ties` is "efron" or "breslow". Put any frailties and offsets in `eta`.
@@ -159,4 +185,6 @@ def partial_loglik(time: Any, event: Any, eta: Any, *, start: Any = None, strata
     if ((start == stop) & (start > 0) & (event == 1)).any():
         raise ValueError("An event needs time at risk: start must be before time in its row.")
     sets = index_risk_sets(start, stop, event, stratum, ties)[0]
-    return partial_value(sets, np.zeros((len(stop), 0)), np.zeros(0), Membership.nobody(len(stop)), np.zeros(0), row_vector(eta, stop))
+    return partial_value(
+        sets, np.zeros((len(stop), 0)), np.zeros(0), Membership.nobody(len(stop)), np.zeros(0), row_vector(eta, stop)
+    )

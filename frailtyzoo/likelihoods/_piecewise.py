@@ -30,4 +30,8 @@ def integrated_rates_kernel(
     risk, total = exponentials(eta), np.sum(event * eta)
     exposure = np.maximum(by_piece(risk, widths, first, last, skipped, reached), 0.0) + prior_exposure
     by_eta = event - risk * by_row(shapes / exposure, widths, first, last, skipped, reached)
-    return np.full(1, total - np.sum(shapes * logarithms(exposure))), transposed_product(columns, by_eta), sum_by_effect(index, value, len(effects), by_eta)
+    return (
+        np.full(1, total - np.sum(shapes * logarithms(exposure))),
+        transposed_product(columns, by_eta),
+        sum_by_effect(index, value, len(effects), by_eta),
+    )

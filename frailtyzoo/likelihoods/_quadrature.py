@@ -37,7 +37,9 @@ class Quadrature(NamedTuple):
 def panel_edges(knots: Array, upper: float, horizon: float) -> Array:
     """Panels that end at the knots, or at about 36 of them, and are nowhere wide. One more reaches from `upper` on."""
     edges = np.unique(np.concatenate([[0.0, upper], knots[:2], knots[:: -(-len(knots) // 36)], knots[-3:]]))
-    parts = np.ceil(np.diff(edges) / np.minimum(upper / 12, np.maximum(edges[:-1], edges[1])) - 1e-9).clip(1, 8).astype(int)
+    parts = (
+        np.ceil(np.diff(edges) / np.minimum(upper / 12, np.maximum(edges[:-1], edges[1])) - 1e-9).clip(1, 8).astype(int)
+    )
     inner = [np.linspace(a, b, count + 1)[1:] for a, b, count in zip(edges, edges[1:], parts, strict=False)]
     return np.concatenate([[0.0], *inner, [horizon] * bool(horizon > upper)])
 
@@ -46,7 +48,9 @@ def nodes_of(edges: Array) -> Array:
     return (edges[:-1, None] + np.diff(edges)[:, None] * _NODES).ravel()
 
 
-def make_quadrature(edges: Array, in_time: Callable[[Array], Array], x: Array, pattern: Array, columns: Array, start: Array, stop: Array) -> Quadrature:
+def make_quadrature(
+    edges: Array, in_time: Callable[[Array], Array], x: Array, pattern: Array, columns: Array, start: Array, stop: Array
+) -> Quadrature:
     widths = np.diff(edges)
     last = np.searchsorted(edges[1:-1], stop)
     first = np.minimum(np.searchsorted(edges[1:-1], start, side="right"), last)
@@ -55,7 +59,16 @@ def make_quadrature(edges: Array, in_time: Callable[[Array], Array], x: Array, p
     functions = np.ascontiguousarray(in_time(nodes_of(edges)).T)
     varying = np.unique(columns[1, (np.ptp(functions, axis=1) > 0)[columns[0]]])
     ends = np.stack([(start - edges[first]) / widths[first], (stop - edges[last]) / widths[last]])
-    return Quadrature(functions, np.ascontiguousarray(x), np.ascontiguousarray(columns), varying, widths, np.stack([pattern, first, last]), ends, reach)
+    return Quadrature(
+        functions,
+        np.ascontiguousarray(x),
+        np.ascontiguousarray(columns),
+        varying,
+        widths,
+        np.stack([pattern, first, last]),
+        ends,
+        reach,
+    )
 
 
 @vector_kernel
@@ -75,7 +88,17 @@ def _part_of_panel(log_hazard: Array, low: float, high: float, width: float, out
 
 
 @vector_kernel
-def integrate(d: Array, in_time: Array, x: Array, columns: Array, varying: Array, widths: Array, places: Array, ends: Array, reach: Array) -> tuple[Array, Array, Array]:
+def integrate(
+    d: Array,
+    in_time: Array,
+    x: Array,
+    columns: Array,
+    varying: Array,
+    widths: Array,
+    places: Array,
+    ends: Array,
+    reach: Array,
+) -> tuple[Array, Array, Array]:
     """Each row's integral; each pattern's mass on each node; and each row's masses in its first and last panel."""
     nodes = in_time.shape[1]
     curves, weights = np.zeros((x.shape[1], nodes)), np.empty(nodes)
@@ -103,7 +126,9 @@ def integrate(d: Array, in_time: Array, x: Array, columns: Array, varying: Array
     integrals, parts = np.zeros(places.shape[1]), np.zeros((places.shape[1], 2, 4))
     for i in range(len(integrals)):
         u, first, last = places[0, i], places[1, i], places[2, i]
-        total = _part_of_panel(log_hazard[u, 4 * last :], ends[0, i] if first == last else 0.0, ends[1, i], widths[last], parts[i, 1])
+        total = _part_of_panel(
+            log_hazard[u, 4 * last :], ends[0, i] if first == last else 0.0, ends[1, i], widths[last], parts[i, 1]
+        )
         if first < last and ends[0, i] > 0.0:
             total += _part_of_panel(log_hazard[u, 4 * first :], ends[0, i], 1.0, widths[first], parts[i, 0])
             first += 1
@@ -133,7 +158,11 @@ def weigh_nodes(risk: Array, mass: Array, parts: Array, places: Array, ends: Arr
 @vector_kernel
 def column_means(weights: Array, in_time: Array, x: Array, columns: Array, varying: Array, reach: Array) -> Array:
     """Each column's sum under the nodes' weights."""
-    curves, levels, changes = np.zeros((x.shape[1], in_time.shape[1])), np.zeros(x.shape[1]), np.zeros(x.shape[1], np.bool_)
+    curves, levels, changes = (
+        np.zeros((x.shape[1], in_time.shape[1])),
+        np.zeros(x.shape[1]),
+        np.zeros(x.shape[1], np.bool_),
+    )
     changes[varying] = True
     for u in range(len(x)):
         own, total = weights[u], 0.0
@@ -173,7 +202,18 @@ def add_products(moments: Array, pairs: Array, x: Array, columns: Array, out: Ar
 
 @vector_kernel
 def effect_means(
-    risk: Array, mass: Array, parts: Array, by_node: Array, x: Array, columns: Array, places: Array, ends: Array, order: Array, index: Array, value: Array, size: int
+    risk: Array,
+    mass: Array,
+    parts: Array,
+    by_node: Array,
+    x: Array,
+    columns: Array,
+    places: Array,
+    ends: Array,
+    order: Array,
+    index: Array,
+    value: Array,
+    size: int,
 ) -> Array:
     """(effect, column): Z' times each row's integral of each column. `order` sorts the rows by pattern."""
     count = by_node.shape[1]

@@ -85,7 +85,15 @@ def mixed_hazard(spline: Hazard, parametric: Hazard, weight: Any) -> Hazard:
     """``weight × spline + (1 - weight) × parametric``."""
     if not spline._order or parametric._order:
         raise ValueError("mixed_hazard takes a spline hazard, then a parametric one, then the spline's weight.")
-    return Hazard(spline._breaks, spline._log_weights, spline._order, parametric._family, parametric._first, parametric._second, weight)
+    return Hazard(
+        spline._breaks,
+        spline._log_weights,
+        spline._order,
+        parametric._family,
+        parametric._first,
+        parametric._second,
+        weight,
+    )
 
 
 class Spells(NamedTuple):
@@ -156,7 +164,9 @@ def shared_frailty_kernel(
     """The log likelihood, its seven gradients, and each cluster's log likelihood and cumulative hazard."""
     order, family = hazard_kinds[0], hazard_kinds[1]
     shares = np.full(len(bounds) - 1, share[0])
-    log_hazard, cumulative, parts = baseline(times, bounds, deaths, breaks, log_weights, parameters, shares, order, family)
+    log_hazard, cumulative, parts = baseline(
+        times, bounds, deaths, breaks, log_weights, parameters, shares, order, family
+    )
     entry, leaving, cluster, event = places[0], places[1], places[2], places[3]
     linear = add_product(eta, columns, coefficients)
     risk = exponentials(linear)
@@ -167,7 +177,9 @@ def shared_frailty_kernel(
         sums[cluster[i]] += risk[i] * max(cumulative[leaving[i]] - cumulative[entry[i]], 0.0)
 
     by_shape = np.zeros(len(shape))
-    values, by_sums, by_variance, by_law_share = law_moments(events, sums, law[0], law[1], scores, shape, law_kinds[0], law_kinds[1], by_shape)
+    values, by_sums, by_variance, by_law_share = law_moments(
+        events, sums, law[0], law[1], scores, shape, law_kinds[0], law_kinds[1], by_shape
+    )
     for c in range(len(events)):
         pointwise[c] += values[c]
 
@@ -194,7 +206,9 @@ def shared_frailty_kernel(
     )
 
 
-def shared_frailty_inputs(spells: Spells, x: Array, coefficients: Any, eta: Any, hazard: Hazard, frailty: FrailtyLaw) -> list[Any]:
+def shared_frailty_inputs(
+    spells: Spells, x: Array, coefficients: Any, eta: Any, hazard: Hazard, frailty: FrailtyLaw
+) -> list[Any]:
     log_weights, parameters, share, breaks = hazard._inputs(len(spells.bounds) - 1)
     kinds = np.array([hazard._order, FAMILIES[hazard._family]])
     return [coefficients, eta, log_weights, parameters, share, *frailty._inputs(), breaks, kinds, x.T, *spells]
@@ -273,4 +287,6 @@ def shared_frailty_loglik(
     codes = np.arange(len(stop)) if cluster is None else checked_codes(cluster, "cluster", stop)
     spells = index_spells(start, stop, event, codes, stratum)
     no_columns = np.zeros((len(stop), 0))
-    return SHARED_FRAILTY.value(*shared_frailty_inputs(spells, no_columns, np.zeros(0), row_vector(eta, stop), hazard, frailty or FrailtyLaw()))
+    return SHARED_FRAILTY.value(
+        *shared_frailty_inputs(spells, no_columns, np.zeros(0), row_vector(eta, stop), hazard, frailty or FrailtyLaw())
+    )

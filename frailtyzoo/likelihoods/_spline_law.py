@@ -27,7 +27,9 @@ PLAIN, TIMES_EVENTS, TIMES_SUM = range(3)
 
 
 @kernel
-def _basis_moments(knots: Array, intervals: int, order: int, weights: Array, means: Array, spreads: Array) -> tuple[complex, complex]:
+def _basis_moments(
+    knots: Array, intervals: int, order: int, weights: Array, means: Array, spreads: Array
+) -> tuple[complex, complex]:
     """Mean and variance of the mixture; fills each basis function's mean and its squared distance from it."""
     mean, variance = 0j, 0j
     for k in range(len(weights)):
@@ -45,7 +47,9 @@ def _basis_moments(knots: Array, intervals: int, order: int, weights: Array, mea
 
 
 @kernel
-def place_knots(scores: Array, shape: Array, order: int, variance: float) -> tuple[Array, Array, Array, Array, float, float]:
+def place_knots(
+    scores: Array, shape: Array, order: int, variance: float
+) -> tuple[Array, Array, Array, Array, float, float]:
     """Knots and weights, and the derivatives of log mean and log variance by each weight and by m.
 
     The last is NaN if no m gives this variance, which only very few knots can cause.
@@ -62,7 +66,11 @@ def place_knots(scores: Array, shape: Array, order: int, variance: float) -> tup
     weights = np.exp(weights - weights.max())
     weights /= weights.sum()
 
-    knots, means, spreads = np.empty(intervals + 1, np.complex128), np.empty(size, np.complex128), np.empty(size, np.complex128)
+    knots, means, spreads = (
+        np.empty(intervals + 1, np.complex128),
+        np.empty(size, np.complex128),
+        np.empty(size, np.complex128),
+    )
     sd = math.sqrt(max(variance, 1e-12))
     location = max(3.0 / sd - sd / 3.0, -3.0)
     low, high, slope = -12.0, np.inf, np.nan
@@ -190,7 +198,9 @@ def _leave_totals(height: Array, nodes: int, weight: float, count: float, total:
 
 
 @kernel
-def _collect(knots: Array, panels: Array, count: int, grid: Array, totals: Array, by_mixture: Array, by_knots: Array) -> None:
+def _collect(
+    knots: Array, panels: Array, count: int, grid: Array, totals: Array, by_mixture: Array, by_knots: Array
+) -> None:
     """Turn the totals on the nodes into derivatives by the polynomials and by the knots, and clear them."""
     for panel in range(count):
         i = int(panels[panel, 0])
@@ -209,7 +219,17 @@ def _collect(knots: Array, panels: Array, count: int, grid: Array, totals: Array
 
 
 @kernel
-def _draw(knots: Array, mixture: Array, panels: Array, grid: Array, count: float, total: float, mode: float, integral: float, rng: np.random.Generator) -> float:
+def _draw(
+    knots: Array,
+    mixture: Array,
+    panels: Array,
+    grid: Array,
+    count: float,
+    total: float,
+    mode: float,
+    integral: float,
+    rng: np.random.Generator,
+) -> float:
     """log U given the data: a panel by its probability, then rejection within it."""
     at, rest = 0, rng.random() * integral * (1 - 1e-12) - grid[HEIGHT, 0] * grid[MASS, 0]
     while rest > 0.0:
@@ -252,7 +272,9 @@ def spline_moments(
     `rival` is the log odds that a mixture's other part contributes, or -inf. The gradient of the sum goes to
     `by_shape` (if it has entries) and, for the variance, to the result. With `rng`, row 3 gets a draw of log U.
     """
-    knots, weights, mean_by_weight, variance_by_weight, mean_by_m, variance_by_m = place_knots(scores, shape, order, variance)
+    knots, weights, mean_by_weight, variance_by_weight, mean_by_m, variance_by_m = place_knots(
+        scores, shape, order, variance
+    )
     if not variance_by_m < 0.0:
         out[0], out[1], out[2] = -np.inf, 0.0, 1.0
         return 0.0
@@ -283,7 +305,11 @@ def spline_moments(
         out[0, i], out[1, i] = peak + np.log(integral), -first / integral
         out[2, i] = 1.0 if rival[i] == -np.inf else 1.0 / (1.0 + math.exp(rival[i] - out[0, i]))
         if rng is not None:
-            out[3, i] = _draw(knots, mixture, panels[own], grids[own], count, total, mode, integral, rng) if integral > 0 else np.nan
+            out[3, i] = (
+                _draw(knots, mixture, panels[own], grids[own], count, total, mode, integral, rng)
+                if integral > 0
+                else np.nan
+            )
         if len(by_shape):
             _leave_totals(grids[own, HEIGHT], 8 * used, out[2, i] / integral, count, total, totals[own])
             if own:

@@ -12,7 +12,14 @@ from frailtyzoo.likelihoods._law_kernels import parametric_moments
 from frailtyzoo.likelihoods._laws import floats
 from frailtyzoo.likelihoods._membership import Membership, add_effects, sum_by_effect
 from frailtyzoo.likelihoods._op import KernelOp
-from frailtyzoo.likelihoods._quadrature import Quadrature, column_means, integrate, make_quadrature, panel_edges, weigh_nodes
+from frailtyzoo.likelihoods._quadrature import (
+    Quadrature,
+    column_means,
+    integrate,
+    make_quadrature,
+    panel_edges,
+    weigh_nodes,
+)
 from frailtyzoo.likelihoods._shared_frailty import add_product, checked_rows, row_vector, transposed_product
 
 
@@ -55,17 +62,43 @@ def surface_kernel(
     by_eta = event - risk * integrals
     by_d = event_sums - column_means(weigh_nodes(risk, mass, parts, places, ends), in_time, x, columns, varying, reach)
     by_law = np.array([moments[2].sum(), by_eta.sum()])
-    return np.full(1, total + moments[0].sum()), transposed_product(rotation, by_d), sum_by_effect(index, value, len(effects), by_eta), by_eta, by_law
+    return (
+        np.full(1, total + moments[0].sum()),
+        transposed_product(rotation, by_d),
+        sum_by_effect(index, value, len(effects), by_eta),
+        by_eta,
+        by_law,
+    )
 
 
 def surface_value(
-    quadrature: Quadrature, event: Array, event_sums: Array, variables: Any, rotation: Array, eta: Any, z: Membership, effects: Any, cluster: Array, family: int = 0, law: Any = None
+    quadrature: Quadrature,
+    event: Array,
+    event_sums: Array,
+    variables: Any,
+    rotation: Array,
+    eta: Any,
+    z: Membership,
+    effects: Any,
+    cluster: Array,
+    family: int = 0,
+    law: Any = None,
 ) -> Any:
     data = (np.array([family]), rotation.T, z.index, z.value, cluster, event, event_sums, *quadrature)
     return KernelOp(surface_kernel, 4).value(variables, effects, eta, np.zeros(2) if law is None else law, *data)
 
 
-def surface_loglik(time: Any, event: Any, basis: Callable[[Array], Array], x: Any, coefficients: Any, eta: Any = 0.0, *, start: Any = None, edges: Any = None) -> Any:
+def surface_loglik(
+    time: Any,
+    event: Any,
+    basis: Callable[[Array], Array],
+    x: Any,
+    coefficients: Any,
+    eta: Any = 0.0,
+    *,
+    start: Any = None,
+    edges: Any = None,
+) -> Any:
     """The log likelihood of the log hazard ``basis(t) @ coefficients @ x[i] + eta[i]``.
 
     Parameters
@@ -94,8 +127,14 @@ def surface_loglik(time: Any, event: Any, basis: Callable[[Array], Array], x: An
     start, stop, event, _ = checked_rows(time, event, start, None)
     x = np.array(x, dtype=float)
     if x.ndim != 2 or len(x) != len(stop) or not np.isfinite(x).all() or not stop.any():
-        raise ValueError("x must be a matrix of finite numbers with a row for each time, and some time must be positive.")
-    edges = panel_edges(np.quantile(stop, np.linspace(0, 1, 25)), stop.max(), stop.max()) if edges is None else np.array(edges, dtype=float)
+        raise ValueError(
+            "x must be a matrix of finite numbers with a row for each time, and some time must be positive."
+        )
+    edges = (
+        panel_edges(np.quantile(stop, np.linspace(0, 1, 25)), stop.max(), stop.max())
+        if edges is None
+        else np.array(edges, dtype=float)
+    )
     if edges.ndim != 1 or edges[0] != 0 or edges[-1] < stop.max() or not (np.diff(edges) > 0).all():
         raise ValueError("edges must increase from 0 to the last time or beyond.")
     at_events = np.asarray(basis(stop[event == 1]), dtype=float)
@@ -103,6 +142,24 @@ def surface_loglik(time: Any, event: Any, basis: Callable[[Array], Array], x: An
         raise ValueError("basis must give an array of (time, function).")
     shape = (at_events.shape[1], x.shape[1])
     patterns, pattern = np.unique(x, axis=0, return_inverse=True)
-    quadrature = make_quadrature(edges, lambda t: np.asarray(basis(t), dtype=float), patterns, pattern.ravel(), np.indices(shape).reshape(2, -1), start, stop)
+    quadrature = make_quadrature(
+        edges,
+        lambda t: np.asarray(basis(t), dtype=float),
+        patterns,
+        pattern.ravel(),
+        np.indices(shape).reshape(2, -1),
+        start,
+        stop,
+    )
     variables, sums = pt.specify_shape(floats(coefficients), shape).ravel(), (at_events.T @ x[event == 1]).ravel()
-    return surface_value(quadrature, event, sums, variables, np.eye(len(sums)), row_vector(eta, stop), Membership.nobody(len(stop)), np.zeros(0), np.zeros(len(stop), dtype=np.int64))
+    return surface_value(
+        quadrature,
+        event,
+        sums,
+        variables,
+        np.eye(len(sums)),
+        row_vector(eta, stop),
+        Membership.nobody(len(stop)),
+        np.zeros(0),
+        np.zeros(len(stop), dtype=np.int64),
+    )

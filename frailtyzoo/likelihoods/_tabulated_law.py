@@ -31,7 +31,9 @@ def tabulator(distribution: Callable[[Any], Any]) -> Callable[[float], tuple[Arr
     try:
         log_density = pm.logp(distribution(variance), pt.exp(log_u)) + log_u
     except (TypeError, AttributeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"frailty= takes a function from a variance to a PyMC distribution, as in {_EXAMPLE}: {error}") from None
+        raise ValueError(
+            f"frailty= takes a function from a variance to a PyMC distribution, as in {_EXAMPLE}: {error}"
+        ) from None
     function = pytensor.function([variance, log_u], log_density, mode=python_mode(), on_unused_input="ignore")
 
     def tabulate(value: float) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from frailtyzoo import priors as distributions
-from frailtyzoo._errors import DataError, FormulaError, check_choice, reject_keywords
+from frailtyzoo._errors import FormulaError, check_choice, reject_keywords
 from frailtyzoo._jit import Array
 from frailtyzoo._resources import require_memory
 from frailtyzoo.bases._natural import natural_spline
@@ -26,7 +26,15 @@ from frailtyzoo.models._base import Draws, is_shared
 from frailtyzoo.models._covariances import structures_of, with_group_variances
 from frailtyzoo.models._effects import Effects, split_effects
 from frailtyzoo.models._estimated import Estimated
-from frailtyzoo.models._mixed import Mode, add_frailty_draws, degrees_of_freedom, frailty_test, over_smoothing, penalised_variables, report_search
+from frailtyzoo.models._mixed import (
+    Mode,
+    add_frailty_draws,
+    degrees_of_freedom,
+    frailty_test,
+    over_smoothing,
+    penalised_variables,
+    report_search,
+)
 from frailtyzoo.models._priors import Priors
 from frailtyzoo.results._fit import Fit
 from frailtyzoo.results._hazards import Parameters, ProportionalHazard, StepBaseline
@@ -95,17 +103,29 @@ class AdditiveFrailty(Estimated):
         check_choice("ties", ties, ("efron", "breslow"))
         parsed = self._parse(formula)
         if any(len(term) > 1 and any(atom.role == "s" for atom in term) for term in parsed.terms):
-            raise FormulaError("AdditiveFrailty's smooth terms stand alone. An interaction with s() needs AnovaFrailty.")
+            raise FormulaError(
+                "AdditiveFrailty's smooth terms stand alone. An interaction with s() needs AnovaFrailty."
+            )
         if frailty == "gamma" and (covariance or not is_shared(parsed)):
-            raise FormulaError("A gamma frailty is shared by one grouping, (1 | g). Other structures need frailty='lognormal'.")
+            raise FormulaError(
+                "A gamma frailty is shared by one grouping, (1 | g). Other structures need frailty='lognormal'."
+            )
         read = read_survival(with_group_variances(parsed, covariance), data, missing=missing, subject=subject)
         self._data, self._structures = structures_of(read, covariance)
         self._ties, self._effects = ties, Effects(self._data, self._structures, frailty)
         self._centre, self._scale = read.centre_and_scale(read.rows.x)
-        smooth = [read.design.variables[term[0]] for term in read.design.terms if read.design.variables[term[0]].kind == "smooth"]
+        smooth = [
+            read.design.variables[term[0]]
+            for term in read.design.terms
+            if read.design.variables[term[0]].kind == "smooth"
+        ]
         width = len(self._scale) + sum(item.knots or 30 for item in smooth)
-        require_memory(6.0 * width * (len(read) + width), "This model", "Use fewer knots, as in s(x, k=10), or fewer terms.")
-        self._smooths = tuple(natural_spline(item.label, read.rows.variables[item.label], read.information, item.knots) for item in smooth)
+        require_memory(
+            6.0 * width * (len(read) + width), "This model", "Use fewer knots, as in s(x, k=10), or fewer terms."
+        )
+        self._smooths = tuple(
+            natural_spline(item.label, read.rows.variables[item.label], read.information, item.knots) for item in smooth
+        )
         self._blocks = tuple(item.size - 1 for item in self._smooths)
         # The smooth terms' columns, with the wiggles of all before their lines.
         firsts = np.cumsum([0, *(item.size for item in self._smooths)])
@@ -115,8 +135,18 @@ class AdditiveFrailty(Estimated):
         self._priors = Priors(priors)
         self._priors.declare_coefficients(read.design.names, self._scale)
         for item in self._smooths:
-            self._priors.declare(f"slope[{item.label}]", distributions.Normal(0, 2.5), "real", "the term's line, for one deviation of its covariate")
-            self._priors.declare(f"smoothing_var[{item.label}]", distributions.OnSD(distributions.Exponential(1 / _WIGGLE)), "variance", "how far the term strays from its line")
+            self._priors.declare(
+                f"slope[{item.label}]",
+                distributions.Normal(0, 2.5),
+                "real",
+                "the term's line, for one deviation of its covariate",
+            )
+            self._priors.declare(
+                f"smoothing_var[{item.label}]",
+                distributions.OnSD(distributions.Exponential(1 / _WIGGLE)),
+                "variance",
+                "how far the term strays from its line",
+            )
         self._effects.declare(self._priors)
         self._priors.check()
 
@@ -127,12 +157,24 @@ class AdditiveFrailty(Estimated):
     def _sorted(self, data: SurvivalData) -> _Sorted:
         order = np.lexsort((data.stop, data.rows.stratum))
         rows = data.rows.take(order)
-        sets, times, owners = index_risk_sets(data.start[order], data.stop[order], data.event[order], rows.stratum, self._ties)
+        sets, times, owners = index_risk_sets(
+            data.start[order], data.stop[order], data.event[order], rows.stratum, self._ties
+        )
         x = (rows.x - self._centre) / self._scale
         if self._smooths:
-            x = np.hstack([np.hstack([item.design(rows.variables[item.label]) for item in self._smooths])[:, self._order], x])
+            x = np.hstack(
+                [np.hstack([item.design(rows.variables[item.label]) for item in self._smooths])[:, self._order], x]
+            )
         z, offset = Membership.of(data.design.groupings, rows), rows.offset - self._data.offset_centre
-        problem = Problem(CoxLikelihood(sets, x, z.size), offset, self._blocks, x.shape[1] - sum(self._blocks), z, self._effects.structures_for(data), self._effects.multiplier)
+        problem = Problem(
+            CoxLikelihood(sets, x, z.size),
+            offset,
+            self._blocks,
+            x.shape[1] - sum(self._blocks),
+            z,
+            self._effects.structures_for(data),
+            self._effects.multiplier,
+        )
         ends = np.zeros(len(data.design.strata))
         np.maximum.at(ends, rows.stratum, data.stop[order])
         return _Sorted(problem, times, owners, ends)
@@ -140,9 +182,18 @@ class AdditiveFrailty(Estimated):
     def _parameters(self, coefficients: Array) -> Parameters:
         """From (coefficient, draw)."""
         smooth = len(self._order)
-        return {"coef": coefficients[smooth:].T / self._scale} | ({"smooth": coefficients[np.argsort(self._order)].T} if smooth else {})
+        return {"coef": coefficients[smooth:].T / self._scale} | (
+            {"smooth": coefficients[np.argsort(self._order)].T} if smooth else {}
+        )
 
-    def _breslow(self, own: _Sorted, coefficients: Array, effects: Array, draws: tuple[Array, Array] | None, rng: np.random.Generator) -> tuple[ProportionalHazard, Array]:
+    def _breslow(
+        self,
+        own: _Sorted,
+        coefficients: Array,
+        effects: Array,
+        draws: tuple[Array, Array] | None,
+        rng: np.random.Generator,
+    ) -> tuple[ProportionalHazard, Array]:
         """The baseline at these parameters, and each draw's factors on its blocks of events.
 
         Given a draw, a block's increment is a gamma variable over the block's weighted exposure.
@@ -154,8 +205,19 @@ class AdditiveFrailty(Estimated):
         factors = np.ones((1, len(starts)))
         if draws is not None:
             exposure = evaluation.exposure(starts, cox.locate(starts), np.exp(-(eta + cox.x @ coefficients).max()))
-            totals = by_piece_and_draw(problem.offset, cox.x, np.ascontiguousarray(draws[0]), problem.z.index, problem.z.value, draws[1], *exposure)
-            factors = (rng.gamma(np.add.reduceat(cox.sets.deaths, starts)[:, None], size=totals.shape) / np.maximum(totals, 1e-100)).T
+            totals = by_piece_and_draw(
+                problem.offset,
+                cox.x,
+                np.ascontiguousarray(draws[0]),
+                problem.z.index,
+                problem.z.value,
+                draws[1],
+                *exposure,
+            )
+            factors = (
+                rng.gamma(np.add.reduceat(cox.sets.deaths, starts)[:, None], size=totals.shape)
+                / np.maximum(totals, 1e-100)
+            ).T
         return ProportionalHazard(baseline, self._centre, self._data.offset_centre, self._smooths), factors
 
     def estimate(
@@ -210,7 +272,9 @@ class AdditiveFrailty(Estimated):
         found.parameters = self._parameters(drawn[0]) | {"baseline_factors": factors}
         covariance, smooth, frailty = point.factor.covariance(), len(self._order), own.problem.roles != "smoothing"
         found.errors["coef"] = np.sqrt(np.diag(covariance)[smooth:]) / self._scale
-        add_frailty_draws(found, self._effects, optimum.parameters[frailty], search.covariance(optimum, frailty), drawn[1], rng)
+        add_frailty_draws(
+            found, self._effects, optimum.parameters[frailty], search.covariance(optimum, frailty), drawn[1], rng
+        )
         edf = degrees_of_freedom(point, [item.label for item in self._smooths], self._effects)
         found.info |= {
             "criterion": options["criterion"],
@@ -225,8 +289,13 @@ class AdditiveFrailty(Estimated):
             # The paper's frequentist covariance leaves out what the penalty adds.
             values, vectors = np.linalg.eigh(covariance - (covariance * own.problem.precision) @ covariance)
             noise = (vectors * np.sqrt(values.clip(0))) @ rng.standard_normal((len(values), draws))
-            found.parameters["smooth_frequentist"] = self._parameters(point.coefficients[:, None] + point.variances.scale[:, None] * noise)["smooth"]
-            found.info["smoothing_var"] = {item.label: float(value) for item, value in zip(self._smooths, (optimum.parameters[~frailty] * self._wiggles) ** 2, strict=True)}
+            found.parameters["smooth_frequentist"] = self._parameters(
+                point.coefficients[:, None] + point.variances.scale[:, None] * noise
+            )["smooth"]
+            found.info["smoothing_var"] = {
+                item.label: float(value)
+                for item, value in zip(self._smooths, (optimum.parameters[~frailty] * self._wiggles) ** 2, strict=True)
+            }
         return found
 
     def _build(self) -> dict[str, Any]:
@@ -249,8 +318,15 @@ class AdditiveFrailty(Estimated):
         coefficients, effects = values.pop("coefficients").T, values.pop("effects").astype(np.float32)
         effects = effects if posterior else self._effects.prior_effects(values, effects, rng)
         draws = (coefficients, np.ascontiguousarray(effects.T))
-        hazard, factors = self._breslow(self._sorted(self._data), coefficients.mean(axis=1), effects.mean(axis=0, dtype=float), draws, rng)
-        parameters = values | self._parameters(coefficients) | split_effects(self._structures, effects) | {"baseline_factors": factors}
+        hazard, factors = self._breslow(
+            self._sorted(self._data), coefficients.mean(axis=1), effects.mean(axis=0, dtype=float), draws, rng
+        )
+        parameters = (
+            values
+            | self._parameters(coefficients)
+            | split_effects(self._structures, effects)
+            | {"baseline_factors": factors}
+        )
         return Draws(hazard, self._effects.law, parameters)
 
     def _quantities(self, parameters: Parameters) -> list[Quantity]:
@@ -258,6 +334,12 @@ class AdditiveFrailty(Estimated):
         if "smoothing" in parameters:
             labels = [item.label for item in self._smooths]
             ends = np.cumsum([item.size for item in self._smooths])
-            middles = [parameters["smooth"][:, end - item.size : end] @ item.heights[len(item.knots) // 2] for item, end in zip(self._smooths, ends, strict=True)]
-            found += [quantity("smoothing_var", parameters["smoothing"], "smooth", labels), quantity("smooth_at_middle", np.column_stack(middles), "smooth", labels, hidden=True)]
+            middles = [
+                parameters["smooth"][:, end - item.size : end] @ item.heights[len(item.knots) // 2]
+                for item, end in zip(self._smooths, ends, strict=True)
+            ]
+            found += [
+                quantity("smoothing_var", parameters["smoothing"], "smooth", labels),
+                quantity("smooth_at_middle", np.column_stack(middles), "smooth", labels, hidden=True),
+            ]
         return found

@@ -92,7 +92,9 @@ class AnovaFrailty(SurfaceModel):
         reject_keywords(AnovaFrailty.estimate, unknown)
         check_choice("criterion", criterion, ("reml", "cv"))
         check_between("alpha", alpha, 0, 100)
-        return self._estimate({"criterion": criterion, "alpha": alpha}, draws, bootstrap, executor, random_seed, progressbar)
+        return self._estimate(
+            {"criterion": criterion, "alpha": alpha}, draws, bootstrap, executor, random_seed, progressbar
+        )
 
     def _solve(self, data: SurvivalData, options: dict[str, Any], draws: int, rng: np.random.Generator) -> Draws:
         problem, score = self._problem(data), CrossValidation(options["alpha"], data.spells)
@@ -100,7 +102,9 @@ class AnovaFrailty(SurfaceModel):
         optimum = search.run_holding(options.get("held"))
         point, mode = optimum.point, Mode.of(optimum.point, self._effects)
         shift = mode.level * (np.arange(problem.size) == problem.size - 1)
-        exact = self._parameters(point.coefficients[None] - shift) | split_effects(problem.structures, mode.effects[None])
+        exact = self._parameters(point.coefficients[None] - shift) | split_effects(
+            problem.structures, mode.effects[None]
+        )
         found = Draws(self._hazard, self._effects.law, {}, exact)
         report_search(found, optimum, self._effects)
         if not draws:

@@ -8,7 +8,16 @@ import numpy as np
 from frailtyzoo._errors import DataError
 from frailtyzoo._jit import Array
 from frailtyzoo._resources import require_memory
-from frailtyzoo.bases._anova import STRATA, TIME, AnovaBasis, Marginal, anova_basis, cubic_marginal, factor_marginal, linear_marginal
+from frailtyzoo.bases._anova import (
+    STRATA,
+    TIME,
+    AnovaBasis,
+    Marginal,
+    anova_basis,
+    cubic_marginal,
+    factor_marginal,
+    linear_marginal,
+)
 from frailtyzoo.bases._natural import spread_knots
 from frailtyzoo.data._design import Variable
 from frailtyzoo.data._formula import Atom, Formula
@@ -35,7 +44,9 @@ def _marginal(variable: Variable, data: SurvivalData, knots: int, rank: int) -> 
         return factor_marginal(len(variable.levels), variable.kind == "ordinal")
     values = data.rows.variables[variable.label]
     if variable.kind == "smooth":
-        return cubic_marginal(spread_knots(values, variable.knots or knots), variable.low, variable.high, variable.knots or rank)
+        return cubic_marginal(
+            spread_knots(values, variable.knots or knots), variable.low, variable.high, variable.knots or rank
+        )
     if len(np.unique(values)) == 2:
         return linear_marginal((variable.low + variable.high) / 2, (variable.high - variable.low) / 2)
     centre, scale = data.centre_and_scale(values[:, None])
@@ -59,7 +70,9 @@ def anova_hazard(data: SurvivalData, knots: int | None) -> AnovaHazard:
         marginals[STRATA] = factor_marginal(len(design.strata), free=True)
         terms += [(STRATA,), (TIME, STRATA)]
     widest = max(np.prod([marginals[label].weights.shape[1] + 1.0 for label in term]) for term in terms)
-    require_memory(20 * widest * len(marginals), "The basis of these interactions", "Leave out those of the highest order.")
+    require_memory(
+        20 * widest * len(marginals), "The basis of these interactions", "Leave out those of the highest order."
+    )
     basis = _without_collinear(anova_basis(marginals, terms, count), data)
     edges = panel_edges(in_time, upper, horizon)
     return AnovaHazard(basis, edges, float(np.log(data.crude_rate) - data.offset_centre), design.terms)
@@ -69,7 +82,9 @@ def _without_collinear(basis: AnovaBasis, data: SurvivalData) -> AnovaBasis:
     """Drop the free columns that those before them give; the data layer has warned of them."""
     free = np.roll(np.arange(sum(basis.blocks), basis.size), 1)
     values = basis_values(data.rows)
-    x = np.vstack([basis.design(values | {TIME: times}, len(data), free) for times in (data.stop, (data.start + data.stop) / 2)])
+    x = np.vstack(
+        [basis.design(values | {TIME: times}, len(data), free) for times in (data.stop, (data.start + data.stop) / 2)]
+    )
     return dataclasses.replace(basis, columns=np.delete(basis.columns, free[~independent_columns(x)], axis=0))
 
 
@@ -81,7 +96,9 @@ def free_names(basis: AnovaBasis, data: SurvivalData) -> tuple[list[str], Array]
         for (label, marginal), function in zip(basis.marginals.items(), functions, strict=True):
             if function:
                 levels = data.design.strata if label == STRATA else data.design.variables[label].levels
-                parts.append(f"{label}[{levels[1] if len(levels) == 2 else f'contrast {function}'}]" if levels else label)
+                parts.append(
+                    f"{label}[{levels[1] if len(levels) == 2 else f'contrast {function}'}]" if levels else label
+                )
                 scale *= marginal.scale
         names.append(":".join(parts))
         scales.append(scale)
@@ -98,7 +115,11 @@ def coefficient_map(basis: AnovaBasis, data: SurvivalData) -> Array:
         values, columns, averages = basis_values(data.rows), basis.columns.copy(), np.ones(basis.size)
         for v, (label, marginal) in enumerate(basis.marginals.items()):
             if len(marginal.knots):
-                at_events = basis.in_time(data.event_times) if label == TIME else marginal.functions(values[label][data.event == 1])
+                at_events = (
+                    basis.in_time(data.event_times)
+                    if label == TIME
+                    else marginal.functions(values[label][data.event == 1])
+                )
                 averages, columns[:, v] = averages * at_events.mean(axis=0)[columns[:, v]], 0
         distinct, which = np.unique(columns[:, 1:], axis=0, return_inverse=True)
         centre, scale = data.centre_and_scale(data.rows.x)

@@ -65,7 +65,9 @@ def spawn(random_seed: Any, count: int) -> list[np.random.SeedSequence]:
     try:
         return np.random.SeedSequence(random_seed).spawn(count)
     except (TypeError, ValueError):
-        raise ValueError(f"random_seed={random_seed!r} must be a whole number, 0 or more, or a NumPy generator.") from None
+        raise ValueError(
+            f"random_seed={random_seed!r} must be a whole number, 0 or more, or a NumPy generator."
+        ) from None
 
 
 class Model(ABC):
@@ -79,7 +81,11 @@ class Model(ABC):
 
     def _parse(self, text: str) -> Formula:
         formula = parse_formula(text)
-        for need, present in (("s", formula.has("s")), ("time", formula.has("time")), ("structures", not is_shared(formula))):
+        for need, present in (
+            ("s", formula.has("s")),
+            ("time", formula.has("time")),
+            ("structures", not is_shared(formula)),
+        ):
             if present and need not in self._can_fit:
                 raise FormulaError(f"{type(self).__name__} cannot fit {text!r}. {_WHO_CAN[need]}")
         return formula
@@ -131,17 +137,25 @@ class Model(ABC):
         if design.strata_sources:
             lines["Strata"] = f"{len(design.strata)} of {', '.join(design.strata_sources).replace('`', '')}"
         lines["Terms"] = ", ".join(":".join(term) for term in design.terms) or "none"
-        factors = {label: item.levels[0] for label, item in design.variables.items() if item.levels and label != design.process}
+        factors = {
+            label: item.levels[0] for label, item in design.variables.items() if item.levels and label != design.process
+        }
         if factors:
             lines["Reference"] = ", ".join(f"{label} = {level}" for label, level in factors.items())
         return lines | self._settings()
 
     def __repr__(self) -> str:
-        lines = [f"{type(self).__name__}: {self._data.design.formula}", *(f"  {key:10} {text}" for key, text in self._overview().items())]
+        lines = [
+            f"{type(self).__name__}: {self._data.design.formula}",
+            *(f"  {key:10} {text}" for key, text in self._overview().items()),
+        ]
         table = self.priors
         if len(table):
             widths = [max(map(len, column)) for column in (table.index, table["prior"])]
-            lines += ["Priors of sample()", *(f"  {name:{widths[0]}}  {prior:{widths[1]}}  {of}" for name, prior, of in table.itertuples())]
+            lines += [
+                "Priors of sample()",
+                *(f"  {name:{widths[0]}}  {prior:{widths[1]}}  {of}" for name, prior, of in table.itertuples()),
+            ]
         return "\n".join(lines + [f"Note: {note}" for note in self._data.notes])
 
     def _repr_html_(self) -> str:
@@ -236,7 +250,10 @@ class Model(ABC):
 
     def _rows(self, parameters: Parameters) -> tuple[Quantity, ...]:
         names = self._data.design.names
-        return (*([quantity("coef", parameters["coef"], "term", names)] if names else []), *self._quantities(parameters))
+        return (
+            *([quantity("coef", parameters["coef"], "term", names)] if names else []),
+            *self._quantities(parameters),
+        )
 
     def _with_prior(self, item: Quantity, rng: np.random.Generator) -> Quantity:
         declared = self.priors.index
@@ -244,7 +261,14 @@ class Model(ABC):
             return item
         return dataclasses.replace(item, prior=np.column_stack([self._priors.draws(name, rng) for name in item.names]))
 
-    def _state(self, found: Draws, method: str, quantities: tuple[Quantity, ...], chains: int = 1, statistics: dict[str, Array] | None = None) -> FitState:
+    def _state(
+        self,
+        found: Draws,
+        method: str,
+        quantities: tuple[Quantity, ...],
+        chains: int = 1,
+        statistics: dict[str, Array] | None = None,
+    ) -> FitState:
         for note in found.notes:
             warn(note)
         for problem in found.problems:

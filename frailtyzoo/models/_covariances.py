@@ -40,14 +40,19 @@ def _by_cluster(values: Array, codes: Array, grouping: Grouping, what: str) -> A
     first = np.unique(codes, return_index=True)[1]
     if (varies := (values != values[first][codes]).any(axis=1)).any():
         clusters = [grouping.levels[code] for code in np.unique(codes[varies])]
-        raise DataError(f"{what} must be the same throughout a cluster of {grouping.name}, but varies in {listing(clusters)}.")
+        raise DataError(
+            f"{what} must be the same throughout a cluster of {grouping.name}, but varies in {listing(clusters)}."
+        )
     return values[first]
 
 
 def _known_matrix(frame: Any, grouping: Grouping) -> Array:
     where = f"covariance[{grouping.name!r}]"
     if not isinstance(frame, pd.DataFrame):
-        raise ValueError(f"{where} must be a data frame with the clusters as its index and columns, or AR1, Spatial or GroupVariances.")
+        raise ValueError(
+            f"{where} must be a data frame with the clusters as its index and columns, or AR1, Spatial or "
+            "GroupVariances."
+        )
     positions = []
     for side, labels in (("index", frame.index), ("columns", frame.columns)):
         known = pd.Index([label_text(label) for label in labels])
@@ -55,8 +60,14 @@ def _known_matrix(frame: Any, grouping: Grouping) -> Array:
             raise DataError(f"{where} repeats {listing(known[known.duplicated()])} in its {side}.")
         positions.append(known.get_indexer(list(grouping.levels)))
         if (positions[-1] < 0).any():
-            raise DataError(f"{where} lacks the clusters {listing(np.array(grouping.levels)[positions[-1] < 0])} in its {side}.")
-    matrix = frame.iloc[positions[0], positions[1]].apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+            raise DataError(
+                f"{where} lacks the clusters {listing(np.array(grouping.levels)[positions[-1] < 0])} in its {side}."
+            )
+    matrix = (
+        frame.iloc[positions[0], positions[1]]
+        .apply(pd.to_numeric, errors="coerce")
+        .to_numpy(dtype=float, na_value=np.nan)
+    )
     if not np.isfinite(matrix).all() or not np.allclose(matrix, matrix.T, atol=1e-6) or (np.diag(matrix) <= 0).any():
         raise DataError(f"{where} must be a symmetric matrix of numbers with a positive diagonal.")
     return (matrix + matrix.T) / 2
@@ -79,7 +90,10 @@ def _structure(data: SurvivalData, g: int, spec: Any) -> Structure:
     require_memory(6.0 * plain.size**2, f"A correlation matrix over {count:,} clusters", "Use independent frailties.")
     if isinstance(spec, AR1):
         steps = grouping.labels.astype(float) if grouping.numbered else np.arange(float(count))
-        decaying, fixed = dataclasses.replace(plain, decay="ar1", distances=np.abs(steps[:, None] - steps)), spec.correlation
+        decaying, fixed = (
+            dataclasses.replace(plain, decay="ar1", distances=np.abs(steps[:, None] - steps)),
+            spec.correlation,
+        )
     elif isinstance(spec, Spatial):
         table = Table(data.frame)
         places = np.column_stack([finite_numbers(table[name], name, table) for name in spec.coordinates])
@@ -91,17 +105,25 @@ def _structure(data: SurvivalData, g: int, spec: Any) -> Structure:
         matrix = _known_matrix(spec, grouping)
         known = dataclasses.replace(plain, known=matrix)
         if np.abs((known.known_root**2).sum(axis=1) - np.diag(matrix)).max() > 1e-4 * matrix.max():
-            raise DataError(f"covariance[{grouping.name!r}] is not positive semi-definite, so no frailties can have it.")
+            raise DataError(
+                f"covariance[{grouping.name!r}] is not positive semi-definite, so no frailties can have it."
+            )
         return known
     return decaying if fixed is None else dataclasses.replace(plain, known=decaying.correlation(float(fixed)))
 
 
-def structures_of(data: SurvivalData, covariance: Mapping[str, Any] | None) -> tuple[SurvivalData, tuple[Structure, ...]]:
+def structures_of(
+    data: SurvivalData, covariance: Mapping[str, Any] | None
+) -> tuple[SurvivalData, tuple[Structure, ...]]:
     """The structures, and the data with what they add to the design."""
     specs = [(covariance or {}).get(grouping.name) for grouping in data.design.groupings]
     groupings = tuple(
-        dataclasses.replace(grouping, own_column=_by_cluster(z, codes, grouping, spec.by).argmax(axis=1)) if isinstance(spec, GroupVariances) else grouping
-        for grouping, spec, codes, z in zip(data.design.groupings, specs, data.rows.clusters, data.rows.slopes, strict=True)
+        dataclasses.replace(grouping, own_column=_by_cluster(z, codes, grouping, spec.by).argmax(axis=1))
+        if isinstance(spec, GroupVariances)
+        else grouping
+        for grouping, spec, codes, z in zip(
+            data.design.groupings, specs, data.rows.clusters, data.rows.slopes, strict=True
+        )
     )
     data = dataclasses.replace(data, design=dataclasses.replace(data.design, groupings=groupings))
     return data, tuple(_structure(data, g, spec) for g, spec in enumerate(specs))

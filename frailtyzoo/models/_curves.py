@@ -46,14 +46,22 @@ def _taper(scores: Any, order: int) -> Any:
     """A bell at the middle of each basis function."""
     size = scores.shape[0] + order - 2 if isinstance(scores, np.ndarray) else scores.type.shape[0] + order - 2
     ends = [np.clip(np.arange(size) + shift, 0, size - order + 1) for shift in (1 - order, 1)]
-    return np.exp(-((scores[ends[0]] + scores[ends[1]]) / 2) ** 2 / (2 * _TAPER**2))
+    return np.exp(-(((scores[ends[0]] + scores[ends[1]]) / 2) ** 2) / (2 * _TAPER**2))
 
 
-def _free_spline(name: str, spec: AdaptiveSpline, places: Array, table: Priors, prior: str, spread: Any, information: float) -> tuple[FreeKnotSpline, Any]:
+def _free_spline(
+    name: str, spec: AdaptiveSpline, places: Array, table: Priors, prior: str, spread: Any, information: float
+) -> tuple[FreeKnotSpline, Any]:
     """A free-knot spline, and its weights about their mean; partly non-centred as `shrunk` is."""
     stretch = pt.sqrt(1.0 + spread**2 * float(rounded(information)))
     spline = FreeKnotSpline(
-        name, (places[0], places[-1]), order=spec.order, candidates=places[1:-1], max_knots=spec.max_knots, knot_prior=table[prior], sigma=stretch
+        name,
+        (places[0], places[-1]),
+        order=spec.order,
+        candidates=places[1:-1],
+        max_knots=spec.max_knots,
+        knot_prior=table[prior],
+        sigma=stretch,
     )
     return spline, (spline.weights - pt.sum(spline._spans() * spline.weights)) * (spread / stretch)
 
@@ -81,7 +89,9 @@ class _Curve:
             return str(self.family)
         knots = len(self.breaks) - 2
         if isinstance(self.spec, AdaptiveSpline):
-            text = f"B-spline of order {self.order}, up to {min(self.spec.max_knots, knots)} knots on {knots} candidates"
+            text = (
+                f"B-spline of order {self.order}, up to {min(self.spec.max_knots, knots)} knots on {knots} candidates"
+            )
         else:
             text = f"B-spline of order {self.order}, {knots} knots, {self.spec.penalty} penalty"
         return text + (f", mixed with {self.family}" if self.family else "")
@@ -104,14 +114,17 @@ class HazardCurve(_Curve):
         times = data.event_times
         if self.family in ("weibull", "lognormal") and times[0] == 0:
             raise DataError(
-                f"There is an event at time 0 in {rows(data.frame.index, (data.stop == 0) & (data.event == 1))}, where a "
+                "There is an event at time 0 in "
+                f"{rows(data.frame.index, (data.stop == 0) & (data.event == 1))}, where a "
                 f"{self.family} hazard is zero or infinite. Add half a unit of time there, or use a spline hazard."
             )
         # A lognormal hazard times a constant is no longer one, so its unit must make the crude rate one.
         self.unit = 1 / rate if self.family == "lognormal" or not times.any() else float(np.median(times[times > 0]))
         self.rate, self._data, self._table = rate, data, table
         self.breaks = self._place(times, times[-1] or data.stop.max()) / self.unit
-        table.declare("hazard_level", priors.Normal(0, 2.5), "real", f"log of the hazard over the crude rate, {rate:.3g}")
+        table.declare(
+            "hazard_level", priors.Normal(0, 2.5), "real", f"log of the hazard over the crude rate, {rate:.3g}"
+        )
         if self.family in ("weibull", "lognormal"):
             name = "weibull_shape" if self.family == "weibull" else "lognormal_sigma"
             table.declare(name, priors.LogNormal(0, 1), "positive", "the parametric hazard's shape")
@@ -121,9 +134,11 @@ class HazardCurve(_Curve):
         if self.spec is None:
             return np.array([0.0, upper])
         asked = self.spec.candidates if isinstance(self.spec, AdaptiveSpline) else self.spec.knots
-        if isinstance(asked, tuple):
+        if isinstance(asked, Sequence):
             if asked and asked[-1] >= self._data.stop.max():
-                raise DataError(f"The knots {listing(asked)} must lie before the end of follow-up, {self._data.stop.max():g}.")
+                raise DataError(
+                    f"The knots {listing(asked)} must lie before the end of follow-up, {self._data.stop.max():g}."
+                )
             return np.array([0.0, *asked, upper if not asked or asked[-1] < upper else self._data.stop.max()])
         count = min(max(len(times) // 5, 1), 20) if asked is None else asked
         if self.spec.spacing == "equal":
@@ -133,7 +148,7 @@ class HazardCurve(_Curve):
             knots = np.array([upper / 2])[:count]
         # A far outlier gets knots of its own, so that it does not drag the curve where the data are.
         decades = int(np.log10(upper / knots[-1])) if len(knots) else 0
-        tail = np.geomspace(knots[-1], upper, min(2 * decades, 8) + 2)[1:-1] if decades else []
+        tail = np.geomspace(knots[-1], upper, min(2 * decades, 8) + 2)[1:-1] if decades else knots[:0]
         return np.array([0.0, *knots, *tail, upper])
 
     def build(self) -> tuple[lk.Hazard, list[FreeKnotSpline]]:
@@ -150,12 +165,17 @@ class HazardCurve(_Curve):
         events = np.bincount(self._data.rows.stratum, self._data.event, strata)
         if isinstance(self.spec, AdaptiveSpline):
             names = ["hazard"] if strata == 1 else [f"hazard_{s}" for s in range(strata)]
-            pairs = [_free_spline(name, self.spec, self.breaks, table, "hazard_knots", smoothing, count / 32) for name, count in zip(names, events, strict=True)]
+            pairs = [
+                _free_spline(name, self.spec, self.breaks, table, "hazard_knots", smoothing, count / 32)
+                for name, count in zip(names, events, strict=True)
+            ]
             free = [spline for spline, _ in pairs]
             breaks, shape = pt.stack([spline.breaks for spline in free]), pt.stack([weights for _, weights in pairs])
         else:
             breaks, (modes, strengths) = self.breaks, penalty_modes(self.breaks, self.order, self.spec.penalty)
-            at_events = scipy_basis(breaks, self.order)(np.minimum(self._data.landmarks / self.unit, breaks[-1])) @ modes
+            at_events = (
+                scipy_basis(breaks, self.order)(np.minimum(self._data.landmarks / self.unit, breaks[-1])) @ modes
+            )
             information = events[:, None] * at_events.var(axis=0)
             shape = pt.zeros((strata, 1))
             if len(strengths):
@@ -165,26 +185,41 @@ class HazardCurve(_Curve):
                 # That penalty is on the weights themselves; the softplus only keeps them positive.
                 shape = pt.log(pt.softplus(2.0 + 2.0 * shape) / 2.0 + 1e-300)
         spline = lk.spline_hazard(breaks, level[:, None] + shape, self.order)
-        return (lk.mixed_hazard(spline, parametric, table.variable("hazard_spline_weight")) if self.mixed else spline), free
+        return (
+            lk.mixed_hazard(spline, parametric, table.variable("hazard_spline_weight")) if self.mixed else spline
+        ), free
 
 
 class FrailtyCurve(_Curve):
     """The frailty's law. Its breaks are normal scores."""
 
     def __init__(self, value: Any, data: SurvivalData, table: Priors) -> None:
-        self.spec, self.family = _resolve("frailty", value, {"penalized": Spline(), "adaptive": AdaptiveSpline()}, _FRAILTY_FAMILIES)
+        self.spec, self.family = _resolve(
+            "frailty", value, {"penalized": Spline(), "adaptive": AdaptiveSpline()}, _FRAILTY_FAMILIES
+        )
         self._data, self._table = data, table
         if not data.design.groupings:
             self.spec = self.family = None
         self.breaks = self._place()
         if data.design.groupings:
             self._variance = f"frailty_var[{data.design.groupings[0].name}]"
-            table.declare(self._variance, priors.OnSD(priors.Exponential(1)), "variance", "the variance of the mean-one multiplier")
+            table.declare(
+                self._variance,
+                priors.OnSD(priors.Exponential(1)),
+                "variance",
+                "the variance of the mean-one multiplier",
+            )
             self._declare(table, "frailty", priors.Exponential(0.5), "how far the log density strays from a gamma's")
 
     def _place(self) -> Array:
-        asked = None if self.spec is None else self.spec.candidates if isinstance(self.spec, AdaptiveSpline) else self.spec.knots
-        if not isinstance(asked, tuple):
+        asked = (
+            None
+            if self.spec is None
+            else self.spec.candidates
+            if isinstance(self.spec, AdaptiveSpline)
+            else self.spec.knots
+        )
+        if not isinstance(asked, Sequence):
             if asked is not None and asked < 3:
                 raise ValueError(f"A frailty density needs 3 or more knots to reach its variance, not {asked}.")
             return np.linspace(-SCORE_BOUND, SCORE_BOUND, (15 if asked is None else asked) + 2)
@@ -225,6 +260,10 @@ class FrailtyCurve(_Curve):
             # The far tails hold no cluster but much of the variance, so they keep near the gamma's.
             modes = modes * _taper(breaks, self.order)[:, None]
             information = self._information(scipy_basis(breaks, self.order)(scores) @ modes, scores, weights)
-            shape = pt.sum(shrunk("frailty", _mode_deviations(smoothing, strengths, _FRAILTY_REACH), information) * modes, axis=1)
+            shape = pt.sum(
+                shrunk("frailty", _mode_deviations(smoothing, strengths, _FRAILTY_REACH), information) * modes, axis=1
+            )
         law = lk.spline_law(variance, shape, breaks, self.order)
-        return (lk.mixed_law(law, str(self.family), table.variable("frailty_spline_weight")) if self.mixed else law), free
+        return (
+            lk.mixed_law(law, str(self.family), table.variable("frailty_spline_weight")) if self.mixed else law
+        ), free

@@ -19,7 +19,8 @@ def sampling_problems(diagnostics: pd.DataFrame, diverging: Array, chains: int, 
         problems.append("There are too few draws to judge convergence. Try more draws.")
     if (high := diagnostics["r_hat"] > 1.01).any():
         problems.append(
-            f"R-hat is above 1.01 for {listing(diagnostics.index[high], 4)} (at most {diagnostics['r_hat'].max():.3f}), "
+            f"R-hat is above 1.01 for {listing(diagnostics.index[high], 4)} (at most "
+            f"{diagnostics['r_hat'].max():.3f}), "
             "so the chains disagree. Try more tune and draws."
         )
     elif (low := diagnostics["ess_bulk"] < 100).any():
@@ -35,7 +36,10 @@ def variance_at_zero(name: str) -> str:
 
 
 def variance_at_bound(name: str) -> str:
-    return f"{name} reached the bound of its search, so the criterion does not determine it. Try sample() or another criterion."
+    return (
+        f"{name} reached the bound of its search, so the criterion does not determine it. "
+        "Try sample() or another criterion."
+    )
 
 
 def unlearnt_variances(quantities: tuple[Quantity, ...]) -> list[str]:

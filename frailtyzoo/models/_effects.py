@@ -15,9 +15,9 @@ from frailtyzoo import priors
 from frailtyzoo._jit import Array
 from frailtyzoo.data._design import Grouping
 from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.estimators._factor import cholesky
 from frailtyzoo.estimators._structures import Structure, split_parameters
 from frailtyzoo.likelihoods._membership import Membership
-from frailtyzoo.estimators._factor import cholesky
 from frailtyzoo.likelihoods._tabulated_law import tabulator
 from frailtyzoo.models._priors import Priors, shrunk
 from frailtyzoo.results._frailties import NormalEffects, SharedLaw, TabulatedLaw
@@ -33,12 +33,21 @@ def split_effects(structures: tuple[Structure, ...], effects: Array) -> Paramete
     """(draw, effect) as ``effects_g``."""
     ends = np.cumsum([0, *(item.size for item in structures)])
     return {
-        f"effects_{g}": effects[:, ends[g] : ends[g + 1]].astype(np.float32, copy=False).reshape(len(effects), item.clusters, item.width)
+        f"effects_{g}": effects[:, ends[g] : ends[g + 1]]
+        .astype(np.float32, copy=False)
+        .reshape(len(effects), item.clusters, item.width)
         for g, item in enumerate(structures)
     }
 
 
-def normal_effects(name: str, item: Structure, deviations: list[Any], partial: dict[tuple[int, int], Any], decay: Any, information: Array) -> tuple[Any, Any]:
+def normal_effects(
+    name: str,
+    item: Structure,
+    deviations: list[Any],
+    partial: dict[tuple[int, int], Any],
+    decay: Any,
+    information: Array,
+) -> tuple[Any, Any]:
     """One grouping's effects as (cluster, column), and their covariance over the columns.
 
     `partial` holds the partial correlation of each column with each earlier one.
@@ -56,7 +65,10 @@ def normal_effects(name: str, item: Structure, deviations: list[Any], partial: d
         mixing, information = pt.linalg.cholesky(item.correlation(decay)), 0 * information + 1e-3
     own = [shrunk(name if item.width == 1 else f"{name}_{j}", root[j][j], information[:, j]) for j in range(item.width)]
     own = [column if mixing is None else pt.sum(mixing * column, axis=1) for column in own]
-    columns = [sum((own[j] * (root[i][j] / root[j][j]) for j in range(i if item.correlated else 0)), own[i]) for i in range(item.width)]
+    columns = [
+        sum((own[j] * (root[i][j] / root[j][j]) for j in range(i if item.correlated else 0)), own[i])
+        for i in range(item.width)
+    ]
     effects, matrix = pt.stack(columns, axis=1), pt.stack([pt.stack(row) for row in root])
     if not np.array_equal(item.standardize, np.eye(item.width)):
         effects, matrix = pt.sum(effects[:, None, :] * item.standardize, axis=2), pt.dot(item.standardize, matrix)
@@ -94,7 +106,10 @@ class Effects:
     def structures_for(self, data: SurvivalData) -> tuple[Structure, ...]:
         """For a resample, which has another number of clusters."""
         counts = [len(grouping.levels) for grouping in data.design.groupings]
-        return tuple(item if item.clusters == count else dataclasses.replace(item, clusters=count) for item, count in zip(self.structures, counts, strict=True))
+        return tuple(
+            item if item.clusters == count else dataclasses.replace(item, clusters=count)
+            for item, count in zip(self.structures, counts, strict=True)
+        )
 
     def for_rows(self, data: SurvivalData) -> "Effects":
         other = copy.copy(self)
@@ -103,8 +118,20 @@ class Effects:
 
     def __str__(self) -> str:
         kinds = {"ar1": "AR(1)", "spatial": "spatial", None: "with a known correlation"}
-        extras = [f", {g.name} {kinds[item.decay]}" for g, item in zip(self.groupings, self.structures, strict=True) if not item.independent]
-        return "none" if not self.structures else "your own law" if self.custom else "gamma" if self.multiplier else "lognormal" + "".join(extras)
+        extras = [
+            f", {g.name} {kinds[item.decay]}"
+            for g, item in zip(self.groupings, self.structures, strict=True)
+            if not item.independent
+        ]
+        return (
+            "none"
+            if not self.structures
+            else "your own law"
+            if self.custom
+            else "gamma"
+            if self.multiplier
+            else "lognormal" + "".join(extras)
+        )
 
     def prior_names(self, g: int) -> list[str]:
         labels = column_labels(self.groupings[g])
@@ -116,32 +143,62 @@ class Effects:
         for g, (grouping, item) in enumerate(zip(self.groupings, self.structures, strict=True)):
             for name, unit in zip(self.prior_names(g), np.diag(item.standardize), strict=True):
                 if self.multiplier:
-                    table.declare(name, priors.OnSD(priors.Exponential(1)), "variance", "the variance of the mean-one multiplier")
+                    table.declare(
+                        name, priors.OnSD(priors.Exponential(1)), "variance", "the variance of the mean-one multiplier"
+                    )
                 else:
-                    table.declare(name, priors.OnSD(priors.HalfNormal(unit)), "variance", "the variance of the log frailty")
+                    table.declare(
+                        name, priors.OnSD(priors.HalfNormal(unit)), "variance", "the variance of the log frailty"
+                    )
             if item.width > 1 and item.correlated:
-                table.declare(f"log_frailty_corr[{grouping.name}]", priors.Beta(2, 2), "share", "(1 + r) / 2, for each partial correlation r")
+                table.declare(
+                    f"log_frailty_corr[{grouping.name}]",
+                    priors.Beta(2, 2),
+                    "share",
+                    "(1 + r) / 2, for each partial correlation r",
+                )
             if item.decay == "ar1":
-                table.declare(f"ar1_corr[{grouping.name}]", priors.Beta(2, 2), "share", "(1 + r) / 2, for the correlation r of neighbours")
+                table.declare(
+                    f"ar1_corr[{grouping.name}]",
+                    priors.Beta(2, 2),
+                    "share",
+                    "(1 + r) / 2, for the correlation r of neighbours",
+                )
             elif item.decay:
-                table.declare(f"spatial_range[{grouping.name}]", priors.LogNormal(np.log(item.typical_range), 1), "positive", "the distance at correlation 1 / e")
+                table.declare(
+                    f"spatial_range[{grouping.name}]",
+                    priors.LogNormal(np.log(item.typical_range), 1),
+                    "positive",
+                    "the distance at correlation 1 / e",
+                )
 
     def build(self, table: Priors, data: SurvivalData) -> tuple[Any, dict[str, Any]]:
         """The vector of all effects, and the tensors that a fit needs."""
         vectors, tensors = [], {}
         for g, (grouping, item) in enumerate(zip(self.groupings, self.structures, strict=True)):
             squares = (data.rows.slopes[g] @ item.standardize) ** 2 * data.information[:, None] / 2
-            information = np.column_stack([np.bincount(data.rows.clusters[g], column, item.clusters) for column in squares.T])
+            information = np.column_stack(
+                [np.bincount(data.rows.clusters[g], column, item.clusters) for column in squares.T]
+            )
             information = self._beside_others(g, information)
             deviations = [table.deviation(name) for name in self.prior_names(g)]
-            deviations = [own if unit == 1 else own / unit for own, unit in zip(deviations, np.diag(item.standardize), strict=True)]
+            deviations = [
+                own if unit == 1 else own / unit
+                for own, unit in zip(deviations, np.diag(item.standardize), strict=True)
+            ]
             pairs = [(i, j) for j, i in itertools.combinations(range(item.width if item.correlated else 0), 2)]
             partial = 2 * table.variable(f"log_frailty_corr[{grouping.name}]", (len(pairs),)) - 1 if pairs else []
             decay = None
             if item.decay is not None:
-                decay = 2 * table.variable(f"ar1_corr[{grouping.name}]") - 1 if item.decay == "ar1" else table.variable(f"spatial_range[{grouping.name}]")
+                decay = (
+                    2 * table.variable(f"ar1_corr[{grouping.name}]") - 1
+                    if item.decay == "ar1"
+                    else table.variable(f"spatial_range[{grouping.name}]")
+                )
                 tensors[f"decay_{g}"] = decay
-            effects, covariance = normal_effects(f"frailty_{g}", item, deviations, {pair: partial[k] for k, pair in enumerate(pairs)}, decay, information)
+            effects, covariance = normal_effects(
+                f"frailty_{g}", item, deviations, {pair: partial[k] for k, pair in enumerate(pairs)}, decay, information
+            )
             vectors.append(effects.ravel())
             if self.multiplier:
                 variance = deviations[0] ** 2
@@ -163,7 +220,9 @@ class Effects:
         if self.multiplier:
             return self.with_tables({"frailty_law": np.column_stack([parameters[:, 0] ** 2, np.ones(len(parameters))])})
         found = {}
-        for g, (item, own) in enumerate(zip(self.structures, split_parameters(self.structures, parameters), strict=True)):
+        for g, (item, own) in enumerate(
+            zip(self.structures, split_parameters(self.structures, parameters), strict=True)
+        ):
             root = item.column_root(own)
             found[f"covariance_{g}"] = root @ root.transpose(0, 2, 1)
             if item.decay is not None:
@@ -180,13 +239,17 @@ class Effects:
             found.append(cholesky(inverse @ values[f"covariance_{g}"] @ inverse.T)[item.entries])
             if item.decay is not None:
                 decay = values[f"decay_{g}"]
-                found.append(np.atleast_1d(np.arctanh(decay) if item.decay == "ar1" else np.log(decay / item.typical_range)))
+                found.append(
+                    np.atleast_1d(np.arctanh(decay) if item.decay == "ar1" else np.log(decay / item.typical_range))
+                )
         return np.concatenate(found)
 
     def variance_names(self) -> list[str]:
         """The summary row that each of the structures' parameters governs."""
         return [
-            self.prior_names(g)[item.entries[0][k]].replace(", at the mean", "") if role != "decay" else f"{'ar1_corr' if item.decay == 'ar1' else 'spatial_range'}[{self.groupings[g].name}]"
+            self.prior_names(g)[item.entries[0][k]].replace(", at the mean", "")
+            if role != "decay"
+            else f"{'ar1_corr' if item.decay == 'ar1' else 'spatial_range'}[{self.groupings[g].name}]"
             for g, item in enumerate(self.structures)
             for k, role in enumerate(item.roles)
         ]
@@ -194,7 +257,9 @@ class Effects:
     def quantities(self, parameters: Parameters) -> list[Quantity]:
         if self.multiplier:
             return [quantity("frailty_var", parameters["frailty_law"][:, 0], "grouping", [self.groupings[0].name])]
-        rows: dict[str, dict[str, Array]] = {name: {} for name in ("frailty_var", "log_frailty_var", "log_frailty_corr", "ar1_corr", "spatial_range")}
+        rows: dict[str, dict[str, Array]] = {
+            name: {} for name in ("frailty_var", "log_frailty_var", "log_frailty_corr", "ar1_corr", "spatial_range")
+        }
         for g, (grouping, item) in enumerate(zip(self.groupings, self.structures, strict=True)):
             covariance, labels = parameters[f"covariance_{g}"], column_labels(grouping)
             for j, label in enumerate(labels):
@@ -207,7 +272,11 @@ class Effects:
             if item.decay is not None:
                 rows["ar1_corr" if item.decay == "ar1" else "spatial_range"][grouping.name] = parameters[f"decay_{g}"]
         dimensions = {"frailty_var": "grouping", "log_frailty_var": "effect"}
-        return [quantity(name, np.column_stack(list(own.values())), dimensions.get(name, f"{name}_of"), own) for name, own in rows.items() if own]
+        return [
+            quantity(name, np.column_stack(list(own.values())), dimensions.get(name, f"{name}_of"), own)
+            for name, own in rows.items()
+            if own
+        ]
 
     def mean_shifts(self, structures: tuple[Structure, ...], z: Membership, expected: Array, variances: Array) -> Array:
         """What turns the effects' joint mode into the log of their posterior mean, on average.
@@ -221,7 +290,9 @@ class Effects:
             own[first : first + item.size] = variances[first : first + item.size]
             by_row = np.sum(z.value**2 * own[z.index], axis=1)
             levels = [not column.variables or grouping.own_column is not None for column in grouping.columns]
-            shifts[first : first + item.size] = np.tile(levels, item.clusters) * np.log(expected @ np.exp(by_row / 2) / expected.sum())
+            shifts[first : first + item.size] = np.tile(levels, item.clusters) * np.log(
+                expected @ np.exp(by_row / 2) / expected.sum()
+            )
             first += item.size
         return shifts * (not self.multiplier)
 
@@ -229,7 +300,13 @@ class Effects:
 def _law_over_normal(custom: Any, effects: Any, variance: Any) -> Any:
     """The log density of a multiplier's log, gamma unless `custom`, over that of a normal variable."""
     if custom is not None:
-        return pm.logp(custom(variance), pt.exp(effects)) + effects + (effects**2 / variance + pt.log(2 * np.pi * variance)) / 2
+        return (
+            pm.logp(custom(variance), pt.exp(effects))
+            + effects
+            + (effects**2 / variance + pt.log(2 * np.pi * variance)) / 2
+        )
     shape = 1 / variance
-    stirling = pt.switch(shape > 100, variance / 12, pt.gammaln(shape) - (shape - 0.5) * pt.log(shape) + shape - 0.5 * np.log(2 * np.pi))
+    stirling = pt.switch(
+        shape > 100, variance / 12, pt.gammaln(shape) - (shape - 0.5) * pt.log(shape) + shape - 0.5 * np.log(2 * np.pi)
+    )
     return shape * (effects + effects**2 / 2 - pt.expm1(effects)) - stirling

@@ -24,7 +24,9 @@ from frailtyzoo.results._state import Quantity
 NUDGE = 1e-4
 
 
-def variance_draws(estimate: Array, covariance: Array, roles: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+def variance_draws(
+    estimate: Array, covariance: Array, roles: Array, count: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
     """Draws of variance parameters, and the estimate nudged along each axis.
 
     They are normal on the scale of deviations, and stop at zero. Each axis takes every quantile once, so that
@@ -45,7 +47,15 @@ class Estimated(Model):
     def _solve(self, data: SurvivalData, options: dict[str, Any], draws: int, rng: np.random.Generator) -> Draws:
         """Fit these rows in the model's own bases. Without `draws`, only the point is needed."""
 
-    def _estimate(self, options: dict[str, Any], draws: int, bootstrap: int | None, executor: Executor | None, random_seed: Any, progressbar: bool) -> Fit:
+    def _estimate(
+        self,
+        options: dict[str, Any],
+        draws: int,
+        bootstrap: int | None,
+        executor: Executor | None,
+        random_seed: Any,
+        progressbar: bool,
+    ) -> Fit:
         check_count("draws", draws, 2)
         if bootstrap:
             check_count("bootstrap", bootstrap, 2)
@@ -57,15 +67,29 @@ class Estimated(Model):
         self._require_room((bootstrap or draws) // 2)
         first, *seeds = spawn(random_seed, 1 + (bootstrap or 0))
         with one_blas_thread():
-            found = self._solve(self._data, options | {"progressbar": progressbar}, bootstrap or draws, np.random.default_rng(first))
+            found = self._solve(
+                self._data, options | {"progressbar": progressbar}, bootstrap or draws, np.random.default_rng(first)
+            )
         if bootstrap:
-            self._merge(found, refit_all(partial(self._refit, units, self._refit_options(options, found), found.hazard), seeds, executor, progressbar))
-        return Fit(self._state(found, "bootstrap" if bootstrap else "normal approximation", self._estimates(found)), self._data)
+            self._merge(
+                found,
+                refit_all(
+                    partial(self._refit, units, self._refit_options(options, found), found.hazard),
+                    seeds,
+                    executor,
+                    progressbar,
+                ),
+            )
+        return Fit(
+            self._state(found, "bootstrap" if bootstrap else "normal approximation", self._estimates(found)), self._data
+        )
 
     def _refit_options(self, options: dict[str, Any], found: Draws) -> dict[str, Any]:
         return options
 
-    def _refit(self, units: Array, options: dict[str, Any], hazard: Any, seed: np.random.SeedSequence) -> Parameters | str:
+    def _refit(
+        self, units: Array, options: dict[str, Any], hazard: Any, seed: np.random.SeedSequence
+    ) -> Parameters | str:
         """One resample's parameters, or why it failed."""
         rng = np.random.default_rng(seed)
         data = resample(self._data, units, rng)
@@ -80,16 +104,24 @@ class Estimated(Model):
         point = {name: value for name, value in found.point.items() if not name.startswith("effects_")}
         if isinstance(baseline := getattr(hazard, "baseline", None), StepBaseline):
             point["baseline_factors"] = baseline.factors_of(found.hazard.baseline)[None]
-        return "no convergence" if found.problems or not all(np.isfinite(value).all() for value in point.values()) else point
+        return (
+            "no convergence"
+            if found.problems or not all(np.isfinite(value).all() for value in point.values())
+            else point
+        )
 
     def _merge(self, found: Draws, refits: list[Any]) -> None:
         """A resample has other clusters, so their frailties keep the draws of the normal approximation."""
         good = [refit for refit in refits if not isinstance(refit, str)]
-        reasons = ", ".join(f"{reason} ({count})" for reason, count in Counter(r for r in refits if isinstance(r, str)).most_common(3))
+        reasons = ", ".join(
+            f"{reason} ({count})" for reason, count in Counter(r for r in refits if isinstance(r, str)).most_common(3)
+        )
         if len(good) < 2:
             raise DataError(f"The bootstrap failed: {reasons}. There may be too few clusters to resample.")
         if reasons:
-            found.problems.append(f"{len(refits) - len(good)} of {len(refits)} bootstrap refits failed and are left out: {reasons}.")
+            found.problems.append(
+                f"{len(refits) - len(good)} of {len(refits)} bootstrap refits failed and are left out: {reasons}."
+            )
         effects = {name: value[: len(good)] for name, value in found.parameters.items() if name.startswith("effects_")}
         found.parameters = effects | {name: np.concatenate([refit[name] for refit in good]) for name in good[0]}
         found.errors, found.nudged = {}, None
@@ -104,6 +136,12 @@ class Estimated(Model):
             if item.variable in nudged:
                 delta = np.linalg.norm(nudged[item.variable] - exact.draws, axis=0) / NUDGE
                 # At a boundary the delta method says nothing.
-                error = np.where(np.isin(np.abs(exact.draws[0]).round(9), (0, 1)), item.draws.std(axis=0, ddof=1), delta)
-            rows.append(dataclasses.replace(item, estimate=exact.draws[0], error=error, wald=item.variable == "coef" and error is not None))
+                error = np.where(
+                    np.isin(np.abs(exact.draws[0]).round(9), (0, 1)), item.draws.std(axis=0, ddof=1), delta
+                )
+            rows.append(
+                dataclasses.replace(
+                    item, estimate=exact.draws[0], error=error, wald=item.variable == "coef" and error is not None
+                )
+            )
         return tuple(rows)

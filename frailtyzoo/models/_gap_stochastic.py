@@ -51,7 +51,15 @@ class CompleteAlgorithm:
     """The log hazard follows the frailty parameters along `_slopes`, so that the step sees their profile
     likelihood. With the hazard held it would creep, and understate its Monte Carlo error."""
 
-    def __init__(self, problem: Problem, smoother: Smoother, effects: Effects, data: SurvivalData, start: float | None, settings: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        smoother: Smoother,
+        effects: Effects,
+        data: SurvivalData,
+        start: float | None,
+        settings: dict[str, Any],
+    ) -> None:
         self._problem, self._smoother, self._effects = problem, smoother, effects.for_rows(data)
         z, table = problem.z, _NoPriors(None)
         _, first, cell = np.unique(np.hstack([z.index, z.value]), axis=0, return_index=True, return_inverse=True)
@@ -61,24 +69,58 @@ class CompleteAlgorithm:
             vector, tensors = self._effects.build(table, data)
             latent = [rv for rv in model.free_RVs if rv.name.endswith("_z")]
             parameters = [rv for rv in model.free_RVs if rv not in latent]
-            x = pt.concatenate([(model.rvs_to_transforms[rv].forward(rv, *rv.owner.inputs) if model.rvs_to_transforms[rv] else rv).ravel() for rv in parameters])
+            x = pt.concatenate(
+                [
+                    (
+                        model.rvs_to_transforms[rv].forward(rv, *rv.owner.inputs) if model.rvs_to_transforms[rv] else rv
+                    ).ravel()
+                    for rv in parameters
+                ]
+            )
             count = sum(int(np.prod(rv.type.shape)) for rv in parameters)
-            shapes = {"x": (count,), "pull": (count,), "bend": (count, count), "sums": (len(first),), "growth": (count, len(first))}
-            self._shared = held = {name: pytensor.shared(np.zeros(shape), shape=shape) for name, shape in shapes.items()}
-            plain = np.array_equal(z.index[first].ravel(), np.arange(z.size)) and (z.value == 1).all() and z.index.shape[1] == 1
+            shapes = {
+                "x": (count,),
+                "pull": (count,),
+                "bend": (count, count),
+                "sums": (len(first),),
+                "growth": (count, len(first)),
+            }
+            self._shared = held = {
+                name: pytensor.shared(np.zeros(shape), shape=shape) for name, shape in shapes.items()
+            }
+            plain = (
+                np.array_equal(z.index[first].ravel(), np.arange(z.size))
+                and (z.value == 1).all()
+                and z.index.shape[1] == 1
+            )
             eta, moved = vector if plain else pt.sum(vector[z.index[first]] * z.value[first], axis=1), x - held["x"]
             rest = pt.sum(moved * (held["pull"] - 0.5 * pt.sum(held["bend"] * moved, axis=1)))
-            pm.Potential("events", rest + pt.sum(self._cells.sums(data.event) * eta - held["sums"] * pt.exp(eta + pt.sum(moved[:, None] * held["growth"], axis=0))))
+            pm.Potential(
+                "events",
+                rest
+                + pt.sum(
+                    self._cells.sums(data.event) * eta
+                    - held["sums"] * pt.exp(eta + pt.sum(moved[:, None] * held["growth"], axis=0))
+                ),
+            )
         self._start = point = central_point(model)
         point |= {name: np.array(float(start)) for name in point if name.startswith("deviation_") and start is not None}
         self._step = StochasticApproximation(parameters, model=model, initial_point=point, **settings)
         self._latent, self._everything = LatentStep(model, latent, point), Layout(model, [], point)
-        self._multipliers = compile_function(model.value_vars, model.replace_rvs_by_values([pt.exp(eta), pt.exp(vector)]))
+        self._multipliers = compile_function(
+            model.value_vars, model.replace_rvs_by_values([pt.exp(eta), pt.exp(vector)])
+        )
         self._names = [name for name in tensors if name != "effects"]
-        self._laws = compile_function(model.value_vars, model.replace_rvs_by_values([tensors[name] for name in self._names]))
+        self._laws = compile_function(
+            model.value_vars, model.replace_rvs_by_values([tensors[name] for name in self._names])
+        )
         self._x, self._slopes = self._step._layout.flatten(point), np.zeros((count, problem.size))
         self._restriction, self._near = np.zeros(count), smoother.first.point
-        self._totals, self._averages, self._kept = [np.zeros(len(first)), np.zeros(z.size)], [np.ones(len(first)), np.ones(z.size)], 0
+        self._totals, self._averages, self._kept = (
+            [np.zeros(len(first)), np.zeros(z.size)],
+            [np.ones(len(first)), np.ones(z.size)],
+            0,
+        )
 
     def _variances(self, x: Array) -> Array:
         values = self._everything.other_values(self._start | self._step._layout.unflatten(x))
@@ -90,10 +132,19 @@ class CompleteAlgorithm:
     def _find_slopes(self) -> None:
         """From the Laplace approximation. A wrong slope costs efficiency, and leaves the solution as it is."""
         near = find_mode(self._under(self._x), self._near)
-        modes = [Mode.of(own, self._effects) for own in (near, *(find_mode(self._under(self._x + row), near) for row in 1e-3 * np.eye(len(self._x))))]
-        coefficients = np.array([np.append(mode.point.coefficients[:-1], mode.point.coefficients[-1] - mode.level) for mode in modes])
+        modes = [
+            Mode.of(own, self._effects)
+            for own in (near, *(find_mode(self._under(self._x + row), near) for row in 1e-3 * np.eye(len(self._x))))
+        ]
+        coefficients = np.array(
+            [np.append(mode.point.coefficients[:-1], mode.point.coefficients[-1] - mode.level) for mode in modes]
+        )
         restrictions = np.array([self._smoother.restriction(mode.point) for mode in modes])
-        self._slopes, self._restriction, self._near = (coefficients[1:] - coefficients[0]) / 1e-3, (restrictions[1:] - restrictions[0]) / 1e-3, near
+        self._slopes, self._restriction, self._near = (
+            (coefficients[1:] - coefficients[0]) / 1e-3,
+            (restrictions[1:] - restrictions[0]) / 1e-3,
+            near,
+        )
 
     def _directions(self) -> Array:
         """The slopes, for the standardised coefficients; smoothing that has since grown damps them."""
@@ -103,13 +154,20 @@ class CompleteAlgorithm:
     def _publish(self) -> None:
         """Give the PyMC model the cells' sums, and the likelihood's expansion along the slopes."""
         problem, directions, means = self._problem, self._directions(), self._averages[0]
-        evaluation, slopes = self._smoother.point(np.log(means)[self._cells.index[:, 0]]).evaluation, directions * self._smoother.scale
+        evaluation, slopes = (
+            self._smoother.point(np.log(means)[self._cells.index[:, 0]]).evaluation,
+            directions * self._smoother.scale,
+        )
         information, expected = evaluation.information(self._cells), self._cells.sums(evaluation.expected).clip(1e-300)
         growth = slopes @ information.cross.T / expected
         values = {
             "x": self._x,
-            "pull": self._restriction + slopes @ problem.likelihood.event_sums - directions @ (problem.precision * self._smoother.u),
-            "bend": slopes @ information.dense @ slopes.T - (growth * expected) @ growth.T + (directions * problem.precision) @ directions.T,
+            "pull": self._restriction
+            + slopes @ problem.likelihood.event_sums
+            - directions @ (problem.precision * self._smoother.u),
+            "bend": slopes @ information.dense @ slopes.T
+            - (growth * expected) @ growth.T
+            + (directions * problem.precision) @ directions.T,
             "sums": expected / means,
             "growth": growth,
         }
@@ -134,7 +192,9 @@ class CompleteAlgorithm:
             total[:] = 0.0
         # Equation (11), but with the curvature of the marginal likelihood: its own takes tiny steps in whatever
         # the frailties could also explain.
-        factor = self._under(self._x).factor(here.evaluation.information(problem.z), np.zeros(problem.size + problem.z.size))
+        factor = self._under(self._x).factor(
+            here.evaluation.information(problem.z), np.zeros(problem.size + problem.z.size)
+        )
         self._move_hazard(factor.solve(np.append(here.gradient, np.zeros(problem.z.size)))[: problem.size], gain)
         if len(progress.path) % (10 if progress.batches else 2) == 0:
             smoother.choose(np.log(self._averages[0])[cell])
@@ -150,9 +210,28 @@ class CompleteAlgorithm:
             warnings.simplefilter("ignore", ConvergenceWarning)
             found = self._step.run(self._latent, random_seed=rng, progressbar=progressbar, callback=self._after_draw)
         x, average = self._x, self._step.progress.average
-        slopes = np.column_stack([(self._variances(x + row) - self._variances(x)) / 1e-6 for row in 1e-6 * np.eye(len(x))])
+        slopes = np.column_stack(
+            [(self._variances(x + row) - self._variances(x)) / 1e-6 for row in 1e-6 * np.eye(len(x))]
+        )
         covariance, error = (np.eye(len(x)),) * 2 if average is None else (average.covariances[0], average.error)
-        path = np.array([self._variances(own) for own in (self._step._layout.flatten(self._start), *(entry[0] for entry in self._step.progress.path))])
-        info = {"converged": found.converged, "iterations": len(found.path), "sweeps": int(found.path["sample_size"].sum()), "optimization_path": path}
+        path = np.array(
+            [
+                self._variances(own)
+                for own in (self._step._layout.flatten(self._start), *(entry[0] for entry in self._step.progress.path))
+            ]
+        )
+        info = {
+            "converged": found.converged,
+            "iterations": len(found.path),
+            "sweeps": int(found.path["sample_size"].sum()),
+            "optimization_path": path,
+        }
         log_frailty = np.log(self._averages[0])[self._cells.index[:, 0]]
-        return Approximated(self._variances(x), slopes @ covariance @ slopes.T, slopes @ error @ slopes.T, self._averages[1], log_frailty, info)
+        return Approximated(
+            self._variances(x),
+            slopes @ covariance @ slopes.T,
+            slopes @ error @ slopes.T,
+            self._averages[1],
+            log_frailty,
+            info,
+        )

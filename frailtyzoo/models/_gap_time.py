@@ -114,15 +114,26 @@ class GapTimeFrailty(SurfaceModel):
         if initial_sd is not None:
             check_between("initial_sd", initial_sd, 0, LARGEST_DEVIATION)
         if method == "quadrature" and self._structures and not SharedIntegral.applies(self._effects):
-            raise ValueError("method='quadrature' needs one independent frailty a cluster, (1 | g). Use method='stochastic'.")
+            raise ValueError(
+                "method='quadrature' needs one independent frailty a cluster, (1 | g). Use method='stochastic'."
+            )
         settings = {"schedule": schedule, "tolerance": tolerance, "max_iterations": max_iterations}
-        options = {"method": method, "criterion": criterion, "alpha": alpha, "restricted": bool(restricted), "start": initial_sd, "settings": settings}
+        options = {
+            "method": method,
+            "criterion": criterion,
+            "alpha": alpha,
+            "restricted": bool(restricted),
+            "start": initial_sd,
+            "settings": settings,
+        }
         return self._estimate(options, draws, bootstrap, executor, random_seed, progressbar)
 
     def _solve(self, data: SurvivalData, options: dict[str, Any], draws: int, rng: np.random.Generator) -> Draws:
         problem, shared = self._problem(data), SharedIntegral.applies(self._effects)
         smoother = Smoother(problem, options, data.spells)
-        found = Draws(self._hazard, self._effects.law, {}, info={"criterion": options["criterion"], "method": options["method"]})
+        found = Draws(
+            self._hazard, self._effects.law, {}, info={"criterion": options["criterion"], "method": options["method"]}
+        )
         integral, log_frailty = SharedIntegral(self._effects), np.zeros(len(data))
         if not problem.structures:
             smoother.choose(log_frailty)
@@ -134,27 +145,60 @@ class GapTimeFrailty(SurfaceModel):
             found.info["converged"], log_frailty = bool(point.converged), np.log(point.means)[data.units]
             self._from_marginal(found, problem, point, draws, rng)
         else:
-            result = CompleteAlgorithm(problem, smoother, self._effects, data, options["start"], options["settings"]).run(options.get("progressbar", False), rng)
-            found.info |= result.info | {"mcse": dict(zip(self._effects.variance_names(), np.sqrt(np.diag(result.error)).tolist(), strict=True))}
+            result = CompleteAlgorithm(
+                problem, smoother, self._effects, data, options["start"], options["settings"]
+            ).run(options.get("progressbar", False), rng)
+            found.info |= result.info | {
+                "mcse": dict(zip(self._effects.variance_names(), np.sqrt(np.diag(result.error)).tolist(), strict=True))
+            }
             log_frailty = result.log_frailty
             if shared:
-                self._from_marginal(found, problem, MarginalPoint(problem, integral, smoother.scale, np.append(smoother.u, result.variances)), draws, rng)
+                self._from_marginal(
+                    found,
+                    problem,
+                    MarginalPoint(problem, integral, smoother.scale, np.append(smoother.u, result.variances)),
+                    draws,
+                    rng,
+                )
             else:
                 variances = Variances(problem, np.append(smoother.deviations, result.variances))
-                self._from_laplace(found, find_mode(variances), np.log(result.multipliers), result.covariance, draws, rng, smoother.scale * smoother.u)
+                self._from_laplace(
+                    found,
+                    find_mode(variances),
+                    np.log(result.multipliers),
+                    result.covariance,
+                    draws,
+                    rng,
+                    smoother.scale * smoother.u,
+                )
         if not found.info["converged"]:
-            found.problems.append("The estimator did not converge. Try criterion='reml', more max_iterations, fewer terms, or sample().")
+            found.problems.append(
+                "The estimator did not converge. Try criterion='reml', more max_iterations, fewer terms, or sample()."
+            )
         if draws:
             here = smoother.point(log_frailty)
             found.info["cv_score"] = float(-(smoother.score(here, here) - data.event @ log_frailty) / data.spells)
             self._add_smoothing(found, here)
         return found
 
-    def _from_marginal(self, found: Draws, problem: Problem, point: MarginalPoint, draws: int, rng: np.random.Generator) -> None:
+    def _from_marginal(
+        self, found: Draws, problem: Problem, point: MarginalPoint, draws: int, rng: np.random.Generator
+    ) -> None:
         (covariance, slope, variance), name = point.covariance(), self._effects.variance_names()[0]
-        coefficients, deviation = point.scale * point.x[:-1], point.x[-1:] * (point.x[-1] ** 2 > 0.005 * min(variance, 1.0))
-        found.point = self._parameters(coefficients[None]) | self._effects.from_variances(deviation[None]) | split_effects(problem.structures, np.log(point.means)[None])
-        found.info |= {"log_marginal_likelihood": point.log_likelihood, "sigma": float(deviation[0]), "sigma_sd": float(np.sqrt(variance))}
+        coefficients, deviation = (
+            point.scale * point.x[:-1],
+            point.x[-1:] * (point.x[-1] ** 2 > 0.005 * min(variance, 1.0)),
+        )
+        found.point = (
+            self._parameters(coefficients[None])
+            | self._effects.from_variances(deviation[None])
+            | split_effects(problem.structures, np.log(point.means)[None])
+        )
+        found.info |= {
+            "log_marginal_likelihood": point.log_likelihood,
+            "sigma": float(deviation[0]),
+            "sigma_sd": float(np.sqrt(variance)),
+        }
         if not deviation[0]:
             found.notes.append(variance_at_zero(name))
         elif deviation[0] >= LARGEST_DEVIATION:
@@ -163,18 +207,45 @@ class GapTimeFrailty(SurfaceModel):
             return
         deviations, nudged = variance_draws(deviation, np.array([[variance]]), np.array(["deviation"]), draws, rng)
         values, vectors = np.linalg.eigh(covariance)
-        shifts = rng.standard_normal((draws, len(values))) @ (vectors * np.sqrt(values.clip(0))).T + (deviations - deviation) * slope
-        found.parameters, found.nudged = self._parameters(coefficients + shifts) | self._effects.from_variances(deviations), self._effects.from_variances(nudged)
+        shifts = (
+            rng.standard_normal((draws, len(values))) @ (vectors * np.sqrt(values.clip(0))).T
+            + (deviations - deviation) * slope
+        )
+        found.parameters, found.nudged = (
+            self._parameters(coefficients + shifts) | self._effects.from_variances(deviations),
+            self._effects.from_variances(nudged),
+        )
         sums = point.sums * np.exp((shifts @ point.derivatives[2].T).clip(-30, 30))
-        found.parameters["effects_0"] = SharedIntegral(self._effects).draw(found.parameters, problem.events_by_effect, sums, rng)
+        found.parameters["effects_0"] = SharedIntegral(self._effects).draw(
+            found.parameters, problem.events_by_effect, sums, rng
+        )
         found.errors = self._errors(covariance + variance * np.outer(slope, slope))
 
-    def _from_laplace(self, found: Draws, point: Point, effects: Array, covariance: Array, draws: int, rng: np.random.Generator, coefficients: Array | None = None) -> None:
+    def _from_laplace(
+        self,
+        found: Draws,
+        point: Point,
+        effects: Array,
+        covariance: Array,
+        draws: int,
+        rng: np.random.Generator,
+        coefficients: Array | None = None,
+    ) -> None:
         """The curvature is that of the joint mode `point`, carried to the marginal estimate."""
         coefficients = point.coefficients if coefficients is None else coefficients
         variances, scale = point.variances.parameters[len(point.problem.blocks) :], point.variances.scale
-        found.point = self._parameters(coefficients[None]) | self._effects.from_variances(variances[None]) | split_effects(point.problem.structures, effects[None])
-        for name, role, value, spread in zip(self._effects.variance_names(), point.problem.roles[len(point.problem.blocks) :], variances, np.diag(covariance), strict=True):
+        found.point = (
+            self._parameters(coefficients[None])
+            | self._effects.from_variances(variances[None])
+            | split_effects(point.problem.structures, effects[None])
+        )
+        for name, role, value, spread in zip(
+            self._effects.variance_names(),
+            point.problem.roles[len(point.problem.blocks) :],
+            variances,
+            np.diag(covariance),
+            strict=True,
+        ):
             if role == "deviation" and value**2 < 0.005 * spread:
                 found.notes.append(variance_at_zero(name))
         if draws:

@@ -66,7 +66,10 @@ class Mode:
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Coefficients and effects from the normal approximation, with the draw as the last dimension."""
         point, variances = self.point, self.point.variances
-        coefficients, effects = np.empty((point.problem.size, count)), np.empty((len(self.effects), count), dtype=np.float32)
+        coefficients, effects = (
+            np.empty((point.problem.size, count)),
+            np.empty((len(self.effects), count), dtype=np.float32),
+        )
         z = point.problem.z
         # Centred so that the multipliers' mean is the estimate; a slope has no such level.
         centre = self.effects - self.spread / 2 * (z.sums(np.ones(len(z.index))) == z.squares(np.ones(len(z.index))))
@@ -94,11 +97,17 @@ def over_smoothing(point: Point, scales: Array, coefficients: Array, effects: Ar
         others = variances.scale.copy()
         others[own] = 0.0
         cross = (information * others)[own]
-        carried = solve_cholesky(cholesky(information * np.outer(others, others) + np.diag(problem.precision)), cross.T).T
+        carried = solve_cholesky(
+            cholesky(information * np.outer(others, others) + np.diag(problem.precision)), cross.T
+        ).T
         strengths, axes = np.linalg.eigh(information[own, own] - carried @ cross.T)
         scores, grid = (pull[own] - carried @ (others * pull)) @ axes, mean * np.linspace(0, 1, 400)[1:] ** 3 * 60
         spread = 1 + np.outer(grid**2, strengths.clip(0))
-        log_mass = 0.5 * np.sum(np.outer(grid**2, scores**2) / spread - np.log(spread), axis=1) - grid / mean + np.log(np.gradient(grid))
+        log_mass = (
+            0.5 * np.sum(np.outer(grid**2, scores**2) / spread - np.log(spread), axis=1)
+            - grid / mean
+            + np.log(np.gradient(grid))
+        )
         levels = (rng.permutation(_SMOOTHINGS) + 0.5) / _SMOOTHINGS
         chosen[:, own] = np.interp(levels, np.cumsum(special.softmax(log_mass)), grid)[:, None]
     drawn = np.empty(coefficients.shape)
@@ -117,7 +126,9 @@ def degrees_of_freedom(point: Point, names: list[str], effects: Effects) -> dict
     for name, own in zip(names, block_slices(problem.blocks), strict=True):
         found[name] += float(kept[own].sum())
     prior = variances.prior(point.x)[2]
-    for grouping, own in zip(effects.groupings, block_slices(tuple(item.size for item in problem.structures)), strict=False):
+    for grouping, own in zip(
+        effects.groupings, block_slices(tuple(item.size for item in problem.structures)), strict=False
+    ):
         # The trace of a block of the inverse is a derivative of the log determinant.
         raised = prior.copy()
         raised[own] *= 1 + 1e-6
@@ -131,7 +142,9 @@ def frailty_test(search: Search, optimum: Optimum) -> dict[str, float]:
     """The likelihood ratio test of no frailty, with the smoothing chosen anew without it."""
     frailty = search.problem.roles != "smoothing"
     criterion = Laplace(getattr(search.criterion, "profiled", 0))
-    null = Search(search.problem, search.criterion, search.units).run(np.where(frailty, 0.0, optimum.parameters), frailty, optimum.point)
+    null = Search(search.problem, search.criterion, search.units).run(
+        np.where(frailty, 0.0, optimum.parameters), frailty, optimum.point
+    )
     statistic = max(2 * (criterion(optimum.point, optimum.point) - criterion(null.point, null.point)), 0.0)
     return {"statistic": float(statistic), "p_value": boundary_p_value(statistic, search.problem.roles)}
 
@@ -145,16 +158,28 @@ def report_search(found: Draws, optimum: Optimum, effects: Effects) -> None:
     found.info |= {"converged": optimum.converged, "iterations": optimum.iterations}
     if not optimum.converged:
         found.problems.append("The estimator did not converge. Try another criterion, fewer terms, or sample().")
-    zeros = {name for item in effects.quantities(found.point) for name, value in zip(item.names, item.draws[0], strict=True) if value == 0}
-    for name, role, value, at_bound in zip(effects.variance_names(), roles[frailty], optimum.parameters[frailty], optimum.at_bound[frailty], strict=True):
+    zeros = {
+        name
+        for item in effects.quantities(found.point)
+        for name, value in zip(item.names, item.draws[0], strict=True)
+        if value == 0
+    }
+    for name, role, value, at_bound in zip(
+        effects.variance_names(), roles[frailty], optimum.parameters[frailty], optimum.at_bound[frailty], strict=True
+    ):
         if at_bound:
             found.problems.append(variance_at_bound(name))
         elif role == "deviation" and value == 0:
-            singular = f"The covariance of {name} is singular: its correlation with the other effects of its cluster is at 1 or -1."
+            singular = (
+                f"The covariance of {name} is singular: "
+                "its correlation with the other effects of its cluster is at 1 or -1."
+            )
             found.notes.append(variance_at_zero(name) if name in zeros else singular)
 
 
-def add_frailty_draws(found: Draws, effects: Effects, estimate: Array, covariance: Array, drawn: Array, rng: np.random.Generator) -> None:
+def add_frailty_draws(
+    found: Draws, effects: Effects, estimate: Array, covariance: Array, drawn: Array, rng: np.random.Generator
+) -> None:
     """`drawn` holds the effects as (effect, draw)."""
     if effects.structures:
         roles = np.array([role for item in effects.structures for role in item.roles])

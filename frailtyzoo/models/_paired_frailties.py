@@ -44,8 +44,14 @@ class PairedFrailties:
         # Positions among the groupings, from the outer to the inner.
         self.levels = sorted(range(len(design.groupings)), key=lambda g: len(design.groupings[g].levels))
         self.names = [design.groupings[g].name for g in self.levels]
-        if len(self.levels) == 2 and (self.cluster_of(data)[self.subject(data)] != data.rows.clusters[self.levels[0]]).any():
-            raise FormulaError(f"BivariateFrailty's frailties are nested. Write (1 | {'/'.join(self.names)}), or use AdditiveFrailty for crossed ones.")
+        if (
+            len(self.levels) == 2
+            and (self.cluster_of(data)[self.subject(data)] != data.rows.clusters[self.levels[0]]).any()
+        ):
+            raise FormulaError(
+                "BivariateFrailty's frailties are nested. "
+                f"Write (1 | {'/'.join(self.names)}), or use AdditiveFrailty for crossed ones."
+            )
 
     def subject(self, data: SurvivalData) -> Array:
         return data.rows.clusters[self.levels[-1]] if self.levels else np.zeros(len(data), dtype=np.int64)
@@ -63,14 +69,22 @@ class PairedFrailties:
     def patterns(self) -> dict[str, tuple[bool, Array]]:
         """Each dispersion's name, whether it is the subjects', and its pattern."""
         shapes = [BOTH] if self.structure == "shared" and self.width == 2 else [FIRST, SECOND]
-        found = {f"{prefix}frailty_var[{name}]": (name == self.names[-1], shape) for name in self.names for prefix, shape in zip(self._prefixes, shapes, strict=False)}
-        return found | ({f"frailty_cov[{self.names[-1]}]": (True, CROSS)} if self.names and len(self._prefixes) == 2 else {})
+        found = {
+            f"{prefix}frailty_var[{name}]": (name == self.names[-1], shape)
+            for name in self.names
+            for prefix, shape in zip(self._prefixes, shapes, strict=False)
+        }
+        return found | (
+            {f"frailty_cov[{self.names[-1]}]": (True, CROSS)} if self.names and len(self._prefixes) == 2 else {}
+        )
 
     def dispersions(self, zero: Sequence[str], correction: float) -> Dispersions:
         free = [own for name, own in self.patterns().items() if name not in zero]
         if sum(inner and shape.trace() > 0 for inner, shape in free) < 2:
             free = [(inner, shape) for inner, shape in free if shape.trace()]
-        between, within = (np.array([shape for inner, shape in free if inner == level]).reshape(-1, 2, 2) for level in (False, True))
+        between, within = (
+            np.array([shape for inner, shape in free if inner == level]).reshape(-1, 2, 2) for level in (False, True)
+        )
         return Dispersions(between, within, correction)
 
     def from_moments(self, between: Array, within: Array) -> Parameters:
@@ -78,7 +92,10 @@ class PairedFrailties:
         logs = [np.log1p(between), np.log1p(np.maximum(within / (1 + between), -0.99))]
         spread = np.sqrt(logs[1][:, 0, 0] * logs[1][:, 1, 1])
         logs[1][:, 0, 1] = logs[1][:, 1, 0] = logs[1][:, 0, 1].clip(-spread, spread)
-        own = {f"covariance_{g}": log[:, : self.width, : self.width] for g, log in zip(self.levels[::-1], logs[::-1], strict=False)}
+        own = {
+            f"covariance_{g}": log[:, : self.width, : self.width]
+            for g, log in zip(self.levels[::-1], logs[::-1], strict=False)
+        }
         return own | {"between": between, "within": within}
 
     def effects(self, state: State, draws: int = 0, rng: np.random.Generator | None = None) -> Parameters:
@@ -90,14 +107,22 @@ class PairedFrailties:
             roots = [_root(own).astype(np.float32) for own in (predictor.cluster_errors, rest)]
             errors = [root @ rng.standard_normal((len(root), 2, draws), dtype=np.float32) for root in roots]
             errors[1] += follows.astype(np.float32) @ errors[0][predictor.cluster]
-            variances = [predictor.cluster_errors, rest + follows @ predictor.cluster_errors[predictor.cluster] @ follows.transpose(0, 2, 1)]
+            variances = [
+                predictor.cluster_errors,
+                rest + follows @ predictor.cluster_errors[predictor.cluster] @ follows.transpose(0, 2, 1),
+            ]
             for level, (mean, error, covariance) in enumerate(zip(means, errors, variances, strict=True)):
                 variance = np.einsum("ndd->nd", covariance).clip(1e-300)
                 log_variance = np.log1p(variance / mean**2)
                 error *= np.sqrt(log_variance / variance)[:, :, None].clip(max=1e3).astype(np.float32)
-                logs[level] = (error + (np.log(mean) - log_variance / 2)[:, :, None].astype(np.float32)).transpose(2, 0, 1)
+                logs[level] = (error + (np.log(mean) - log_variance / 2)[:, :, None].astype(np.float32)).transpose(
+                    2, 0, 1
+                )
         logs[1] = logs[1] - logs[0][:, predictor.cluster]
-        return {f"effects_{g}": log[:, :, : self.width].astype(np.float32, copy=False) for g, log in zip(self.levels[::-1], logs[::-1], strict=False)}
+        return {
+            f"effects_{g}": log[:, :, : self.width].astype(np.float32, copy=False)
+            for g, log in zip(self.levels[::-1], logs[::-1], strict=False)
+        }
 
     def quantities(self, parameters: Parameters) -> list[Quantity]:
         if not self.names:
@@ -105,7 +130,11 @@ class PairedFrailties:
         between, within = parameters["between"], parameters["within"]
         total = np.einsum("sdd->sd", between + within)
         reported = within / (1 + between) if self.structure == "scaled" else within
-        rows = [(prefix, name, (reported if name == self.names[-1] else between)[:, d, d]) for d, prefix in enumerate(self._prefixes) for name in self.names]
+        rows = [
+            (prefix, name, (reported if name == self.names[-1] else between)[:, d, d])
+            for d, prefix in enumerate(self._prefixes)
+            for name in self.names
+        ]
         prefixes, labels, draws = zip(*rows, strict=True)
         found = [quantity("frailty_var", np.column_stack(draws), "grouping", labels, prefixes=prefixes)]
         if len(self._prefixes) == 2:
@@ -117,9 +146,20 @@ class PairedFrailties:
     def declare(self, table: Priors) -> None:
         for name in self.names:
             for prefix in self._prefixes:
-                table.declare(f"{prefix}log_frailty_var[{name}]", priors.OnSD(priors.HalfNormal(1)), "variance", "the variance of the log frailty", "log_frailty_var")
+                table.declare(
+                    f"{prefix}log_frailty_var[{name}]",
+                    priors.OnSD(priors.HalfNormal(1)),
+                    "variance",
+                    "the variance of the log frailty",
+                    "log_frailty_var",
+                )
         if self.names and len(self._prefixes) == 2:
-            table.declare(f"log_frailty_corr[{self.names[-1]}]", priors.Beta(2, 2), "share", "(1 + r) / 2, for the log frailties' correlation r")
+            table.declare(
+                f"log_frailty_corr[{self.names[-1]}]",
+                priors.Beta(2, 2),
+                "share",
+                "(1 + r) / 2, for the log frailties' correlation r",
+            )
 
     def build(self, table: Priors, data: SurvivalData) -> tuple[Any, dict[str, Any]]:
         """Mean-one lognormal frailties: the vector of their logs, and their covariances."""
@@ -129,14 +169,20 @@ class PairedFrailties:
             z = data.rows.slopes[g] if count == self.width else np.ones((len(data), 1))
             information = np.column_stack([np.bincount(self.subject(data), own * data.information / 2) for own in z.T])
             if not inner:
-                information = np.column_stack([np.bincount(self.cluster_of(data), own / (1 + 0.25 * own)) for own in information.T])
+                information = np.column_stack(
+                    [np.bincount(self.cluster_of(data), own / (1 + 0.25 * own)) for own in information.T]
+                )
             deviations = [table.deviation(f"{prefix}log_frailty_var[{name}]") for prefix in self._prefixes]
             partial = {(1, 0): 2 * table.variable(f"log_frailty_corr[{name}]") - 1} if inner and count == 2 else {}
-            effects, covariance = normal_effects(f"frailty_{g}", Structure(clusters, np.eye(count), inner), deviations, partial, None, information)
+            effects, covariance = normal_effects(
+                f"frailty_{g}", Structure(clusters, np.eye(count), inner), deviations, partial, None, information
+            )
             effects -= pt.stack(deviations) ** 2 / 2
             vectors[g] = (effects if count == self.width else pt.repeat(effects, 2, axis=1)).ravel()
             tensors[f"log_covariance_{int(inner)}"] = covariance * np.ones((self.width, self.width))
-        vector = pt.concatenate([vectors[g] for g in sorted(vectors)]) if vectors else pt.as_tensor_variable(np.zeros(0))
+        vector = (
+            pt.concatenate([vectors[g] for g in sorted(vectors)]) if vectors else pt.as_tensor_variable(np.zeros(0))
+        )
         return vector, tensors | {"effects": vector}
 
     def from_values(self, values: dict[str, Array]) -> Parameters:

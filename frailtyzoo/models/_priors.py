@@ -67,7 +67,9 @@ def _variable(prior: Any, name: str, shape: tuple[int, ...] = ()) -> Any:
         return _variable(prior.prior, f"{name}_root", shape) ** 2
     # An inverse gamma as flat as the paper's has no mean to start from.
     start = np.ones(shape) if isinstance(prior, priors.InverseGamma) and prior.alpha < 1.5 else None
-    return pm.modelcontext(None).register_rv(_distribution(prior, shape), name.replace("/", "_").replace("::", ":"), initval=start)
+    return pm.modelcontext(None).register_rv(
+        _distribution(prior, shape), name.replace("/", "_").replace("::", ":"), initval=start
+    )
 
 
 class Priors:
@@ -86,12 +88,16 @@ class Priors:
         prior = default if key is None else self._given[key]
         pooled = key == "coef" and isinstance(prior, priors.Hierarchical)
         if not (_suits(prior.prior, "variance") if pooled else _suits(prior, kind)):
-            raise ValueError(f"priors[{key!r}] cannot be {prior!r}. It takes one from fz.priors such as {_EXAMPLES[kind]}.")
+            raise ValueError(
+                f"priors[{key!r}] cannot be {prior!r}. It takes one from fz.priors such as {_EXAMPLES[kind]}."
+            )
         self._slots[name] = _Slot(prior, meaning, key is not None)
 
     def declare_coefficients(self, names: Sequence[str], scales: Array) -> None:
         for name, scale in zip(names, scales, strict=True):
-            self.declare(name, priors.Normal(0, _COEFFICIENT_SD / scale), "real", "log hazard ratio for one unit", "coef")
+            self.declare(
+                name, priors.Normal(0, _COEFFICIENT_SD / scale), "real", "log hazard ratio for one unit", "coef"
+            )
 
     def check(self) -> None:
         for name in self._given:
@@ -114,7 +120,9 @@ class Priors:
     def deviation(self, name: str) -> Any:
         """The root of a variance."""
         prior = self[name]
-        return _variable(prior.prior, f"{name}_root") if isinstance(prior, priors.OnSD) else pt.sqrt(self.variable(name))
+        return (
+            _variable(prior.prior, f"{name}_root") if isinstance(prior, priors.OnSD) else pt.sqrt(self.variable(name))
+        )
 
     def coefficients(self, names: Sequence[str], scales: Array) -> Any:
         """The coefficients of the columns divided by `scales`."""
@@ -141,7 +149,9 @@ class Priors:
         if isinstance(prior, priors.Fixed):
             return np.full(count, prior.value**power)
         with np.errstate(all="ignore"):
-            return np.minimum(pm.draw(_distribution(prior, (count,)), random_seed=rng, mode=python_mode()), 1e100) ** power
+            return (
+                np.minimum(pm.draw(_distribution(prior, (count,)), random_seed=rng, mode=python_mode()), 1e100) ** power
+            )
 
 
 def shrunk(name: str, deviation: Any, information: Array) -> Any:

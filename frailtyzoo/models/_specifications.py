@@ -17,7 +17,12 @@ def _places(argument: str, value: Any, least: int) -> int | tuple[float, ...]:
             raise ValueError(f"{argument}={value} is too many. Use 2000 or fewer.")
         return int(value)
     places = np.asarray(value)
-    if places.ndim != 1 or len(places) < least or places.dtype.kind not in "iuf" or not (np.diff(places, prepend=0, append=np.inf) > 0).all():
+    if (
+        places.ndim != 1
+        or len(places) < least
+        or places.dtype.kind not in "iuf"
+        or not (np.diff(places, prepend=0, append=np.inf) > 0).all()
+    ):
         raise ValueError(f"{argument}={value!r} must be a count, or a list of positive numbers that increase.")
     return tuple(places.astype(float).tolist())
 
@@ -93,7 +98,9 @@ class AdaptiveSpline:
         check_count("max_knots", self.max_knots)
         check_count("order", self.order)
         if not isinstance(self.knot_prior, priors.Poisson | priors.Geometric | priors.NegativeBinomial):
-            raise ValueError(f"knot_prior={self.knot_prior!r} must be Poisson, Geometric or NegativeBinomial from fz.priors.")
+            raise ValueError(
+                f"knot_prior={self.knot_prior!r} must be Poisson, Geometric or NegativeBinomial from fz.priors."
+            )
 
 
 @dataclass(frozen=True)

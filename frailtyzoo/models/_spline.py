@@ -9,7 +9,12 @@ import pymc as pm
 from frailtyzoo._errors import reject_keywords
 from frailtyzoo._jit import Array
 from frailtyzoo.data._survival import read_survival
-from frailtyzoo.likelihoods._shared_frailty import SHARED_FRAILTY, index_spells, shared_frailty_inputs, shared_frailty_kernel
+from frailtyzoo.likelihoods._shared_frailty import (
+    SHARED_FRAILTY,
+    index_spells,
+    shared_frailty_inputs,
+    shared_frailty_kernel,
+)
 from frailtyzoo.likelihoods._spline_law import place_knots
 from frailtyzoo.models._base import Draws, Model
 from frailtyzoo.models._curves import FrailtyCurve, HazardCurve
@@ -97,14 +102,22 @@ class SplineFrailty(Model):
 
     def _build(self) -> dict[str, Any]:
         data, hazard = self._data, self._hazard
-        spells = index_spells(data.start / hazard.baseline.unit, data.stop / hazard.baseline.unit, data.event, data.units, data.rows.stratum)
+        spells = index_spells(
+            data.start / self._baseline.unit,
+            data.stop / self._baseline.unit,
+            data.event,
+            data.units,
+            data.rows.stratum,
+        )
         standardized = self._priors.coefficients(data.design.names, self._scale)
         (baseline, free), (law, more) = self._baseline.build(), self._law.build()
         x, offset = (data.rows.x - hazard.centre) / self._scale, data.rows.offset - hazard.offset_centre
         self._inputs = shared_frailty_inputs(spells, x, standardized, offset, baseline, law)
         self._free = free + more
         pm.Potential("events", SHARED_FRAILTY.value(*self._inputs))
-        return {name: self._inputs[position] for position, name in _INPUTS.items()} | {"coef": standardized / self._scale}
+        return {name: self._inputs[position] for position, name in _INPUTS.items()} | {
+            "coef": standardized / self._scale
+        }
 
     def _chain(self, tune: int, draws: int, target_accept: float) -> tuple[Layout, Chain]:
         if not (self._baseline.adaptive or self._law.adaptive):
@@ -116,7 +129,10 @@ class SplineFrailty(Model):
         step.step(centre)
 
         def start(rng: np.random.Generator) -> dict[str, Array]:
-            return {name: value if name in splines else value + rng.uniform(-0.5, 0.5, value.shape) for name, value in centre.items()}
+            return {
+                name: value if name in splines else value + rng.uniform(-0.5, 0.5, value.shape)
+                for name, value in centre.items()
+            }
 
         return step._layout, step_chain(step, step._layout, start, tune, draws)
 
@@ -125,7 +141,12 @@ class SplineFrailty(Model):
         values = super()._prior_values(draws, rng)
         for _ in range(200 if self._law.order else 0):
             laws = zip(values["frailty_scores"], values["frailty_shape"], values["frailty_law"][:, 0], strict=True)
-            again = np.array([not place_knots(np.array(scores), np.array(shape), self._law.order, variance)[-1] < 0 for scores, shape, variance in laws])
+            again = np.array(
+                [
+                    not place_knots(np.array(scores), np.array(shape), self._law.order, variance)[-1] < 0
+                    for scores, shape, variance in laws
+                ]
+            )
             if not again.any():
                 break
             for name, fresh in super()._prior_values(int(again.sum()), rng).items():
@@ -134,7 +155,9 @@ class SplineFrailty(Model):
 
     def _from_values(self, values: dict[str, Array], posterior: bool, rng: np.random.Generator) -> Draws:
         count, events = len(values["coef"]), self._inputs[-1]
-        inputs = [None if position in _INPUTS else np.array(fixed, order="C") for position, fixed in enumerate(self._inputs)]
+        inputs = [
+            None if position in _INPUTS else np.array(fixed, order="C") for position, fixed in enumerate(self._inputs)
+        ]
         pointwise = np.empty((count, len(events))) if posterior else None
         effects = np.empty((count, len(events) if self._data.design.groupings else 0, 1), dtype=np.float32)
         for draw in range(count):
@@ -149,7 +172,12 @@ class SplineFrailty(Model):
         if pointwise is not None:
             pointwise -= events * np.log(self._baseline.unit)
         del values["standardized"]
-        return Draws(self._hazard, self._frailty, values | ({"effects_0": effects} if effects.size else {}), log_likelihood=pointwise)
+        return Draws(
+            self._hazard,
+            self._frailty,
+            values | ({"effects_0": effects} if effects.size else {}),
+            log_likelihood=pointwise,
+        )
 
     def _quantities(self, parameters: Parameters) -> list[Quantity]:
         design, baseline, law = self._data.design, self._baseline, self._law
@@ -165,7 +193,8 @@ class SplineFrailty(Model):
             "exponential": {"exponential_rate": baseline.rate * np.exp(level)},
             "weibull": {
                 "weibull_shape": np.exp(log_shape),
-                "weibull_scale": baseline.unit * np.exp(-(level + np.log(baseline.rate * baseline.unit)) / np.exp(log_shape)),
+                "weibull_scale": baseline.unit
+                * np.exp(-(level + np.log(baseline.rate * baseline.unit)) / np.exp(log_shape)),
             },
             "lognormal": {"lognormal_mu": level + np.log(baseline.unit), "lognormal_sigma": np.exp(log_shape)},
         }.get(str(baseline.family), {})
@@ -181,11 +210,23 @@ class SplineFrailty(Model):
         if law.adaptive:
             scores = parameters["frailty_scores"]
             found.append(quantity("frailty_knots", np.sum(scores[:, 1:] < scores[:, -1:], axis=1)))
-            laplace = self._frailty.moments(parameters, design.typical_rows(1), np.zeros(1), np.tile([1.0, 4.0], (len(scores), 1, 1)))[0]
+            laplace = self._frailty.moments(
+                parameters, design.typical_rows(1), np.zeros(1), np.tile([1.0, 4.0], (len(scores), 1, 1))
+            )[0]
             found.append(quantity("frailty_laplace", np.exp(laplace), "argument", ["1", "4"], hidden=True))
         if baseline.order:
             times = np.unique(np.quantile(self._data.event_times, [0.1, 0.5, 0.9], method="nearest"))
-            curves = np.concatenate([self._hazard.baseline.curves(parameters, s, times)[0] for s in range(len(design.strata))], axis=1)
+            curves = np.concatenate(
+                [self._hazard.baseline.curves(parameters, s, times)[0] for s in range(len(design.strata))], axis=1
+            )
             labels = [f"{name}, {time:.8g}" if name else f"{time:.8g}" for name in design.strata for time in times]
-            found.append(quantity("log_hazard", curves + np.log(baseline.rate * baseline.unit), "time", labels, hidden=not baseline.adaptive))
+            found.append(
+                quantity(
+                    "log_hazard",
+                    curves + np.log(baseline.rate * baseline.unit),
+                    "time",
+                    labels,
+                    hidden=not baseline.adaptive,
+                )
+            )
         return found

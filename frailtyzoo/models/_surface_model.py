@@ -45,12 +45,16 @@ class SurfaceModel(Estimated):
     _target_accept, _tune, _low_rank = 0.97, 800, True
     estimate: Any
 
-    def _read(self, formula: str, data: Any, frailty: Any, covariance: Mapping[str, Any] | None, **reading: Any) -> None:
+    def _read(
+        self, formula: str, data: Any, frailty: Any, covariance: Mapping[str, Any] | None, **reading: Any
+    ) -> None:
         if not callable(frailty):
             check_choice("frailty", frailty, ("lognormal", "gamma"))
         self._formula = with_hierarchy(self._parse(formula))
         if frailty != "lognormal" and (covariance or not is_shared(self._formula)):
-            raise FormulaError("This frailty law is shared by one grouping, (1 | g). Other structures need frailty='lognormal'.")
+            raise FormulaError(
+                "This frailty law is shared by one grouping, (1 | g). Other structures need frailty='lognormal'."
+            )
         read = read_survival(with_group_variances(self._formula, covariance), data, **reading)
         self._data, self._structures = structures_of(read, covariance)
         self._effects = Effects(self._data, self._structures, frailty)
@@ -65,17 +69,30 @@ class SurfaceModel(Estimated):
         basis = self._hazard.basis
         self._to_coefficients, self._free = coefficient_map(basis, read), free_names(basis, read)
         spelling = {frozenset(term): ":".join(term) for term in read.design.terms}
-        self._block_terms = [spelling.get(basis.term_of(own.start), f"{TIME}:{STRATA}") for own in block_slices(basis.blocks)]
+        self._block_terms = [
+            spelling.get(basis.term_of(own.start), f"{TIME}:{STRATA}") for own in block_slices(basis.blocks)
+        ]
         # A term with several penalised subspaces numbers them.
         self._block_names = [
-            name if self._block_terms.count(name) == 1 else f"{name}, {self._block_terms[: k + 1].count(name)}" for k, name in enumerate(self._block_terms)
+            name if self._block_terms.count(name) == 1 else f"{name}, {self._block_terms[: k + 1].count(name)}"
+            for k, name in enumerate(self._block_terms)
         ]
         self._priors = table = Priors(priors)
-        table.declare("hazard_level", distributions.Normal(0, 2.5), "real", f"log of the hazard over the crude rate, {read.crude_rate:.3g}")
+        table.declare(
+            "hazard_level",
+            distributions.Normal(0, 2.5),
+            "real",
+            f"log of the hazard over the crude rate, {read.crude_rate:.3g}",
+        )
         table.declare_coefficients(*self._free)
         for name in self._block_names:
             scale = distributions.Exponential(0.5 if name == TIME else 1)
-            table.declare(f"smoothing_var[{name}]", distributions.OnSD(scale), "variance", "the mean square of the term's penalised part")
+            table.declare(
+                f"smoothing_var[{name}]",
+                distributions.OnSD(scale),
+                "variance",
+                "the mean square of the term's penalised part",
+            )
         self._effects.declare(table)
         table.check()
 
@@ -87,7 +104,15 @@ class SurfaceModel(Estimated):
     def _problem(self, data: SurvivalData) -> Problem:
         basis, z = self._hazard.basis, Membership.of(data.design.groupings, data.rows)
         likelihood, offset = AnovaLikelihood(basis, self._hazard.edges, data), data.rows.offset + self._hazard.level
-        return Problem(likelihood, offset, basis.blocks, basis.size - sum(basis.blocks), z, self._effects.structures_for(data), self._effects.multiplier)
+        return Problem(
+            likelihood,
+            offset,
+            basis.blocks,
+            basis.size - sum(basis.blocks),
+            z,
+            self._effects.structures_for(data),
+            self._effects.multiplier,
+        )
 
     def _parameters(self, coefficients: Array) -> Parameters:
         """From (draw, column)."""
@@ -95,17 +120,31 @@ class SurfaceModel(Estimated):
 
     def _refit_options(self, options: dict[str, Any], found: Draws) -> dict[str, Any]:
         """A resample repeats rows, which defeats cross-validation, so refits keep its choice of smoothing."""
-        return options | ({"held": np.sqrt(list(found.info["smoothing_var"].values()))} if options["criterion"] == "cv" else {})
+        return options | (
+            {"held": np.sqrt(list(found.info["smoothing_var"].values()))} if options["criterion"] == "cv" else {}
+        )
 
     def _errors(self, covariance: Array) -> dict[str, Array]:
-        return {"coef": np.sqrt(np.einsum("jk,jk->k", self._to_coefficients, covariance @ self._to_coefficients).clip(0))}
+        return {
+            "coef": np.sqrt(np.einsum("jk,jk->k", self._to_coefficients, covariance @ self._to_coefficients).clip(0))
+        }
 
     def _add_smoothing(self, found: Draws, point: Point) -> None:
         """Report the smoothing at `point`, where the coefficients have been drawn."""
         deviations = point.variances.parameters[: len(self._block_names)]
-        found.info |= {"edf": degrees_of_freedom(point, self._block_terms, self._effects), "smoothing_var": dict(zip(self._block_names, (deviations**2).tolist(), strict=True))}
-        if gone := [name for name, error in zip(self._data.design.names, found.errors["coef"], strict=True) if error < 1e-10 * found.errors["coef"].max(initial=0.0) + 1e-14]:
-            found.notes.append(f"The penalty has shrunk {listing(gone)} to exactly zero, so those intervals say nothing. sample() gives honest ones.")
+        found.info |= {
+            "edf": degrees_of_freedom(point, self._block_terms, self._effects),
+            "smoothing_var": dict(zip(self._block_names, (deviations**2).tolist(), strict=True)),
+        }
+        if gone := [
+            name
+            for name, error in zip(self._data.design.names, found.errors["coef"], strict=True)
+            if error < 1e-10 * found.errors["coef"].max(initial=0.0) + 1e-14
+        ]:
+            found.notes.append(
+                f"The penalty has shrunk {listing(gone)} to exactly zero, so those intervals say nothing. "
+                "sample() gives honest ones."
+            )
 
     @property
     def _integrated(self) -> bool:
@@ -114,7 +153,15 @@ class SurfaceModel(Estimated):
     def _build(self) -> dict[str, Any]:
         table, data, problem = self._priors, self._data, self._problem(self._data)
         likelihood, nobody = problem.likelihood, Membership.nobody(len(data))
-        dense = likelihood.at(np.zeros(problem.size), problem.offset + np.log(data.event.sum() / likelihood.at(np.zeros(problem.size), problem.offset).expected.sum())).information(nobody).dense
+        dense = (
+            likelihood.at(
+                np.zeros(problem.size),
+                problem.offset
+                + np.log(data.event.sum() / likelihood.at(np.zeros(problem.size), problem.offset).expected.sum()),
+            )
+            .information(nobody)
+            .dense
+        )
         events = likelihood.at_events.T @ likelihood.at_events
         deviations = [table.deviation(f"smoothing_var[{name}]") for name in self._block_names]
         wiggles, rotation = penalised_variables(0.1 * dense + 0.9 * events, problem.blocks, deviations)
@@ -130,7 +177,17 @@ class SurfaceModel(Estimated):
         elif self._structures:
             integral = SharedIntegral(self._effects)
             tensors["deviation"] = table.deviation(self._effects.prior_names(0)[0])
-            pm.Potential("events", surface_value(*shared, nobody, np.zeros(0), data.units, integral.family, pt.stack(integral.law(tensors["deviation"]))))
+            pm.Potential(
+                "events",
+                surface_value(
+                    *shared,
+                    nobody,
+                    np.zeros(0),
+                    data.units,
+                    integral.family,
+                    pt.stack(integral.law(tensors["deviation"])),
+                ),
+            )
         else:
             pm.Potential("events", surface_value(*shared, nobody, np.zeros(0), np.zeros(len(data), dtype=np.int64)))
         return tensors | {"coef": pt.dot(self._to_coefficients.T @ rotation, variables)}
@@ -140,7 +197,9 @@ class SurfaceModel(Estimated):
         if not self._integrated:
             found.parameters = values = self._effects.with_tables(values)
             effects = values.pop("effects")
-            values |= split_effects(self._structures, effects if posterior else self._effects.prior_effects(values, effects, rng))
+            values |= split_effects(
+                self._structures, effects if posterior else self._effects.prior_effects(values, effects, rng)
+            )
             return found
         data, integral, d = self._data, SharedIntegral(self._effects), values["smooth"]
         deviations = values.pop("deviation", np.zeros(len(d)))
@@ -186,16 +245,22 @@ class SurfaceModel(Estimated):
         full = self.estimate(**options | {"bootstrap": None, "executor": None, "draws": 2})
         remaining, dropped, rows = list(self._data.design.terms), list[tuple[str, ...]](), []
         for step in range(1, len(remaining) + 1):
-            candidates = [term for term in remaining if term != (TIME,) and not any(set(term) < set(other) for other in remaining)]
+            candidates = [
+                term for term in remaining if term != (TIME,) and not any(set(term) < set(other) for other in remaining)
+            ]
             ratios = {term: full._projection_ratio([*dropped, term], self._data) for term in candidates}
             best = min(ratios, key=ratios.__getitem__, default=None)
-            rows += [(step, ":".join(term), ratio, term == best and ratio < threshold) for term, ratio in ratios.items()]
+            rows += [
+                (step, ":".join(term), ratio, term == best and ratio < threshold) for term, ratio in ratios.items()
+            ]
             if best is None or ratios[best] >= threshold:
                 break
             remaining.remove(best)
             dropped.append(best)
         labels = set(map(":".join, remaining))
-        chosen = self._reduced([term for term in self._formula.terms if term_label(term) in labels]) if dropped else self
+        chosen = (
+            self._reduced([term for term in self._formula.terms if term_label(term) in labels]) if dropped else self
+        )
         return Selection(pd.DataFrame(rows, columns=["step", "term", "ratio", "dropped"]), chosen.estimate(**options))
 
     def _reduced(self, terms: list[Any]) -> "SurfaceModel":
@@ -213,6 +278,8 @@ class SurfaceModel(Estimated):
         )
         model = object.__new__(type(self))
         model._formula, model._structures, model._effects = self._formula, self._structures, self._effects
-        model._data = dataclasses.replace(data, design=design, rows=dataclasses.replace(data.rows, x=data.rows.x[:, columns]))
+        model._data = dataclasses.replace(
+            data, design=design, rows=dataclasses.replace(data.rows, x=data.rows.x[:, columns])
+        )
         model._make_basis(self._knots, None)
         return model

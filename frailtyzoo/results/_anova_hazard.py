@@ -43,7 +43,13 @@ class AnovaHazard:
         basis, d = self.basis, parameters["smooth"]
         x = basis.in_covariates(basis_values(rows), len(rows), basis.columns[:, 1:])
         # (row, draw, function of time)
-        amounts = np.stack([x[:, own] @ d[:, own].T for own in basis.columns[:, 0] == np.arange(basis.columns[:, 0].max() + 1)[:, None]], axis=2)
+        amounts = np.stack(
+            [
+                x[:, own] @ d[:, own].T
+                for own in basis.columns[:, 0] == np.arange(basis.columns[:, 0].max() + 1)[:, None]
+            ],
+            axis=2,
+        )
         amounts[:, :, 0] += (rows.offset + self.level)[:, None]
 
         def log_hazard(at: Array) -> Array:
@@ -62,7 +68,9 @@ class AnovaHazard:
         cumulative = np.take_along_axis(before, panel[:, None], axis=2) + integrals(own, rest)
         return log_hazard(times).transpose(1, 0, 2), cumulative.transpose(1, 0, 2)
 
-    def projection_ratio(self, parameters: Parameters, data: SurvivalData, log_frailty: Array, terms: list[tuple[str, ...]]) -> float:
+    def projection_ratio(
+        self, parameters: Parameters, data: SurvivalData, log_frailty: Array, terms: list[tuple[str, ...]]
+    ) -> float:
         kept = ~np.any([self.basis.of_term(term) for term in terms] or [np.zeros(self.basis.size, dtype=bool)], axis=0)
         for term in self.terms:
             if term not in terms and (inner := next((own for own in terms if set(own) < set(term)), None)):
@@ -70,5 +78,7 @@ class AnovaHazard:
         edges = np.append(self.edges, [data.stop.max()] * bool(data.stop.max() > self.edges[-1]))
         with one_blas_thread(), np.errstate(over="ignore", invalid="ignore"):
             likelihood = AnovaLikelihood(self.basis, edges, data)
-            full, nearest, constant = project(likelihood, parameters["smooth"].mean(axis=0), data.rows.offset + self.level + log_frailty, kept)
+            full, nearest, constant = project(
+                likelihood, parameters["smooth"].mean(axis=0), data.rows.offset + self.level + log_frailty, kept
+            )
         return float(np.clip(divergence(full, nearest) / max(divergence(full, constant), 1e-9), 0.0, 1.0))

@@ -14,7 +14,7 @@ from frailtyzoo.data._design import Rows
 from frailtyzoo.data._formula import columns_of
 from frailtyzoo.results._frailties import LawTable
 from frailtyzoo.results._hazards import Parameters
-from frailtyzoo.results._predict import KINDS, Predicting, distinct_rows
+from frailtyzoo.results._predict import KINDS, Predicting, distinct_rows, for_rows
 from frailtyzoo.results._summary import tidy
 
 # Quantities that need a fine grid for every draw use no more draws than this.
@@ -58,7 +58,9 @@ class Answering(Predicting):
         times = np.concatenate([np.linspace(0, end, size // 2), by_events, early, corners, corners * (1 - 1e-6)])
         return np.unique(times[times <= end])
 
-    def hazard_ratio(self, new: Any, reference: Any, times: Any, frailty: str = "none", *, prob: float = 0.95) -> pd.DataFrame:
+    def hazard_ratio(
+        self, new: Any, reference: Any, times: Any, frailty: str = "none", *, prob: float = 0.95
+    ) -> pd.DataFrame:
         """The hazard of each row of `new` over that of `reference`, which has one row or as many.
 
         With ``frailty="none"`` the ratio is conditional: between members of one cluster. With ``"marginal"``
@@ -72,15 +74,21 @@ class Answering(Predicting):
 
         def ratios(chunk: slice) -> Array:
             def ratio(parameters: Parameters) -> Array:
-                top, bottom = (self._curves(parameters, side.take(chunk), times, "log_hazard", frailty) for side in (rows, other))
+                top, bottom = (
+                    self._curves(parameters, side.take(chunk), times, "log_hazard", frailty) for side in (rows, other)
+                )
                 with np.errstate(invalid="ignore", over="ignore"):
                     return np.exp(top - bottom)
 
             return self._summarised(ratio, prob)
 
-        return tidy(np.concatenate(list(map(ratios, self._chunks(len(rows), len(times))))), row=np.arange(len(rows)), time=times)
+        return tidy(
+            np.concatenate(list(map(ratios, self._chunks(len(rows), len(times))))), row=np.arange(len(rows)), time=times
+        )
 
-    def median_survival(self, new: Any, frailty: str = "marginal", *, prob: float = 0.95, quantile: float = 0.5) -> pd.DataFrame:
+    def median_survival(
+        self, new: Any, frailty: str = "marginal", *, prob: float = 0.95, quantile: float = 0.5
+    ) -> pd.DataFrame:
         """The time by which this share of such rows has had the event; inf if that is beyond follow-up."""
         if not 0 < quantile < 1:
             raise ValueError(f"quantile={quantile!r} must lie between 0 and 1.")
@@ -97,7 +105,9 @@ class Answering(Predicting):
 
         return tidy(self._by_chunks(crossing, rows, len(grid), prob, GRID_DRAWS)[inverse], row=np.arange(len(inverse)))
 
-    def restricted_mean(self, new: Any, horizon: float, frailty: str = "marginal", *, prob: float = 0.95) -> pd.DataFrame:
+    def restricted_mean(
+        self, new: Any, horizon: float, frailty: str = "marginal", *, prob: float = 0.95
+    ) -> pd.DataFrame:
         """The expected time without the event up to `horizon`."""
         rows, inverse = distinct_rows(self._rows(new, frailty))
         grid = self._grid(self._times(horizon, "horizon")[0])
@@ -110,15 +120,21 @@ class Answering(Predicting):
     def _population(self, population: Any, values: Mapping[str, Any] | None, frailty: str) -> tuple[Rows, Array]:
         if population is None and self._data is None:
             raise DataError("A loaded fit holds none of your rows. Pass population=.")
-        frame = self._data.frame if population is None and self._data is not None else as_frame(population, "population")
+        frame = (
+            self._data.frame if population is None and self._data is not None else as_frame(population, "population")
+        )
         design = self._state.design
         sources = [*(item.source for item in design.variables.values()), *design.strata_sources, *design.offsets]
         for name in values or {}:
-            check_choice("A column to set", name, columns_of(*sources, *(s for g in design.groupings for s in g.sources)))
+            check_choice(
+                "A column to set", name, columns_of(*sources, *(s for g in design.groupings for s in g.sources))
+            )
         rows, inverse = distinct_rows(self._rows(frame.assign(**(values or {})), frailty, "population"))
         return rows, np.bincount(inverse) / len(inverse)
 
-    def _average(self, parameters: Parameters, population: tuple[Rows, Array], times: Array, kind: str, frailty: str) -> Array:
+    def _average(
+        self, parameters: Parameters, population: tuple[Rows, Array], times: Array, kind: str, frailty: str
+    ) -> Array:
         """(draw, time). Hazards are those of the averaged survival curve."""
         rows, weights = population
         grid = self._grid(times.max(), 100) if kind == "restricted_mean" else np.zeros(0)
@@ -143,7 +159,14 @@ class Answering(Predicting):
         return results[kind][:, np.searchsorted(asked, times)]
 
     def standardize(
-        self, times: Any, values: Mapping[str, Any] | None = None, *, population: Any = None, kind: str = "survival", frailty: str = "marginal", prob: float = 0.95
+        self,
+        times: Any,
+        values: Mapping[str, Any] | None = None,
+        *,
+        population: Any = None,
+        kind: str = "survival",
+        frailty: str = "marginal",
+        prob: float = 0.95,
     ) -> pd.DataFrame:
         """The curve of a population, by default the fitted rows, with some columns set to `values` for all.
 
@@ -151,7 +174,9 @@ class Answering(Predicting):
         """
         check_choice("kind", kind, (*KINDS, "restricted_mean"))
         group, times = self._population(population, values, frailty), np.sort(self._times(times))
-        return tidy(self._summarised(lambda p: self._average(p, group, times, kind, frailty), prob, GRID_DRAWS), time=times)
+        return tidy(
+            self._summarised(lambda p: self._average(p, group, times, kind, frailty), prob, GRID_DRAWS), time=times
+        )
 
     def contrast(
         self,
@@ -202,13 +227,17 @@ class Answering(Predicting):
             return np.stack([dependence(law.table(parameters, g, z)) for _, g, z in components], axis=1)
 
         names = [name for name, _, _ in components]
-        return tidy(self._summarised(measures, prob, GRID_DRAWS), grouping=names, measure=["kendall_tau", "median_hazard_ratio"])
+        return tidy(
+            self._summarised(measures, prob, GRID_DRAWS), grouping=names, measure=["kendall_tau", "median_hazard_ratio"]
+        )
 
     def frailty_density(self, values: Any = None, *, prob: float = 0.95) -> pd.DataFrame:
         """The density of the frailty: `grouping`, `frailty` and the summary's columns."""
         components, law = self._components(), self._state.frailty
         if values is None:
-            reach = max(np.median(law.table(self._thinned(50), g, z).log_quantiles(np.array([0.99]))) for _, g, z in components)
+            reach = max(
+                np.median(law.table(self._thinned(50), g, z).log_quantiles(np.array([0.99]))) for _, g, z in components
+            )
             values = np.linspace(0.01, 1, 200) * max(np.exp(min(reach, 3.0)), 2.0)
         u = np.atleast_1d(np.asarray(values, dtype=float))
         if not (u > 0).all():
@@ -217,7 +246,9 @@ class Answering(Predicting):
         def densities(parameters: Parameters) -> Array:
             return np.stack([law.table(parameters, g, z).density(u) for _, g, z in components], axis=1)
 
-        return tidy(self._summarised(densities, prob, GRID_DRAWS), grouping=[name for name, _, _ in components], frailty=u)
+        return tidy(
+            self._summarised(densities, prob, GRID_DRAWS), grouping=[name for name, _, _ in components], frailty=u
+        )
 
     def knots(self, curve: str = "hazard") -> pd.DataFrame:
         """The free knots of "hazard" or "frailty": `draw`, `stratum` and `place` (a time or a normal score)."""
@@ -225,18 +256,35 @@ class Answering(Predicting):
         state = self._state
         if f"{curve}_knots" not in [item.variable for item in state.quantities]:
             raise ValueError(f"The {curve} has no free knots. Fit with {curve}='adaptive'.")
-        breaks = state.parameters["hazard_breaks"] * state.hazard.baseline.unit if curve == "hazard" else state.parameters["frailty_scores"][:, None]
+        breaks = (
+            state.parameters["hazard_breaks"] * state.hazard.baseline.unit
+            if curve == "hazard"
+            else state.parameters["frailty_scores"][:, None]
+        )
         draw, stratum, position = np.nonzero(breaks[:, :, 1:] < breaks[:, :, -1:])
         names = np.array(state.design.strata if curve == "hazard" else [""])
         return pd.DataFrame({"draw": draw, "stratum": names[stratum], "place": breaks[draw, stratum, position + 1]})
 
-    def predict_path(self, path: Any, times: Any, kind: str = "survival", frailty: str = "marginal", *, start: str = "start", prob: float = 0.95) -> pd.DataFrame:
+    def predict_path(
+        self,
+        path: Any,
+        times: Any,
+        kind: str = "survival",
+        frailty: str = "marginal",
+        *,
+        start: str = "start",
+        prob: float = 0.95,
+    ) -> pd.DataFrame:
         """One subject's curve as its covariates change: each row of `path` holds from its `start` column on."""
         check_choice("kind", kind, KINDS)
         table = Table(path, "path")
         changes = as_numbers(table[start], start, table.index)
         order = np.argsort(changes)
-        rows, changes, times = self._rows(path, frailty, "path").take(order), changes[order], np.sort(self._times(times))
+        rows, changes, times = (
+            self._rows(path, frailty, "path").take(order),
+            changes[order],
+            np.sort(self._times(times)),
+        )
         if changes[0] != 0 or not (np.diff(changes) > 0).all():
             raise DataError(f"In path, {start} must begin at 0 and hold no time twice, but is {changes.tolist()}.")
         if frailty != "none" and any(np.ptp(part, axis=0).any() for part in (*rows.clusters, *rows.slopes)):
@@ -277,7 +325,9 @@ class Answering(Predicting):
                 counts = on_grid[..., below] + (place - below) * (on_grid[..., below + 1] - on_grid[..., below])
             return np.einsum("n,snt->st", weights / weights.sum(), counts)
 
-        table = np.array([self._summarised(lambda p, r=r: count(p, rows.take(slice(r, r + 1))), prob, 400) for r in range(len(rows))])  # type: ignore[misc]
+        table = np.array(
+            [self._summarised(for_rows(count, rows.take(slice(r, r + 1))), prob, 400) for r in range(len(rows))]
+        )
         if self._state.design.clock == "gap" and table[..., 0].max() > len(grid) / 8:
             warn("So many recurrences are expected that the time grid is coarse for them. Ask for earlier times.")
         return tidy(table[inverse], row=np.arange(len(inverse)), time=times)

@@ -48,7 +48,9 @@ class Checking(Answering):
         check_count("draws", count)
         check_choice("frailty", frailty, ("new", "cluster"))
         state, rng = self._state, np.random.default_rng(random_seed)
-        recurrent = state.design.clock == "gap" and data.subject is not None and len(parse_formula(self.formula).response) == 3
+        recurrent = (
+            state.design.clock == "gap" and data.subject is not None and len(parse_formula(self.formula).response) == 3
+        )
         grid = self._grid(max(state.horizon, float((data.stop + data.origin * recurrent).max())), 120)
         require_memory(4.0 * len(data) * len(grid), "Simulating these rows", "Pass a sample of the clusters as data=.")
         rows = data.rows
@@ -56,7 +58,9 @@ class Checking(Answering):
             frailty = "new"
         if frailty == "new":
             table = Table(data.frame)
-            rows = dataclasses.replace(rows, clusters=tuple(labels_of(g.sources, table)[0] for g in state.design.groupings))
+            rows = dataclasses.replace(
+                rows, clusters=tuple(labels_of(g.sources, table)[0] for g in state.design.groupings)
+            )
         patterns, pattern_of_row = distinct_rows(without_clusters(rows))
         total = count_draws(state.parameters)
         for draw in rng.choice(total, count, replace=count > total):
@@ -65,12 +69,18 @@ class Checking(Answering):
                 for g, codes in enumerate(rows.clusters):
                     parameters[f"effects_{g}"] = state.frailty.new_effects(parameters, g, codes.max() + 1, rng)
             chunks = self._chunks(len(patterns), len(grid), 1)
-            cumulative = np.concatenate([self._conditional(parameters, patterns.take(chunk), grid)[1][0] for chunk in chunks])
+            cumulative = np.concatenate(
+                [self._conditional(parameters, patterns.take(chunk), grid)[1][0] for chunk in chunks]
+            )
             with np.errstate(over="ignore"):
-                cumulative = np.minimum(cumulative[pattern_of_row] * np.exp(known_log_frailty(parameters, rows).T), 1e12)
+                cumulative = np.minimum(
+                    cumulative[pattern_of_row] * np.exp(known_log_frailty(parameters, rows).T), 1e12
+                )
             yield replicate(data, grid, cumulative, recurrent, rng)
 
-    def simulate(self, draws: int = 1, *, frailty: str | None = None, data: Any = None, random_seed: Any = None) -> pd.DataFrame:
+    def simulate(
+        self, draws: int = 1, *, frailty: str | None = None, data: Any = None, random_seed: Any = None
+    ) -> pd.DataFrame:
         """Data sets like the observed one, each from one draw and under the observed censoring.
 
         Parameters
@@ -91,7 +101,9 @@ class Checking(Answering):
         frailty = frailty or ("cluster" if self.method == "prior" else "new")
         for draw, spells in enumerate(self._replicates(observed, draws, frailty, random_seed)):
             times = {"sim_start": spells.start + spells.origin, "sim_stop": spells.stop + spells.origin}
-            frames.append(observed.frame.iloc[spells.row].assign(sim_draw=draw, **times, sim_event=spells.event.astype(int)))
+            frames.append(
+                observed.frame.iloc[spells.row].assign(sim_draw=draw, **times, sim_event=spells.event.astype(int))
+            )
         return pd.concat(frames, ignore_index=True)
 
     def _labels(self, data: SurvivalData, columns: Any) -> tuple[Array, tuple[str, ...]]:
@@ -102,7 +114,9 @@ class Checking(Answering):
             return np.where(codes < 0, len(levels), codes), (*levels, "missing")
         return codes, levels
 
-    def _survival_curves(self, data: SurvivalData, by: Any, draws: int, random_seed: Any) -> tuple[tuple[str, ...], Array, Array]:
+    def _survival_curves(
+        self, data: SurvivalData, by: Any, draws: int, random_seed: Any
+    ) -> tuple[tuple[str, ...], Array, Array]:
         """Groups, times, and Kaplan-Meier curves as (1 + replicate, group, time) with the observed first."""
         by = self._state.design.process if by is None else by
         codes, groups = (np.zeros(len(data), dtype=int), ("all",)) if by is None else self._labels(data, by)
@@ -114,12 +128,17 @@ class Checking(Answering):
         times = (times + recorded[np.minimum(np.searchsorted(recorded, times) + 1, len(recorded) - 1)]) / 2
         observed = Replicate(np.arange(len(data)), data.start, data.stop, data.event, data.origin)
         curves = [
-            [kaplan_meier(s.start[own], s.stop[own], s.event[own], times) for own in codes[s.row] == np.arange(len(groups))[:, None]]
+            [
+                kaplan_meier(s.start[own], s.stop[own], s.event[own], times)
+                for own in codes[s.row] == np.arange(len(groups))[:, None]
+            ]
             for s in (observed, *self._replicates(data, draws, "cluster", random_seed))
         ]
         return groups, times, np.array(curves)
 
-    def check_survival(self, by: Any = None, *, draws: int = 200, prob: float = 0.95, data: Any = None, random_seed: Any = None) -> pd.DataFrame:
+    def check_survival(
+        self, by: Any = None, *, draws: int = 200, prob: float = 0.95, data: Any = None, random_seed: Any = None
+    ) -> pd.DataFrame:
         """The Kaplan-Meier curve of each group, beside the curves of data simulated from the fit.
 
         Returns
@@ -131,7 +150,9 @@ class Checking(Answering):
         groups, times, curves = self._survival_curves(self._observed(data), by, draws, random_seed)
         return tidy(summarise(curves[1:], None, prob), group=groups, time=times).assign(kaplan_meier=curves[0].ravel())
 
-    def check(self, by: Any = None, cluster: Any = None, *, draws: int = 200, data: Any = None, random_seed: Any = None) -> pd.DataFrame:
+    def check(
+        self, by: Any = None, cluster: Any = None, *, draws: int = 200, data: Any = None, random_seed: Any = None
+    ) -> pd.DataFrame:
         """Predictive p-values; one below 0.05 points at a fault.
 
         "survival" is the mean squared distance of the Kaplan-Meier curves, in groups `by`, from the fit's.
@@ -147,10 +168,17 @@ class Checking(Answering):
             clusters = {str(cluster): self._labels(observed, cluster)[0]}
         if clusters:
             real = Replicate(np.arange(len(observed)), observed.start, observed.stop, observed.event, observed.origin)
-            found = [[_excess_clustering(s, codes) for codes in clusters.values()] for s in (real, *self._replicates(observed, draws, "new", rng))]
-            statistics |= {f"clustering[{name}]": column for name, column in zip(clusters, np.array(found).T, strict=True)}
+            found = [
+                [_excess_clustering(s, codes) for codes in clusters.values()]
+                for s in (real, *self._replicates(observed, draws, "new", rng))
+            ]
+            statistics |= {
+                f"clustering[{name}]": column for name, column in zip(clusters, np.array(found).T, strict=True)
+            }
         table = [(values[0], np.median(values[1:]), np.mean(values >= values[0])) for values in statistics.values()]
-        return pd.DataFrame(table, index=pd.Index(statistics, name="check"), columns=["observed", "simulated", "p_value"])
+        return pd.DataFrame(
+            table, index=pd.Index(statistics, name="check"), columns=["observed", "simulated", "p_value"]
+        )
 
     def residuals(self, kind: str = "martingale", frailty: str | None = None, *, data: Any = None) -> pd.Series:
         """One residual for each fitted row, under the table's own index.
@@ -187,5 +215,7 @@ class Checking(Answering):
 
     def _projection_ratio(self, terms: list[tuple[str, ...]], observed: SurvivalData) -> float:
         parameters = self._state.point or self._thinned(200)
-        log_frailty = special.logsumexp(known_log_frailty(parameters, observed.rows), axis=0) - np.log(count_draws(parameters))
+        log_frailty = special.logsumexp(known_log_frailty(parameters, observed.rows), axis=0) - np.log(
+            count_draws(parameters)
+        )
         return self._state.hazard.projection_ratio(parameters, observed, log_frailty, terms)

@@ -36,7 +36,11 @@ class Fit(Plotting):
         }.get(self.method, f"Estimates, with {count} draws from their {self.method}.")
 
     def __repr__(self) -> str:
-        table = self.summary().to_string(float_format=number, index_names=False) if len(self.summary()) else "No coefficients."
+        table = (
+            self.summary().to_string(float_format=number, index_names=False)
+            if len(self.summary())
+            else "No coefficients."
+        )
         lines = [f"{self._state.model}: {self.formula}", self._heading(), "", table]
         return "\n".join(lines + [f"\nWarning: {message}" for message in self.warnings])
 
@@ -59,13 +63,17 @@ class Fit(Plotting):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file that `load` opens. It holds the clusters' labels, but none of your rows."""
-        readable = {name: group for name, group in self._groups().items() if name in ("posterior", "prior", "sample_stats")}
+        readable = {
+            name: group for name, group in self._groups().items() if name in ("posterior", "prior", "sample_stats")
+        }
         _storage.save(self._state, readable, path)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write the summary, plots and checks as one HTML file that needs no other."""
         with _storage.replacing(path) as scratch:
-            scratch.write_text(report_html(self, self._state, self._heading(), self._data is not None), encoding="utf-8")
+            scratch.write_text(
+                report_html(self, self._state, self._heading(), self._data is not None), encoding="utf-8"
+            )
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
@@ -84,7 +92,9 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     """
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise ValueError("compare takes a dict of fits, as in compare({'gamma': one, 'spline': another}).")
-    shapes = {name: (fit._pointwise().shape[1], fit._state.horizon, *fit._state.landmarks) for name, fit in fits.items()}
+    shapes = {
+        name: (fit._pointwise().shape[1], fit._state.horizon, *fit._state.landmarks) for name, fit in fits.items()
+    }
     first, *others = shapes
     for name in others:
         if not np.allclose(shapes[name], shapes[first]):

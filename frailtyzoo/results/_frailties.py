@@ -78,17 +78,27 @@ class SharedLaw:
         return law_moments(events, sums, *self._arguments(parameters, draw), np.empty(0))[:2]
 
     def moments(self, parameters: Parameters, rows: Rows, events: Array, sums: Array) -> tuple[Array, Array]:
-        """log E[U**D exp(-UA)] and E[U | D, A] over the frailty that is not known. D is by row, A by (draw, row, time)."""
+        """log E[U**D exp(-UA)] and E[U | D, A] over the frailty that is not known.
+
+        D is by row, A by (draw, row, time).
+        """
         value, mean = -sums, np.ones(sums.shape)
         unknown = rows.clusters[0] < 0 if rows.clusters else np.zeros(len(rows), dtype=bool)
         if unknown.any():
             counts = np.repeat(events[unknown], sums.shape[2])
             for draw in range(len(sums)):
-                found, slope = self._unknown_moments(parameters, draw, counts, np.minimum(sums[draw, unknown].ravel(), 1e100))
-                value[draw, unknown], mean[draw, unknown] = found.reshape(-1, sums.shape[2]), -slope.reshape(-1, sums.shape[2])
+                found, slope = self._unknown_moments(
+                    parameters, draw, counts, np.minimum(sums[draw, unknown].ravel(), 1e100)
+                )
+                value[draw, unknown], mean[draw, unknown] = (
+                    found.reshape(-1, sums.shape[2]),
+                    -slope.reshape(-1, sums.shape[2]),
+                )
         return value, mean
 
-    def conditional_effects(self, parameters: Parameters, events: Array, sums: Array, rng: np.random.Generator) -> Array:
+    def conditional_effects(
+        self, parameters: Parameters, events: Array, sums: Array, rng: np.random.Generator
+    ) -> Array:
         effects = np.empty((*sums.shape, 1), dtype=np.float32)
         for draw in range(len(sums)):
             effects[draw, :, 0] = draw_log_frailties(events, sums[draw], *self._arguments(parameters, draw), rng)
@@ -137,8 +147,12 @@ class SharedLaw:
             placed, weights, *_ = place_knots(scores, shape, order, variance)
             knots[draw] = placed[-1].real
             knots[draw, : len(placed)] = placed.real
-            full = np.concatenate([np.full(order - 1, knots[draw, 0]), placed.real, np.full(order - 1, knots[draw, -1])])
-            log_heights[draw, : len(weights)] = np.log(np.maximum(weights, 1e-300) * order / (full[order:] - full[:-order]))
+            full = np.concatenate(
+                [np.full(order - 1, knots[draw, 0]), placed.real, np.full(order - 1, knots[draw, -1])]
+            )
+            log_heights[draw, : len(weights)] = np.log(
+                np.maximum(weights, 1e-300) * order / (full[order:] - full[:-order])
+            )
         return knots, log_heights
 
 
@@ -147,12 +161,18 @@ class TabulatedLaw(SharedLaw):
     """A user's own law, kept as numbers: ``frailty_grid`` and ``frailty_log_mass`` give log U's nodes and masses."""
 
     def _unknown_moments(self, parameters: Parameters, draw: int, events: Array, sums: Array) -> tuple[Array, Array]:
-        value, mean = tabulated_moments(events, sums, parameters["frailty_grid"][draw], parameters["frailty_log_mass"][draw])
+        value, mean = tabulated_moments(
+            events, sums, parameters["frailty_grid"][draw], parameters["frailty_log_mass"][draw]
+        )
         return value, -mean
 
-    def conditional_effects(self, parameters: Parameters, events: Array, sums: Array, rng: np.random.Generator) -> Array:
+    def conditional_effects(
+        self, parameters: Parameters, events: Array, sums: Array, rng: np.random.Generator
+    ) -> Array:
         effects = np.empty((*sums.shape, 1), dtype=np.float32)
-        for draw, (grid, log_mass) in enumerate(zip(parameters["frailty_grid"], parameters["frailty_log_mass"], strict=True)):
+        for draw, (grid, log_mass) in enumerate(
+            zip(parameters["frailty_grid"], parameters["frailty_log_mass"], strict=True)
+        ):
             log_weights = log_mass + events[:, None] * grid - sums[draw][:, None] * np.exp(grid)
             cdf = np.cumsum(special.softmax(log_weights, axis=1), axis=1)
             node = np.minimum(np.sum(cdf < rng.random((len(events), 1)), axis=1), len(grid) - 1)

@@ -21,14 +21,25 @@ def count_draws(parameters: Parameters) -> int:
     return len(parameters["coef"])
 
 
-def spline_curves(times: Array, breaks: Array, log_weights: Array, order: int, family: str | None = None, pair: Array | None = None, share: Array | None = None) -> tuple[Array, Array]:
+def spline_curves(
+    times: Array,
+    breaks: Array,
+    log_weights: Array,
+    order: int,
+    family: str | None = None,
+    pair: Array | None = None,
+    share: Array | None = None,
+) -> tuple[Array, Array]:
     """The kernel's log hazard and integral, with each row of the arguments taken as a stratum."""
     count, length = times.shape
     if order and log_weights.shape != (count, breaks.shape[1] + order - 2):
         raise DataError("The fit is damaged: its knots and weights do not match.")
-    arguments = (breaks, log_weights, np.zeros((count, 2)) if pair is None else pair, np.ones(count) if share is None else share)
+    breaks, log_weights = np.array(breaks, order="C"), np.array(log_weights, order="C")
+    pair = np.zeros((count, 2)) if pair is None else np.array(pair, order="C")
+    share = np.ones(count) if share is None else np.array(share)
+    flat, bounds = np.array(times).ravel(), np.arange(count + 1) * length
     log_hazard, cumulative, _ = baseline(
-        np.array(times).ravel(), np.arange(count + 1) * length, np.ones(times.size), *(np.array(a, order="C") for a in arguments), order, FAMILIES[family]
+        flat, bounds, np.ones(times.size), breaks, log_weights, pair, share, order, FAMILIES[family]
     )
     return log_hazard.reshape(count, length), cumulative.reshape(count, length)
 
@@ -44,7 +55,9 @@ class SplineBaseline:
     def curves(self, parameters: Parameters, stratum: int, times: Array) -> tuple[Array, Array]:
         own = [parameters[f"hazard_{name}"][:, stratum] for name in ("breaks", "log_weights", "parameters")]
         scaled = np.broadcast_to(times / self.unit, (len(own[0]), len(times)))
-        log_hazard, cumulative = spline_curves(scaled, own[0], own[1], self.order, self.family, own[2], parameters["hazard_share"][:, 0])
+        log_hazard, cumulative = spline_curves(
+            scaled, own[0], own[1], self.order, self.family, own[2], parameters["hazard_share"][:, 0]
+        )
         return log_hazard - np.log(self.unit), cumulative
 
     def corners(self) -> Array:
@@ -67,7 +80,9 @@ class StepBaseline:
     jumps: bool
 
     @classmethod
-    def from_jumps(cls, times: Array, owners: Array, jumps: Array, deaths: Array, starts: Array, ends: Array) -> "StepBaseline":
+    def from_jumps(
+        cls, times: Array, owners: Array, jumps: Array, deaths: Array, starts: Array, ends: Array
+    ) -> "StepBaseline":
         """From the event times of all strata in one sequence, and where its blocks start."""
         closes = np.isin(np.arange(1, len(times) + 1), np.append(starts, len(times)))
         bounds = np.searchsorted(owners, np.arange(len(ends) + 1))
@@ -75,10 +90,15 @@ class StepBaseline:
         for first, last, end in zip(bounds, bounds[1:], ends, strict=False):
             own, cumulative, events = times[first:last], np.cumsum(jumps[first:last]), np.cumsum(deaths[first:last])
             pieces = min(int(np.sqrt(events[-1]) * 0.8), 30) if len(own) else 0
-            inner = np.unique(own[np.searchsorted(events, np.arange(1, pieces) * events[-1] / pieces)]) if pieces else own[:0]
+            inner = (
+                np.unique(own[np.searchsorted(events, np.arange(1, pieces) * events[-1] / pieces)])
+                if pieces
+                else own[:0]
+            )
             edges = np.array([0.0, *inner[(inner > 0) & (inner < own.max(initial=0))], end or ends.max() or 1.0])
             strata.append((own, cumulative, cumulative[closes[first:last]], edges))
-        return cls(*zip(*strata, strict=True), jumps=True)
+        own_times, heights, levels, all_edges = zip(*strata, strict=True)
+        return cls(own_times, heights, levels, all_edges, jumps=True)
 
     def factors_of(self, other: "StepBaseline") -> Array:
         """The factors on this baseline's blocks that come nearest to the other."""
@@ -108,10 +128,14 @@ class StepBaseline:
     def curves(self, parameters: Parameters, stratum: int, times: Array) -> tuple[Array, Array]:
         edges, factors = self.edges[stratum], parameters["baseline_factors"]
         piece = np.clip(np.searchsorted(edges, times) - 1, 0, len(edges) - 2)
-        rise = self._cumulative(factors, stratum, edges[piece + 1]) - (piece > 0) * self._cumulative(factors, stratum, edges[piece])
+        rise = self._cumulative(factors, stratum, edges[piece + 1]) - (piece > 0) * self._cumulative(
+            factors, stratum, edges[piece]
+        )
         hazard = np.maximum(rise, 0.0) / np.diff(edges)[piece]
         with np.errstate(divide="ignore"):
-            return np.log(hazard), self._cumulative(factors, stratum, times) + hazard * np.maximum(times - edges[-1], 0.0)
+            return np.log(hazard), self._cumulative(factors, stratum, times) + hazard * np.maximum(
+                times - edges[-1], 0.0
+            )
 
     def corners(self) -> Array:
         return np.concatenate(self.times)
@@ -157,7 +181,9 @@ class ProportionalHazard:
             own = rows.stratum == stratum
             asked = times if len(times) == 1 else times[own]
             distinct, where = np.unique(asked, return_inverse=True)
-            for out, curve in zip((log_hazard, cumulative), self.baseline.curves(parameters, stratum, distinct), strict=True):
+            for out, curve in zip(
+                (log_hazard, cumulative), self.baseline.curves(parameters, stratum, distinct), strict=True
+            ):
                 out[:, own] = curve[:, where.reshape(asked.shape)]
         log_hazard += eta
         cumulative *= np.exp(np.minimum(eta, 300.0))

@@ -45,7 +45,10 @@ def _finish(ax: Any, xlabel: str, ylabel: str) -> Any:
 
 def _row_labels(new: Any) -> list[str]:
     frame = as_frame(new).iloc[:, :4]
-    return [", ".join(f"{name} = {value}" for name, value in zip(frame.columns, row, strict=True)) for row in frame.astype(object).to_numpy()]
+    return [
+        ", ".join(f"{name} = {value}" for name, value in zip(frame.columns, row, strict=True))
+        for row in frame.astype(object).to_numpy()
+    ]
 
 
 class Plotting(Checking):
@@ -69,23 +72,42 @@ class Plotting(Checking):
             curves = [(rows.take(slice(r, r + 1)), label) for r, label in enumerate(_row_labels(new))]
         ax = _axes(ax)
         for row, label in curves:
-            table = self._by_chunks(lambda p, r: self._curves(p, r, times, kind, frailty), row, len(times), prob, GRID_DRAWS)
+            table = self._by_chunks(
+                lambda p, r: self._curves(p, r, times, kind, frailty), row, len(times), prob, GRID_DRAWS
+            )
             _band(ax, times, table[0], label)
         ax.set_xlim(left=0)
         if kind != "log_hazard":
             ax.set_ylim(0, 1 if kind == "survival" else None)
         which = {"marginal": "marginal", "cluster": "the cluster's own", "none": "frailty 1"}[frailty]
-        return _finish(ax, "gap time" if design.clock == "gap" else "time", kind.replace("_", " ") + (f" ({which})" if design.groupings else ""))
+        return _finish(
+            ax,
+            "gap time" if design.clock == "gap" else "time",
+            kind.replace("_", " ") + (f" ({which})" if design.groupings else ""),
+        )
 
-    def plot_hazard(self, new: Any = None, times: Any = None, frailty: str = "none", *, log: bool = False, prob: float = 0.95, ax: Any = None) -> Any:
+    def plot_hazard(
+        self,
+        new: Any = None,
+        times: Any = None,
+        frailty: str = "none",
+        *,
+        log: bool = False,
+        prob: float = 0.95,
+        ax: Any = None,
+    ) -> Any:
         """The hazard of each row of `new`; by default, of numbers at their means and factors at their first levels."""
         return self._plot_curves("log_hazard" if log else "hazard", new, times, frailty, prob, ax)
 
-    def plot_survival(self, new: Any = None, times: Any = None, frailty: str = "marginal", *, prob: float = 0.95, ax: Any = None) -> Any:
+    def plot_survival(
+        self, new: Any = None, times: Any = None, frailty: str = "marginal", *, prob: float = 0.95, ax: Any = None
+    ) -> Any:
         """The survival curve of each row of `new`, with the default of `plot_hazard`."""
         return self._plot_curves("survival", new, times, frailty, prob, ax)
 
-    def plot_hazard_ratio(self, new: Any, reference: Any, times: Any = None, frailty: str = "none", *, prob: float = 0.95, ax: Any = None) -> Any:
+    def plot_hazard_ratio(
+        self, new: Any, reference: Any, times: Any = None, frailty: str = "none", *, prob: float = 0.95, ax: Any = None
+    ) -> Any:
         """`hazard_ratio` over time."""
         ratios, ax = self.hazard_ratio(new, reference, self._plot_times(times), frailty, prob=prob), _axes(ax)
         for (_, own), label in zip(ratios.groupby("row"), _row_labels(new), strict=True):
@@ -102,12 +124,16 @@ class Plotting(Checking):
         own = [label for label in numeric if self._axis_name(label) == covariate]
         values = np.linspace(numeric[own[0]].low, numeric[own[0]].high, 40)
         rows: Rows = design.typical_rows(len(values), dict.fromkeys(own, values))
-        surface = self._by_chunks(lambda p, r: self._curves(p, r, times, "log_hazard", "none"), rows, len(times), 0.95, 200)
+        surface = self._by_chunks(
+            lambda p, r: self._curves(p, r, times, "log_hazard", "none"), rows, len(times), 0.95, 200
+        )
         ax = _axes(ax)
         ax.figure.colorbar(ax.contourf(times, values, surface[..., 0], levels=15), ax=ax, label="log hazard")
         return _finish(ax, "time", covariate)
 
-    def plot_effect(self, term: str, at: Any = None, *, prob: float = 0.95, band: str | None = None, ax: Any = None) -> Any:
+    def plot_effect(
+        self, term: str, at: Any = None, *, prob: float = 0.95, band: str | None = None, ax: Any = None
+    ) -> Any:
         """`effect` as curves, or as a surface if the term has two numeric variables."""
         table, ax = self.effect(term, at, prob=prob, band=band), _axes(ax)
         keys = list(table.columns[:-4])
@@ -115,16 +141,28 @@ class Plotting(Checking):
         label = f"{':'.join(self._term(term))}, on the log hazard"
         if len(keys) == len(numeric) == 2:
             grid = table.pivot_table(index=numeric[1], columns=numeric[0], values="estimate")
-            ax.figure.colorbar(ax.contourf(grid.columns, grid.index, grid, levels=15, cmap="RdBu_r"), ax=ax, label=_text(label))
+            ax.figure.colorbar(
+                ax.contourf(grid.columns, grid.index, grid, levels=15, cmap="RdBu_r"), ax=ax, label=_text(label)
+            )
             return _finish(ax, *numeric)
         ax.axhline(0, color="grey", linewidth=0.8)
         if not numeric:
-            ax.errorbar(range(len(table)), table["estimate"], np.abs(table[["lower", "upper"]].to_numpy().T - table["estimate"].to_numpy()), fmt="o")
+            ax.errorbar(
+                range(len(table)),
+                table["estimate"],
+                np.abs(table[["lower", "upper"]].to_numpy().T - table["estimate"].to_numpy()),
+                fmt="o",
+            )
             ax.set_xticks(range(len(table)), [_text(":".join(row)) for row in table[keys].to_numpy()])
             return _finish(ax, ":".join(keys), label)
         others = [key for key in keys if key != numeric[0]]
         for name, own in table.groupby(others, sort=False) if others else [((), table)]:
-            _band(ax, own[numeric[0]], own.iloc[:, -4:], ", ".join(f"{k} = {v}" for k, v in zip(others, name, strict=True)))
+            _band(
+                ax,
+                own[numeric[0]],
+                own.iloc[:, -4:],
+                ", ".join(f"{k} = {v}" for k, v in zip(others, name, strict=True)),
+            )
         return _finish(ax, numeric[0], label)
 
     def plot_frailty_density(self, values: Any = None, *, prob: float = 0.95, ax: Any = None) -> Any:
@@ -135,7 +173,9 @@ class Plotting(Checking):
         ax.set(xlim=(0, None), ylim=(0, min(1.05 * table["upper"].max(), 2.5 * table["estimate"].max()) or 1))
         return _finish(ax, "frailty", "density")
 
-    def plot_frailties(self, grouping: str | None = None, term: str | None = None, *, prob: float = 0.95, ax: Any = None) -> Any:
+    def plot_frailties(
+        self, grouping: str | None = None, term: str | None = None, *, prob: float = 0.95, ax: Any = None
+    ) -> Any:
         """Each cluster's frailty with its interval, in rising order; by default of the first grouping and term."""
         table = self.frailties(grouping, prob)
         table = table[table["grouping"] == table["grouping"].iloc[0]]
@@ -143,13 +183,19 @@ class Plotting(Checking):
         check_choice("term", term, table["term"].unique())
         table, ax = table[table["term"] == term].sort_values("estimate"), _axes(ax)
         ranks, few = np.arange(len(table)), len(table) <= 40
-        ax.vlines(ranks, table["lower"], table["upper"], alpha=0.8 if few else 0.3, linewidth=min(1.5, 300 / len(table) + 0.2))
+        ax.vlines(
+            ranks, table["lower"], table["upper"], alpha=0.8 if few else 0.3, linewidth=min(1.5, 300 / len(table) + 0.2)
+        )
         ax.plot(ranks, table["estimate"], "o", markersize=4 if few else 1.5)
         ax.axhline(1, color="grey", linewidth=0.8)
         ax.set_yscale("log")
         if few:
             ax.set_xticks(ranks, map(_text, table["cluster"]), rotation=90, fontsize="small")
-        return _finish(ax, table["grouping"].iloc[0] + ("" if few else ", in order of frailty"), "frailty" + ("" if term == "1" else f" of {term}"))
+        return _finish(
+            ax,
+            table["grouping"].iloc[0] + ("" if few else ", in order of frailty"),
+            "frailty" + ("" if term == "1" else f" of {term}"),
+        )
 
     def plot_frailty_pairs(self, grouping: str | None = None, *, ax: Any = None) -> Any:
         """Two frailties of each cluster against each other: two processes', or an intercept's and a slope's."""
@@ -183,17 +229,34 @@ class Plotting(Checking):
         _finish(ax[1], "time" if curve == "hazard" else "normal score of the frailty", "probability of a knot")
         return ax
 
-    def plot_check(self, by: Any = None, *, draws: int = 200, prob: float = 0.95, data: Any = None, random_seed: Any = None, ax: Any = None) -> Any:
+    def plot_check(
+        self,
+        by: Any = None,
+        *,
+        draws: int = 200,
+        prob: float = 0.95,
+        data: Any = None,
+        random_seed: Any = None,
+        ax: Any = None,
+    ) -> Any:
         """`check_survival`: each Kaplan-Meier curve, as steps, over the band that the fit predicts for it."""
         table, ax = self.check_survival(by, draws=draws, prob=prob, data=data, random_seed=random_seed), _axes(ax)
         for name, own in table.groupby("group", sort=False):
             line = _band(ax, own["time"], own.iloc[:, 2:6])
             line.set(linestyle=":", linewidth=1)
-            ax.step(own["time"], own["kaplan_meier"], where="mid", color=line.get_color(), label=_text(f"{by} = {name}" if isinstance(by, str) else name))
+            ax.step(
+                own["time"],
+                own["kaplan_meier"],
+                where="mid",
+                color=line.get_color(),
+                label=_text(f"{by} = {name}" if isinstance(by, str) else name),
+            )
         ax.set(xlim=(0, None), ylim=(0, 1))
         return _finish(ax, "time", "Kaplan-Meier (steps) and the fit (band)")
 
-    def plot_residuals(self, kind: str = "cox_snell", against: str | None = None, *, data: Any = None, ax: Any = None) -> Any:
+    def plot_residuals(
+        self, kind: str = "cox_snell", against: str | None = None, *, data: Any = None, ax: Any = None
+    ) -> Any:
         """Cox-Snell residuals against their own cumulative hazard; others against a column or the row's position."""
         residuals, observed, ax = self.residuals(kind, data=data).to_numpy(), self._observed(data), _axes(ax)
         if kind == "cox_snell" and against is None:
@@ -221,5 +284,7 @@ class Plotting(Checking):
         prior, posterior = pairs[parameter]
         edges, ax = np.linspace(0, 1.5 * np.quantile(posterior, 0.995), 50), _axes(ax)
         for label, values in (("prior", prior), ("posterior", posterior)):
-            ax.stairs(np.histogram(values, edges)[0] / len(values) / edges[1], edges, fill=True, alpha=0.45, label=label)
+            ax.stairs(
+                np.histogram(values, edges)[0] / len(values) / edges[1], edges, fill=True, alpha=0.45, label=label
+            )
         return _finish(ax, parameter, "density")

@@ -32,6 +32,10 @@ def distinct_rows(rows: Rows) -> tuple[Rows, Array]:
     return rows.take(first), inverse.ravel()
 
 
+def for_rows(function: Callable[[Parameters, Rows], Array], rows: Rows) -> Callable[[Parameters], Array]:
+    return lambda parameters: function(parameters, rows)
+
+
 def without_clusters(rows: Rows) -> Rows:
     return dataclasses.replace(rows, clusters=tuple(np.full(len(rows), -1) for _ in rows.clusters))
 
@@ -52,9 +56,15 @@ class Predicting(Summarised):
         column = Table({argument: list(times) if np.ndim(times) else [times]})[argument]
         values = as_numbers(column, argument, column.index)
         if not (np.isfinite(values) & (values >= 0)).all():
-            raise DataError(f"{argument} must be finite and not negative, but has {values[~(np.isfinite(values) & (values >= 0))][0]}.")
+            raise DataError(
+                f"{argument} must be finite and not negative, but has "
+                f"{values[~(np.isfinite(values) & (values >= 0))][0]}."
+            )
         if values.max() > self._state.horizon * (1 + 1e-7):
-            warn(f"Time {values.max():g} is beyond follow-up, which ends at {self._state.horizon:g}. The last hazard is carried on.")
+            warn(
+                f"Time {values.max():g} is beyond follow-up, which ends at {self._state.horizon:g}. "
+                "The last hazard is carried on."
+            )
         return values
 
     def _chunks(self, rows: int, times: int, draws: int | None = None) -> Iterator[slice]:
@@ -77,7 +87,13 @@ class Predicting(Summarised):
         return log_hazard, cumulative
 
     def _finish(
-        self, parameters: Parameters, rows: Rows, curves: tuple[Array, Array], kind: str, frailty: str, past: tuple[Array, Array] | None = None
+        self,
+        parameters: Parameters,
+        rows: Rows,
+        curves: tuple[Array, Array],
+        kind: str,
+        frailty: str,
+        past: tuple[Array, Array] | None = None,
     ) -> Array:
         """Integrate over the unknown frailty, given `past`: the events and cumulative hazard that it has met."""
         log_hazard, cumulative = curves
@@ -110,7 +126,9 @@ class Predicting(Summarised):
             pieces.append(cumulative[:, :, 1] - cumulative[:, :, 0] * (ends[:, 0] > 0))
         return np.concatenate(pieces, axis=1)
 
-    def _predictor(self, new: Any, times: Any, kind: str, frailty: str, given: Any, history: Any) -> tuple[Rows, Array, Array, Callable[[Parameters, Rows], Array]]:
+    def _predictor(
+        self, new: Any, times: Any, kind: str, frailty: str, given: Any, history: Any
+    ) -> tuple[Rows, Array, Array, Callable[[Parameters, Rows], Array]]:
         check_choice("kind", kind, KINDS)
         rows, inverse = distinct_rows(self._rows(new, frailty))
         times = np.sort(self._times(times))
@@ -137,18 +155,29 @@ class Predicting(Summarised):
 
     def _history(self, history: Any, rows: Rows, frailty: str) -> SurvivalData:
         if frailty != "marginal" or not rows.clusters:
-            raise ValueError("history= updates a new cluster's frailty, so it needs a frailty term and frailty='marginal'.")
+            raise ValueError(
+                "history= updates a new cluster's frailty, so it needs a frailty term and frailty='marginal'."
+            )
         past = read_like(self._state.design, history, "history", clusters=False)
         for grouping, old, new in zip(self._state.design.groupings, past.rows.slopes, rows.slopes, strict=True):
             if np.ptp(np.vstack([old, new]), axis=0).any():
                 raise DataError(
-                    f"history and new must share one frailty, but differ in the process or the slopes of {grouping.name}. "
+                    "history and new must share one frailty, but differ in the process or the slopes of "
+                    f"{grouping.name}. "
                     "Keep the rows that agree, or refit with this cluster and use frailty='cluster'."
                 )
         return past
 
     def predict(
-        self, new: Any, times: Any, kind: str = "survival", frailty: str = "marginal", *, prob: float = 0.95, given: float | None = None, history: Any = None
+        self,
+        new: Any,
+        times: Any,
+        kind: str = "survival",
+        frailty: str = "marginal",
+        *,
+        prob: float = 0.95,
+        given: float | None = None,
+        history: Any = None,
     ) -> pd.DataFrame:
         """Curves for new rows, in memory that does not grow with rows × draws.
 
@@ -176,21 +205,42 @@ class Predicting(Summarised):
         require_memory(16.0 * len(inverse) * len(times), "This prediction", "Ask for fewer rows or times.")
         return tidy(self._by_chunks(curves, rows, len(times), prob)[inverse], row=np.arange(len(inverse)), time=times)
 
-    def _by_chunks(self, function: Callable[[Parameters, Rows], Array], rows: Rows, times: int, prob: float, most: int | None = None) -> Array:
+    def _by_chunks(
+        self,
+        function: Callable[[Parameters, Rows], Array],
+        rows: Rows,
+        times: int,
+        prob: float,
+        most: int | None = None,
+    ) -> Array:
         chunks = (rows.take(chunk) for chunk in self._chunks(len(rows), times, most))
-        return np.concatenate([self._summarised(lambda p, chunk=chunk: function(p, chunk), prob, most) for chunk in chunks])  # type: ignore[misc]
+        return np.concatenate([self._summarised(for_rows(function, chunk), prob, most) for chunk in chunks])
 
     def predict_draws(
-        self, new: Any, times: Any, kind: str = "survival", frailty: str = "marginal", *, given: float | None = None, history: Any = None
+        self,
+        new: Any,
+        times: Any,
+        kind: str = "survival",
+        frailty: str = "marginal",
+        *,
+        given: float | None = None,
+        history: Any = None,
     ) -> xr.DataArray:
         """What `predict` summarises, with dimensions (chain, draw, row, time)."""
         rows, inverse, times, curves = self._predictor(new, times, kind, frailty, given, history)
         state = self._state
         count = count_draws(state.parameters)
-        require_memory(3.0 * count * len(inverse) * len(times), "Keeping every draw", "Use predict(), or fewer rows or times.")
+        require_memory(
+            3.0 * count * len(inverse) * len(times), "Keeping every draw", "Use predict(), or fewer rows or times."
+        )
         pieces = [curves(state.parameters, rows.take(chunk)) for chunk in self._chunks(len(rows), len(times))]
         values = np.concatenate(pieces, axis=1)[:, inverse].reshape(state.chains, -1, len(inverse), len(times))
-        coordinates = {"chain": range(state.chains), "draw": range(values.shape[1]), "row": range(len(inverse)), "time": times}
+        coordinates = {
+            "chain": range(state.chains),
+            "draw": range(values.shape[1]),
+            "row": range(len(inverse)),
+            "time": times,
+        }
         return xr.DataArray(values, coords=coordinates, dims=list(coordinates), name=kind)
 
     def _term(self, term: str) -> tuple[str, ...]:
@@ -249,14 +299,18 @@ class Predicting(Summarised):
                 axes.append(np.arange(len(variable.levels), dtype=float))
             else:
                 ends = (0.0, state.landmarks[-1]) if variable.kind == "time" else (variable.low, variable.high)
-                axes.append(np.linspace(*ends, (101, 41, 11)[min(len(labels), 3) - 1]))
+                axes.append(np.linspace(ends[0], ends[1], (101, 41, 11)[min(len(labels), 3) - 1]))
         values = dict(zip(labels, np.array(list(itertools.product(*axes))).T, strict=True))
 
         def draws(parameters: Parameters) -> Array:
-            return state.hazard.effect(parameters | {"smooth": parameters.get(f"smooth_{band}", parameters["smooth"])}, labels, values)
+            return state.hazard.effect(
+                parameters | {"smooth": parameters.get(f"smooth_{band}", parameters["smooth"])}, labels, values
+            )
 
         keys = {}
         for label, name in zip(labels, names, strict=True):
             levels = state.design.variables[label].levels
-            keys[f"{name}_" if name in COLUMNS else name] = np.array(levels)[values[label].astype(int)] if levels else values[label]
+            keys[f"{name}_" if name in COLUMNS else name] = (
+                np.array(levels)[values[label].astype(int)] if levels else values[label]
+            )
         return pd.concat([pd.DataFrame(keys), pd.DataFrame(self._summarised(draws, prob), columns=COLUMNS)], axis=1)

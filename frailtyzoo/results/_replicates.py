@@ -49,7 +49,9 @@ def _next_event(grid: Array, cumulative: Array, curve: Array, since: Array, rng:
     return np.where(high >= target, np.maximum(time, since * (1 + 1e-7) + 1e-12 * grid[1]), np.inf)
 
 
-def replicate(data: SurvivalData, grid: Array, cumulative: Array, recurrent: bool, rng: np.random.Generator) -> Replicate:
+def replicate(
+    data: SurvivalData, grid: Array, cumulative: Array, recurrent: bool, rng: np.random.Generator
+) -> Replicate:
     """`cumulative` is (row, time): each row's cumulative hazard on `grid`, with its frailty."""
     if recurrent:
         return _renewals(data, grid, cumulative, rng)
@@ -60,7 +62,9 @@ def replicate(data: SurvivalData, grid: Array, cumulative: Array, recurrent: boo
     later = np.append(times, data.stop.max())[np.searchsorted(uncensored[1:], target)]
     censoring = np.where(data.event == 1, later, data.stop)
     time = _next_event(grid, cumulative, np.arange(len(data)), data.start, rng)
-    return Replicate(np.arange(len(data)), data.start, np.minimum(time, censoring), (time <= censoring) * 1.0, data.origin)
+    return Replicate(
+        np.arange(len(data)), data.start, np.minimum(time, censoring), (time <= censoring) * 1.0, data.origin
+    )
 
 
 def _renewals(data: SurvivalData, grid: Array, cumulative: Array, rng: np.random.Generator) -> Replicate:
@@ -80,7 +84,10 @@ def _renewals(data: SurvivalData, grid: Array, cumulative: Array, rng: np.random
         if not len(row):
             break
         if rounds > most:
-            warn(f"A draw gives some subjects over {most} rows, and their follow-up is cut there. A weak prior often does.")
+            warn(
+                f"A draw gives some subjects over {most} rows, and their follow-up is cut there. "
+                "A weak prior often does."
+            )
             break
         time = origin + _next_event(grid, cumulative, row, now - origin, rng)
         event = time < closes[row]

@@ -62,7 +62,9 @@ def report_html(fit: Plotting, state: FitState, heading: str, has_data: bool) ->
     if state.design.groupings:
         plots["The law of the frailty."] = lambda ax: fit.plot_frailty_density(ax=ax)
         plots["Each cluster's frailty."] = lambda ax: fit.plot_frailties(ax=ax)
-        sections.append(f"<h2>How much clusters differ</h2>{table_html(fit.heterogeneity().set_index(['grouping', 'measure']))}")
+        sections.append(
+            f"<h2>How much clusters differ</h2>{table_html(fit.heterogeneity().set_index(['grouping', 'measure']))}"
+        )
     if any(item.prior is not None for item in state.quantities):
         plots["The frailty variance before and after the data."] = lambda ax: fit.plot_prior_posterior(ax=ax)
     if has_data:
@@ -72,9 +74,11 @@ def report_html(fit: Plotting, state: FitState, heading: str, has_data: bool) ->
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">"""
+        """<meta http-equiv="Content-Security-Policy" """
+        """content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">"""
         f"<title>{escape(state.model)} report</title><style>{_STYLE}</style></head><body>"
-        f"<h1>{escape(state.model)}</h1><p><code>{escape(fit.formula)}</code></p><p>{escape(heading)} Intervals hold 95%.</p>"
+        f"<h1>{escape(state.model)}</h1><p><code>{escape(fit.formula)}</code></p><p>{escape(heading)} Intervals "
+        "hold 95%.</p>"
         f'{warnings_html(fit.warnings)}{"".join(sections)}<h2>Plots</h2><div class="plots">{figures}</div>'
         f"<h2>The model</h2><pre>{escape(state.description)}</pre></body></html>"
     )

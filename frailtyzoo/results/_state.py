@@ -38,7 +38,9 @@ class Quantity:
 
     @property
     def coordinates(self) -> list[str]:
-        return [prefix + label for prefix, label in zip(self.prefixes or ("",) * len(self.labels), self.labels, strict=True)]
+        return [
+            prefix + label for prefix, label in zip(self.prefixes or ("",) * len(self.labels), self.labels, strict=True)
+        ]
 
 
 def quantity(variable: str, draws: Array, dimension: str | None = None, labels: Any = (), **rest: Any) -> Quantity:

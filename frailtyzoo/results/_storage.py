@@ -47,7 +47,10 @@ def _encode(value: Any, arrays: list[Array]) -> Any:
         return {"array": len(arrays) - 1}
     if dataclasses.is_dataclass(value):
         tag = next(tag for tag, cls in RECORDS.items() if cls is type(value))
-        return {"record": tag, "fields": {f.name: _encode(getattr(value, f.name), arrays) for f in dataclasses.fields(value)}}
+        return {
+            "record": tag,
+            "fields": {f.name: _encode(getattr(value, f.name), arrays) for f in dataclasses.fields(value)},
+        }
     if isinstance(value, dict):
         return {"dict": {key: _encode(item, arrays) for key, item in value.items()}}
     if isinstance(value, tuple | list):
@@ -78,7 +81,9 @@ def save(state: FitState, posterior: dict[str, xr.Dataset], path: str | os.PathL
     root = xr.Dataset(attrs={"format": "frailtyzoo", "format_version": FORMAT_VERSION})
     checksums = {"/fit": {name: {"fletcher32": True} for name in content}}
     with replacing(path) as scratch:
-        xr.DataTree.from_dict({"/": root, "fit": content, **posterior}).to_netcdf(scratch, engine="h5netcdf", encoding=checksums)
+        xr.DataTree.from_dict({"/": root, "fit": content, **posterior}).to_netcdf(
+            scratch, engine="h5netcdf", encoding=checksums
+        )
 
 
 def read(path: str | os.PathLike[str]) -> FitState:
@@ -90,12 +95,16 @@ def read(path: str | os.PathLike[str]) -> FitState:
             raise DataError(f"{file} is not a saved frailtyzoo fit: it is not a netCDF-4 file.")
     try:
         with xr.open_dataset(file, engine="h5netcdf", decode_cf=False, phony_dims="access") as root:
-            kind, version = root.attrs.get("format"), root.attrs.get("format_version")
+            kind, version = root.attrs.get("format"), root.attrs.get("format_version", 0)
         if str(kind) != "frailtyzoo":
             raise DataError(f"{file} is a netCDF file, but not a saved frailtyzoo fit.")
         if version > FORMAT_VERSION:
-            raise DataError(f"{file} has the newer format {version}; this frailtyzoo reads up to {FORMAT_VERSION}. Upgrade it.")
-        with xr.open_dataset(file, engine="h5netcdf", group="fit", decode_times=False, decode_timedelta=False) as content:
+            raise DataError(
+                f"{file} has the newer format {version}; this frailtyzoo reads up to {FORMAT_VERSION}. Upgrade it."
+            )
+        with xr.open_dataset(
+            file, engine="h5netcdf", group="fit", decode_times=False, decode_timedelta=False
+        ) as content:
             require_memory(content.nbytes / 4, f"Opening {file}", "Open it on a larger machine.")
             state = _decode(json.loads(content["layout"].to_numpy().tobytes()), content)
         if not isinstance(state, FitState):
@@ -104,4 +113,6 @@ def read(path: str | os.PathLike[str]) -> FitState:
     except (DataError, TooLarge, PermissionError):
         raise
     except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
-        raise DataError(f"{file} is cut short or damaged, and cannot be opened ({error}). Save or copy it again.") from None
+        raise DataError(
+            f"{file} is cut short or damaged, and cannot be opened ({error}). Save or copy it again."
+        ) from None

@@ -42,7 +42,10 @@ def summarise(draws: Array, estimate: Array | None, prob: float) -> Array:
 def tidy(table: Array, **axes: Any) -> pd.DataFrame:
     """A summary as a frame with one column for each of its leading dimensions."""
     mesh = np.meshgrid(*(np.arange(len(values)) for values in axes.values()), indexing="ij")
-    keys = {name: np.asarray(values)[positions.ravel()] for (name, values), positions in zip(axes.items(), mesh, strict=True)}
+    keys = {
+        name: np.asarray(values)[positions.ravel()]
+        for (name, values), positions in zip(axes.items(), mesh, strict=True)
+    }
     return pd.DataFrame(keys | dict(zip(COLUMNS, table.reshape(-1, 4).T, strict=True)))
 
 
@@ -55,7 +58,13 @@ def diagnose(quantities: tuple[Quantity, ...], chains: int) -> pd.DataFrame:
     if varying.any() and len(draws) >= 8 * chains:
         data = xr.Dataset({"x": (("chain", "draw", "name"), draws[:, varying].reshape(chains, -1, varying.sum()))})
         # One chain is compared with itself, half against half.
-        halves = data if chains > 1 else xr.Dataset({"x": (data["x"].dims, data["x"].to_numpy()[:, : len(draws) // 2 * 2].reshape(2, len(draws) // 2, -1))})
+        halves = (
+            data
+            if chains > 1
+            else xr.Dataset(
+                {"x": (data["x"].dims, data["x"].to_numpy()[:, : len(draws) // 2 * 2].reshape(2, len(draws) // 2, -1))}
+            )
+        )
         with np.errstate(all="ignore"):
             found = [az.ess(data, method="bulk"), az.ess(data, method="tail", prob=(0.05, 0.95)), az.rhat(halves)]
         table.iloc[varying] = np.column_stack([np.asarray(result["x"]) for result in found])
@@ -65,7 +74,9 @@ def diagnose(quantities: tuple[Quantity, ...], chains: int) -> pd.DataFrame:
 class Summarised:
     """The first layer of `Fit`."""
 
-    def __init__(self, state: FitState, data: SurvivalData | None = None, diagnostics: pd.DataFrame | None = None) -> None:
+    def __init__(
+        self, state: FitState, data: SurvivalData | None = None, diagnostics: pd.DataFrame | None = None
+    ) -> None:
         self._state, self._data = state, data
         if diagnostics is not None:
             self._diagnostics = diagnostics
@@ -158,7 +169,11 @@ class Summarised:
         for g, item in enumerate(groupings):
             if grouping in (None, item.name):
                 table = self._summarised(lambda p, g=g: np.exp(np.minimum(p[f"effects_{g}"], 80.0)), prob)  # type: ignore[misc]
-                frames.append(tidy(table, grouping=[item.name], cluster=item.labels, term=[column.name for column in item.columns]))
+                frames.append(
+                    tidy(
+                        table, grouping=[item.name], cluster=item.labels, term=[column.name for column in item.columns]
+                    )
+                )
                 if item.own_column is not None:
                     frames[-1] = frames[-1].iloc[np.arange(len(item.levels)) * len(item.columns) + item.own_column]
         return pd.concat(frames, ignore_index=True)
@@ -182,14 +197,18 @@ class Summarised:
             groups["sample_stats"] = xr.Dataset({name: array(values) for name, values in state.statistics.items()})
         groupings = state.design.groupings
         if state.log_likelihood is not None:
-            units = {"cluster": groupings[0].labels} if groupings else {"cluster": np.arange(state.log_likelihood.shape[1])}
+            units = (
+                {"cluster": groupings[0].labels} if groupings else {"cluster": np.arange(state.log_likelihood.shape[1])}
+            )
             groups["log_likelihood"] = xr.Dataset({"events": array(state.log_likelihood, **units)})
         frailties = {}
         for g, item in enumerate(groupings):
             name = "cluster" if len(groupings) == 1 else f"cluster_{g}"
             slopes = {} if item.is_intercept else {f"term_{g}": [column.name for column in item.columns]}
             values = np.exp(np.minimum(state.parameters[f"effects_{g}"], 80.0))
-            frailties[name.replace("cluster", "frailty")] = array(values, **{name: item.labels}, **slopes).assign_attrs(grouping=item.name)
+            frailties[name.replace("cluster", "frailty")] = array(values, **{name: item.labels}, **slopes).assign_attrs(
+                grouping=item.name
+            )
         return groups | ({"frailties": xr.Dataset(frailties)} if frailties else {})
 
     @cached_property

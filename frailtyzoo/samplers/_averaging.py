@@ -25,7 +25,10 @@ class Batch:
 
 @dataclass(frozen=True)
 class Average:
-    """`covariances` holds the estimate's, then the same with each batch left out. `error` is its Monte Carlo covariance."""
+    """`covariances` holds the estimate's, then the same with each batch left out.
+
+    `error` is its Monte Carlo covariance.
+    """
 
     estimate: Array
     covariances: Array
@@ -45,7 +48,9 @@ def trend(path: Array) -> float:
 
 def average(batches: list[Batch]) -> Average:
     """One Newton step from the mean of the path, with Louis's information; errors by the jackknife over batches."""
-    x, score, complete, missing, size = (np.array([getattr(batch, name) for batch in batches]) for name in ("x", "score", "complete", "missing", "size"))
+    x, score, complete, missing, size = (
+        np.array([getattr(batch, name) for batch in batches]) for name in ("x", "score", "complete", "missing", "size")
+    )
     weights = np.vstack([np.ones(len(size)), 1 - np.eye(len(size))]) * size
     weights /= weights.sum(axis=1, keepdims=True)
     mean_x, mean_score, mean_complete = weights @ x, weights @ score, np.tensordot(weights, complete, 1)

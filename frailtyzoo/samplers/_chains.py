@@ -18,7 +18,14 @@ from frailtyzoo.samplers._density import Layout
 Trace = dict[str, Array]
 # A chain takes its seed, a function to call at each iteration, and a function that says when to stop.
 Chain = Callable[[np.random.SeedSequence, Callable[[], None], Callable[[], bool]], Trace]
-_NUTPIE_STATISTICS = {"diverging": "diverging", "energy": "energy", "logp": "lp", "n_steps": "n_steps", "step_size": "step_size", "depth": "tree_depth"}
+_NUTPIE_STATISTICS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "logp": "lp",
+    "n_steps": "n_steps",
+    "step_size": "step_size",
+    "depth": "tree_depth",
+}
 _JITTER = 0.5
 
 
@@ -31,7 +38,12 @@ def nuts_chain(density: Any, centre: Array, tune: int, draws: int, target_accept
         return centre + np.random.default_rng(seed).uniform(-_JITTER, _JITTER, len(centre))
 
     def chain(seed: np.random.SeedSequence, tick: Callable[[], None], stopped: Callable[[], bool]) -> Trace:
-        settings = {"tune": tune, "draws": draws, "target_accept": target_accept, "seed": int(seed.generate_state(1)[0])}
+        settings = {
+            "tune": tune,
+            "draws": draws,
+            "target_accept": target_accept,
+            "seed": int(seed.generate_state(1)[0]),
+        }
         sampler = start_nutpie(value_and_gradient, start, len(centre), tick, low_rank=low_rank, **settings)
         interrupted, trace = False, None
         while trace is None:
@@ -47,7 +59,9 @@ def nuts_chain(density: Any, centre: Array, tune: int, draws: int, target_accept
     return chain
 
 
-def step_chain(step: Any, layout: Layout, start: Callable[[np.random.Generator], dict[str, Array]], tune: int, draws: int) -> Chain:
+def step_chain(
+    step: Any, layout: Layout, start: Callable[[np.random.Generator], dict[str, Array]], tune: int, draws: int
+) -> Chain:
     def chain(seed: np.random.SeedSequence, tick: Callable[[], None], stopped: Callable[[], bool]) -> Trace:
         rng = np.random.default_rng(seed)
         point = start(rng)
@@ -72,8 +86,13 @@ def step_chain(step: Any, layout: Layout, start: Callable[[np.random.Generator],
     return chain
 
 
-def run_chains(chain: Chain, seeds: list[np.random.SeedSequence], cores: int, tune: int, draws: int, progressbar: bool) -> Trace:
-    """Each column with dimensions (chain, draw, ...). The result does not depend on `cores`, and is smaller after an interrupt."""
+def run_chains(
+    chain: Chain, seeds: list[np.random.SeedSequence], cores: int, tune: int, draws: int, progressbar: bool
+) -> Trace:
+    """Each column with dimensions (chain, draw, ...).
+
+    The result does not depend on `cores`, and is smaller after an interrupt.
+    """
     can_fork = "fork" in multiprocessing.get_all_start_methods() and not multiprocessing.current_process().daemon
     with progress("Sampling", len(seeds) * (tune + draws), progressbar) as update, one_blas_thread():
         if can_fork and min(cores, len(seeds)) > 1:
@@ -88,7 +107,9 @@ def run_chains(chain: Chain, seeds: list[np.random.SeedSequence], cores: int, tu
     return {name: np.stack([trace[name][: lengths[count - 1]] for trace in traces[:count]]) for name in traces[0]}
 
 
-def _in_turn(chain: Chain, seeds: list[np.random.SeedSequence], draws: int, update: Callable[[int], None]) -> list[Trace]:
+def _in_turn(
+    chain: Chain, seeds: list[np.random.SeedSequence], draws: int, update: Callable[[int], None]
+) -> list[Trace]:
     done, traces = 0, []
 
     def tick() -> None:
@@ -106,7 +127,9 @@ def _in_turn(chain: Chain, seeds: list[np.random.SeedSequence], draws: int, upda
     return traces
 
 
-def _in_processes(chain: Chain, seeds: list[np.random.SeedSequence], cores: int, update: Callable[[int], None]) -> list[Trace]:
+def _in_processes(
+    chain: Chain, seeds: list[np.random.SeedSequence], cores: int, update: Callable[[int], None]
+) -> list[Trace]:
     """Forked workers inherit the compiled density. Threads would queue for Python's lock at every gradient."""
     context = multiprocessing.get_context("fork")
     counts, stop = context.RawArray("q", cores), context.RawValue("b", 0)

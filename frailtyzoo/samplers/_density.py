@@ -37,7 +37,9 @@ def central_point(model: Any) -> dict[str, Array]:
         initval_strategies=model.rvs_to_initial_values,
         return_transformed=True,
     )
-    return {model.rvs_to_values[rv].name: value for rv, value in zip(model.free_RVs, run_once([], expressions), strict=True)}
+    return {
+        model.rvs_to_values[rv].name: value for rv, value in zip(model.free_RVs, run_once([], expressions), strict=True)
+    }
 
 
 def compile_function(inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
@@ -108,7 +110,9 @@ def _without_data(graph: Any) -> tuple[Any, dict[Any, Array]]:
                     inputs[item] = item.type()
     # graph_replace would insist on the constants' own shapes.
     if inputs:
-        graph = clone_get_equiv([], [graph], copy_inputs=False, copy_orphans=False, memo=dict(inputs), strict=False)[graph]
+        graph = clone_get_equiv([], [graph], copy_inputs=False, copy_orphans=False, memo=dict(inputs), strict=False)[
+            graph
+        ]
     return graph, {new: np.array(old.data) for old, new in inputs.items()}
 
 
@@ -117,7 +121,12 @@ def _structure(graph: Any, inputs: list[Any]) -> tuple[Any, ...]:
     names: dict[Any, Any] = {variable: (position, variable.type) for position, variable in enumerate(inputs)}
     nodes = []
     for node in toposort([graph]):
-        nodes.append((node.op, *(item.signature() if isinstance(item, Constant) else names.get(item, item) for item in node.inputs)))
+        nodes.append(
+            (
+                node.op,
+                *(item.signature() if isinstance(item, Constant) else names.get(item, item) for item in node.inputs),
+            )
+        )
         names |= {output: (len(nodes), k) for k, output in enumerate(node.outputs)}
     return (*nodes, *(variable.type for variable in inputs))
 
@@ -130,7 +139,9 @@ def evaluate_draws(model: Any, tensors: dict[str, Any], draws: dict[str, Array])
     vectorised = vectorize_graph(graphs, batches)
     function = pytensor.function(list(batches.values()), vectorised, mode=python_mode(), on_unused_input="ignore")
     with np.errstate(all="ignore"):
-        pieces = [function(*(draws[v.name][first : first + _BATCH] for v in batches)) for first in range(0, count, _BATCH)]
+        pieces = [
+            function(*(draws[v.name][first : first + _BATCH] for v in batches)) for first in range(0, count, _BATCH)
+        ]
     return {
         name: np.concatenate(results) if np.ndim(results[0]) > graph.ndim else np.repeat(results[:1], count, axis=0)
         for name, graph, results in zip(tensors, graphs, zip(*pieces, strict=True), strict=True)

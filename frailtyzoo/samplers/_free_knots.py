@@ -26,7 +26,9 @@ def count_log_prior(prior: priors.Prior, most: int) -> Array:
         case priors.NegativeBinomial(mu=mu, alpha=alpha):
             log_mass = stats.nbinom.logpmf(counts, alpha, alpha / (alpha + mu))
         case _:
-            raise ValueError(f"A number of knots takes Poisson, Geometric or NegativeBinomial from fz.priors, not {prior!r}.")
+            raise ValueError(
+                f"A number of knots takes Poisson, Geometric or NegativeBinomial from fz.priors, not {prior!r}."
+            )
     return log_mass - special.logsumexp(log_mass)
 
 
@@ -67,7 +69,9 @@ class _FreeKnots(Continuous):
     def logp(value: Any, mu: Any, sigma: Any, places: Any, log_prior: Any, template: Any) -> Any:
         most, candidates = log_prior.type.shape[0] - 1, places.type.shape[0] - 2
         counts = np.arange(most + 1)
-        log_sets = special.gammaln(candidates + 1) - special.gammaln(counts + 1) - special.gammaln(candidates - counts + 1)
+        log_sets = (
+            special.gammaln(candidates + 1) - special.gammaln(counts + 1) - special.gammaln(candidates - counts + 1)
+        )
         count, used = _weights_in_use(pt.specify_shape(value, template.type.shape), places, log_prior)
         normal = -0.5 * ((value[most + 2 :] - mu) / sigma) ** 2 - pt.log(sigma) - 0.5 * np.log(2 * np.pi)
         return (log_prior - log_sets)[count] + pt.sum(used * normal)
@@ -157,8 +161,14 @@ class FreeKnotSpline:
 
     def basis(self, x: Any) -> Any:
         """The basis functions at `x`: one row a point, one column a weight."""
-        x = pt.clip(pt.as_tensor_variable(np.asarray(x) if not hasattr(x, "owner") else x), self._places[0], np.nextafter(self._places[-1], -np.inf))[..., None]
-        knots = pt.concatenate([np.full(self._order - 1, self._places[0]), self.breaks, np.full(self._order - 1, self._places[-1])])
+        x = pt.clip(
+            pt.as_tensor_variable(np.asarray(x) if not hasattr(x, "owner") else x),
+            self._places[0],
+            np.nextafter(self._places[-1], -np.inf),
+        )[..., None]
+        knots = pt.concatenate(
+            [np.full(self._order - 1, self._places[0]), self.breaks, np.full(self._order - 1, self._places[-1])]
+        )
         values = ((knots[:-1] <= x) & (x < knots[1:])).astype("float64")
         for degree in range(1, self._order):
             spans = knots[degree:] - knots[:-degree]

@@ -120,7 +120,17 @@ def _paper_death(weights: Array, i: int, ratios: Array) -> float:
 
 
 @kernel
-def propose(value: Array, places: Array, chances: Array, order: int, paper: bool, scale: float, reach: int, uniforms: Array, normal: float) -> tuple[int, float, float, float]:
+def propose(
+    value: Array,
+    places: Array,
+    chances: Array,
+    order: int,
+    paper: bool,
+    scale: float,
+    reach: int,
+    uniforms: Array,
+    normal: float,
+) -> tuple[int, float, float, float]:
     """Make one proposal: its kind, log proposal ratio (NaN to reject), log Jacobian and a death's offset.
 
     ``chances[:, n]`` are the probabilities of a birth and of a death with n knots.
@@ -149,7 +159,9 @@ def propose(value: Array, places: Array, chances: Array, order: int, paper: bool
         while i < count and breaks[i + 1] <= places[target]:
             target, i = target + 1, i + 1
         ratios, offset = _boehm_ratios(breaks, count + 1, order, i, places[target]), scale * normal
-        log_jacobian = _paper_birth(weights, i, ratios, uniforms[2]) if paper else _orthogonal_birth(weights, i, ratios, offset)
+        log_jacobian = (
+            _paper_birth(weights, i, ratios, uniforms[2]) if paper else _orthogonal_birth(weights, i, ratios, offset)
+        )
         _shift(breaks, i + 1, 1, 0.0)
         breaks[i + 1] = places[target]
     else:
@@ -157,7 +169,9 @@ def propose(value: Array, places: Array, chances: Array, order: int, paper: bool
         place, count = breaks[i + 1], count - 1
         _shift(breaks, i + 1, -1, places[-1])
         ratios = _boehm_ratios(breaks, count + 1, order, i, place)
-        log_jacobian, offset = (_paper_death(weights, i, ratios), 0.0) if paper else _orthogonal_death(weights, i, ratios)
+        log_jacobian, offset = (
+            (_paper_death(weights, i, ratios), 0.0) if paper else _orthogonal_death(weights, i, ratios)
+        )
     # The birth's ratio from `count` knots; a death has its inverse.
     log_ratio = math.log(chances[1, count + 1] / (count + 1) * (candidates - count) / chances[0, count])
     if not paper:

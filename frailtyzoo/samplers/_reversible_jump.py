@@ -140,7 +140,9 @@ class ReversibleJump(BlockedStep):
 
     def reset_tuning(self) -> None:
         count = len(self._splines)
-        self.tuning = _Tuning([0.7] * count, [3.0] * count, [np.array([1.0, 0.0])] * count, 0.3 * np.eye(len(self._plain)))
+        self.tuning = _Tuning(
+            [0.7] * count, [3.0] * count, [np.array([1.0, 0.0])] * count, 0.3 * np.eye(len(self._plain))
+        )
 
     def stop_tuning(self) -> None:
         self.tune = False
@@ -157,12 +159,22 @@ class ReversibleJump(BlockedStep):
         logp, gradient = density(x)
         taken, kind, accepted = 0, MOVE, False
         for index, spline in enumerate(self._splines):
-            for uniforms, normal in zip(self.rng.random((self._jumps, 6)), self.rng.normal(size=self._jumps), strict=True):
+            for uniforms, normal in zip(
+                self.rng.random((self._jumps, 6)), self.rng.normal(size=self._jumps), strict=True
+            ):
                 proposal = x.copy()
                 # Two widths, because a knot may be needed for a fine detail or for a sharp turn.
                 scale = self.tuning.birth_scale[index] * (1.0 if uniforms[4] < 0.75 else 0.25)
                 kind, log_ratio, log_jacobian, offset = propose(
-                    proposal[spline.where], spline.places, spline.chances, spline.order, self._paper, scale, round(self.tuning.reach[index]), uniforms, normal
+                    proposal[spline.where],
+                    spline.places,
+                    spline.chances,
+                    spline.order,
+                    self._paper,
+                    scale,
+                    round(self.tuning.reach[index]),
+                    uniforms,
+                    normal,
                 )
                 accepted = False
                 if not math.isnan(log_ratio):
@@ -174,7 +186,12 @@ class ReversibleJump(BlockedStep):
                     self._tune_jump(index, kind, accepted, offset, uniforms[3] >= 0.5)
         x, statistics = self._leapfrog(density, x, logp, gradient)
         knots = sum(int(np.sum(x[s.where][1 : s.most + 1] < s.places[-1])) for s in self._splines)
-        statistics |= {"move": kind, "accepted": accepted, "jump_rate": taken / (self._jumps * len(self._splines)), "n_knots": knots}
+        statistics |= {
+            "move": kind,
+            "accepted": accepted,
+            "jump_rate": taken / (self._jumps * len(self._splines)),
+            "n_knots": knots,
+        }
         return point | self._layout.unflatten(x), [statistics]
 
     def _tune_jump(self, index: int, kind: int, accepted: bool, offset: float, local: bool) -> None:
@@ -188,7 +205,10 @@ class ReversibleJump(BlockedStep):
     def _shares(self, x: Array) -> list[tuple[Array, Array]]:
         """For each spline, the positions of its weights in use and their shares of the candidates."""
         shares = [spans(x[s.where], s.places, s.most, s.order) for s in self._splines]
-        return [(s.where.start + s.most + 2 + np.arange(len(share)), share) for s, share in zip(self._splines, shares, strict=True)]
+        return [
+            (s.where.start + s.most + 2 + np.arange(len(share)), share)
+            for s, share in zip(self._splines, shares, strict=True)
+        ]
 
     def _leapfrog(self, density: Any, x: Array, logp: float, gradient: Array) -> tuple[Array, dict[str, Any]]:
         """One Hamiltonian transition with the knots held, so that the metric may depend on them."""
@@ -224,7 +244,9 @@ class ReversibleJump(BlockedStep):
         tuning = self.tuning
         tuning.iteration += 1
         tuning.since_update += 1
-        tuning.log_step = min(tuning.log_step + 2.0 * (probability - self._target) / (tuning.since_update + 3) ** 0.6, 0.5)
+        tuning.log_step = min(
+            tuning.log_step + 2.0 * (probability - self._target) / (tuning.since_update + 3) ** 0.6, 0.5
+        )
         tuning.mean_log_step += (tuning.log_step - tuning.mean_log_step) * min(2.0 / tuning.since_update, 1.0)
         windows = tuning.iteration / _FIRST_WINDOW
         if windows <= 16:

@@ -74,7 +74,13 @@ class MarginalEstimate:
     @property
     def idata(self) -> Any:
         """The path for ArviZ, in the group ``optimization_path``. It has no posterior."""
-        return inference_data({"optimization_path": xr.Dataset.from_dataframe(self.path.rename(columns=lambda name: name.replace("/", "_")))})
+        return inference_data(
+            {
+                "optimization_path": xr.Dataset.from_dataframe(
+                    self.path.rename(columns=lambda name: name.replace("/", "_"))
+                )
+            }
+        )
 
 
 @dataclass
@@ -162,16 +168,29 @@ class StochasticApproximation(BlockedStep):
         self._layout = layout = Layout(model, self.vars, self._start)
         own = [model.values_to_rvs[variable] for variable in self.vars]
         logp = rewrite_pregrad(model.logp(vars=[rv for rv in (*model.basic_RVs, *model.potentials) if rv not in own]))
-        score = pt.concatenate([gradient.ravel() for gradient in pt.grad(logp, self.vars, disconnected_inputs="ignore")])
+        score = pt.concatenate(
+            [gradient.ravel() for gradient in pt.grad(logp, self.vars, disconnected_inputs="ignore")]
+        )
         x, (logp, score, *natural) = layout.on_vector([logp, score, *model.replace_rvs_by_values(own)])
         self._score = compile_function([x, *layout.others], [logp, score])
         self._natural = pytensor.function([x], natural, mode=python_mode())
         shapes = [np.shape(value) for value in self._natural(layout.flatten(self._start))]
-        self._names = [rv.name + (str(list(index)) if shape else "") for rv, shape in zip(own, shapes, strict=True) for index in np.ndindex(shape)]
+        self._names = [
+            rv.name + (str(list(index)) if shape else "")
+            for rv, shape in zip(own, shapes, strict=True)
+            for index in np.ndindex(shape)
+        ]
         self._columns = [f"{name.replace('/', '_')}_{what}" for name in self._names for what in ("sd", "mcse")]
-        kinds = {"optimization_path": bool, "converged": bool, "iteration": np.int64, "gain": np.float64, "sample_size": np.int64}
+        kinds = {
+            "optimization_path": bool,
+            "converged": bool,
+            "iteration": np.int64,
+            "gain": np.float64,
+            "sample_size": np.int64,
+        }
         kinds |= dict.fromkeys(self._columns, np.float64)
-        self.stats_dtypes, self.stats_dtypes_shapes = [kinds], {name: (kind, []) for name, kind in kinds.items()}
+        self.stats_dtypes = [kinds]
+        self.stats_dtypes_shapes: dict[str, Any] = {name: (kind, []) for name, kind in kinds.items()}
         self._schedule, self._tolerance, self._most = schedule, tolerance, max_iterations
         self.rng, self.tune, self._warned = get_random_generator(rng), True, False
         self.reset_tuning()
@@ -190,7 +209,13 @@ class StochasticApproximation(BlockedStep):
             warn("With StochasticApproximation the trace is an optimisation path, not a posterior.", UserWarning)
         point, state = self._advance(point), self.progress
         errors = np.full(len(self._columns), np.nan) if state.table is None else state.table[:, 1:3].ravel()
-        statistics = {"optimization_path": True, "converged": state.converged, "iteration": len(state.path), "gain": state.gain, "sample_size": state.size}
+        statistics = {
+            "optimization_path": True,
+            "converged": state.converged,
+            "iteration": len(state.path),
+            "gain": state.gain,
+            "sample_size": state.size,
+        }
         return point, [statistics | dict(zip(self._columns, errors, strict=True))]
 
     def _advance(self, point: dict[str, Array]) -> dict[str, Array]:
@@ -201,7 +226,14 @@ class StochasticApproximation(BlockedStep):
         logp, score = self._score(x, *others)
         if len(state.scores) % _INFORMATION_EVERY == 0:
             steps = _DIFFERENCE * np.maximum(np.abs(x), 0.1)
-            state.informations.append(np.array([(score - self._score(x + row, *others)[1]) / size for row, size in zip(np.diag(steps), steps, strict=True)]))
+            state.informations.append(
+                np.array(
+                    [
+                        (score - self._score(x + row, *others)[1]) / size
+                        for row, size in zip(np.diag(steps), steps, strict=True)
+                    ]
+                )
+            )
         state.scores.append(score)
         if len(state.scores) < state.size:
             return point
@@ -229,7 +261,10 @@ class StochasticApproximation(BlockedStep):
         drift = trend(np.array([x for x, _, _ in state.path[-schedule.window :]])) if k > schedule.window else 1.0
         state.burnt_in |= drift < 0.25 if schedule.burn_in is None else k > schedule.burn_in + schedule.window
         if state.burnt_in:
-            state.gain, state.size = k ** (drift - 1), schedule.size + min(int(k ** (2 * drift)), 20 * schedule.size + k * k * schedule.growing)
+            state.gain, state.size = (
+                k ** (drift - 1),
+                schedule.size + min(int(k ** (2 * drift)), 20 * schedule.size + k * k * schedule.growing),
+            )
         else:
             state.size = schedule.size + k * k * schedule.growing
 
@@ -242,10 +277,21 @@ class StochasticApproximation(BlockedStep):
             return
         state.average = found = average(state.batches)
         estimate = self._on_own_scale(found.estimate)
-        slopes = np.column_stack([(self._on_own_scale(found.estimate + row) - estimate) / 1e-6 for row in 1e-6 * np.eye(len(found.estimate))])
+        slopes = np.column_stack(
+            [(self._on_own_scale(found.estimate + row) - estimate) / 1e-6 for row in 1e-6 * np.eye(len(found.estimate))]
+        )
         errors = np.sqrt(np.einsum("jk,bkl,jl->bj", slopes, found.covariances, slopes))
-        state.table = np.column_stack([estimate, errors[0], np.sqrt(np.diag(slopes @ found.error @ slopes.T)), errors[1:].std(axis=0) * np.sqrt(len(errors) - 2)])
-        state.converged = len(state.batches) >= self._schedule.window and bool((state.table[:, 2] <= self._tolerance * state.table[:, 1]).all())
+        state.table = np.column_stack(
+            [
+                estimate,
+                errors[0],
+                np.sqrt(np.diag(slopes @ found.error @ slopes.T)),
+                errors[1:].std(axis=0) * np.sqrt(len(errors) - 2),
+            ]
+        )
+        state.converged = len(state.batches) >= self._schedule.window and bool(
+            (state.table[:, 2] <= self._tolerance * state.table[:, 1]).all()
+        )
 
     def run(
         self,
@@ -275,7 +321,9 @@ class StochasticApproximation(BlockedStep):
             latent_step = pm.CompoundStep(latent) if isinstance(latent, list) else latent
         for name in start or {}:
             check_choice("A key of start", name, self._start)
-        point = copy.deepcopy(self._start) | {name: np.asarray(value, dtype=float) for name, value in (start or {}).items()}
+        point = copy.deepcopy(self._start) | {
+            name: np.asarray(value, dtype=float) for name, value in (start or {}).items()
+        }
         give_generator(latent_step, np.random.default_rng(random_seed), 10 * self._schedule.size, 10**6)
         self.reset_tuning()
         latent_step.tune = True
@@ -293,9 +341,28 @@ class StochasticApproximation(BlockedStep):
                     latent_step.stop_tuning()
                     tuning = False
                 if not state.scores and state.table is not None:
-                    update(100 if state.converged else int(99 * min((self._tolerance * state.table[:, 1] / state.table[:, 2]).min() ** 2, 1.0)))
+                    update(
+                        100
+                        if state.converged
+                        else int(99 * min((self._tolerance * state.table[:, 1] / state.table[:, 2]).min() ** 2, 1.0))
+                    )
         if not state.converged:
-            warn(f"Stochastic approximation did not reach its tolerance in {self._most} iterations. Raise max_iterations or tolerance.", ConvergenceWarning)
-        path = pd.DataFrame([[*self._on_own_scale(x), gain, size] for x, gain, size in state.path], columns=[*self._names, "gain", "sample_size"])
-        table = np.column_stack([path.iloc[-1, :-2], np.full((len(self._names), 3), np.nan)]) if state.table is None else state.table
-        return MarginalEstimate(pd.DataFrame(table, index=self._names, columns=["estimate", "sd", "mcse", "sd_mcse"]), path.rename_axis("iteration"), state.converged)
+            warn(
+                f"Stochastic approximation did not reach its tolerance in {self._most} iterations. "
+                "Raise max_iterations or tolerance.",
+                ConvergenceWarning,
+            )
+        path = pd.DataFrame(
+            [[*self._on_own_scale(x), gain, size] for x, gain, size in state.path],
+            columns=[*self._names, "gain", "sample_size"],
+        )
+        table = (
+            np.column_stack([path.iloc[-1, :-2], np.full((len(self._names), 3), np.nan)])
+            if state.table is None
+            else state.table
+        )
+        return MarginalEstimate(
+            pd.DataFrame(table, index=self._names, columns=["estimate", "sd", "mcse", "sd_mcse"]),
+            path.rename_axis("iteration"),
+            state.converged,
+        )

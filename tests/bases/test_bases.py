@@ -15,7 +15,9 @@ def test_natural_spline_in_mixed_form_is_the_smoothing_spline():
     spline = natural_spline("x", x, rng.uniform(0.5, 2, 20), None)
     design, grid = np.column_stack([np.ones(20), spline.design(x)]), np.linspace(0, 1, 50)
     fitted = np.linalg.solve(design.T @ design + 1e-3 * np.diag([0, 0] + [1] * 18), design.T @ y)
-    np.testing.assert_allclose(fitted[0] + spline.design(grid) @ fitted[1:], make_smoothing_spline(x, y, lam=1e-3)(grid), atol=1e-8)
+    np.testing.assert_allclose(
+        fitted[0] + spline.design(grid) @ fitted[1:], make_smoothing_spline(x, y, lam=1e-3)(grid), atol=1e-8
+    )
 
 
 def test_natural_spline_has_reduced_rank_and_runs_on_as_a_line():
@@ -23,7 +25,9 @@ def test_natural_spline_has_reduced_rank_and_runs_on_as_a_line():
     spline = natural_spline("x", x, np.ones(500), None)
     assert spline.size == 29
     np.testing.assert_allclose(spline.design(x).mean(axis=0), 0, atol=1e-9)
-    np.testing.assert_allclose(np.diff(spline.design(x.max() + np.array([-1e-9, 1, 2 + 1e-9])), 2, axis=0), 0, atol=1e-8)
+    np.testing.assert_allclose(
+        np.diff(spline.design(x.max() + np.array([-1e-9, 1, 2 + 1e-9])), 2, axis=0), 0, atol=1e-8
+    )
 
 
 def test_derivative_penalty_is_the_integral():
@@ -67,7 +71,11 @@ def test_every_term_meets_its_side_conditions():
         "ordinal": factor_marginal(4, ordinal=True),
         "line": linear_marginal(2.0, 1.0),
     }
-    terms = [(label,) for label in rules] + [(TIME, label) for label in list(rules)[1:]] + [(TIME, "x", "nominal"), ("nominal", "ordinal")]
+    terms = (
+        [(label,) for label in rules]
+        + [(TIME, label) for label in list(rules)[1:]]
+        + [(TIME, "x", "nominal"), ("nominal", "ordinal")]
+    )
     basis = anova_basis(marginals, terms, 30)
     assert sum(basis.of_term(term).sum() for term in terms) == basis.size - 1
     for term in terms:
@@ -78,7 +86,10 @@ def test_every_term_meets_its_side_conditions():
             assert np.abs(masses @ design).max() < 1e-6 * np.abs(design).max()
 
 
-@pytest.mark.parametrize("place", [quantile_breaks, equal_breaks, lambda times, count, end: with_events(np.linspace(0, end, count), times, end)])
+@pytest.mark.parametrize(
+    "place",
+    [quantile_breaks, equal_breaks, lambda times, count, end: with_events(np.linspace(0, end, count), times, end)],
+)
 @pytest.mark.parametrize("seed", range(5))
 def test_each_piece_holds_an_event(place, seed):
     rng = np.random.default_rng(seed)

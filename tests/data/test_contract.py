@@ -27,7 +27,9 @@ SAME_FIT = {
     "text labels": lambda rows: rows.assign(id="patient " + rows["id"].astype(str)),
     "float labels": lambda rows: rows.assign(id=rows["id"] / 4),
     "huge labels": lambda rows: rows.assign(id=rows["id"] + 2**60),
-    "unused levels": lambda rows: rows.assign(type=pd.Categorical(rows["type"], ["none", "adult", "juvenile"]), id=pd.Categorical(rows["id"], range(3000))),
+    "unused levels": lambda rows: rows.assign(
+        type=pd.Categorical(rows["type"], ["none", "adult", "juvenile"]), id=pd.Categorical(rows["id"], range(3000))
+    ),
     "shuffled": lambda rows: rows.sample(frac=1, random_state=0),
     "repeated index": lambda rows: rows.set_axis(["a"] * len(rows)),
     "cluster as index": lambda rows: rows.set_index(["id", "eye"]),
@@ -47,7 +49,9 @@ def test_the_same_fit(eyes, form):
 def test_a_difference_of_dates_counts_days(eyes):
     rows = eyes.assign(entry=pd.Timestamp("2020-02-01"), days=(eyes["futime"] * 30).round())
     rows["exit"] = rows["entry"] + pd.to_timedelta(rows["days"], unit="D")
-    fits = [fz.AdditiveFrailty(f"Surv({time}, status) ~ trt", rows).estimate(draws=2) for time in ("exit - entry", "days")]
+    fits = [
+        fz.AdditiveFrailty(f"Surv({time}, status) ~ trt", rows).estimate(draws=2) for time in ("exit - entry", "days")
+    ]
     assert fits[0].predict({"trt": 0}, 365)["estimate"].equals(fits[1].predict({"trt": 0}, 365)["estimate"])
 
 
@@ -57,7 +61,9 @@ def test_one_and_two_are_read_as_r_reads_them(eyes):
 
 
 def changed(rows, row, **values):
-    rows = rows.astype({name: float if not isinstance(value, str) else object for name, value in values.items() if name != "type"})
+    rows = rows.astype(
+        {name: float if not isinstance(value, str) else object for name, value in values.items() if name != "type"}
+    )
     for name, value in values.items():
         rows.loc[row, name] = value
     return rows
@@ -100,7 +106,11 @@ def test_errors_name_the_cause(eyes, cls, change, message):
 
 @pytest.mark.parametrize(
     ("values", "message"),
-    [({"tstop": 219}, "event with tstart = tstop.*row 1"), ({"tstop": 100}, "tstop is before tstart in row 1"), ({"tstart": 200}, "overlap in time: rows 0, 1")],
+    [
+        ({"tstop": 219}, "event with tstart = tstop.*row 1"),
+        ({"tstop": 100}, "tstop is before tstart in row 1"),
+        ({"tstart": 200}, "overlap in time: rows 0, 1"),
+    ],
 )
 def test_impossible_intervals(table, values, message):
     with pytest.raises(fz.DataError, match=message):
@@ -132,7 +142,9 @@ def test_awkward_data_are_fitted(eyes, lenient, cls, form):
     if cls is fz.SplineFrailty:
         fit = cls(formula, rows, frailty="gamma").sample(**SHORT | {"chains": 1})
     else:
-        fit = cls(formula, rows).estimate(draws=100, random_seed=1, **{"method": "quadrature"} if cls is fz.GapTimeFrailty else {})
+        fit = cls(formula, rows).estimate(
+            draws=100, random_seed=1, **{"method": "quadrature"} if cls is fz.GapTimeFrailty else {}
+        )
     cox = fz.AdditiveFrailty(formula, rows).estimate(draws=2).summary().loc["trt"]
     assert abs(fit.summary().loc["trt", "estimate"] - cox["estimate"]) < 1.5 * cox["sd"]
     assert fit.predict({"trt": [0, 1]}, rows["futime"].median())["estimate"].between(0, 1).all()
@@ -142,13 +154,20 @@ def test_awkward_data_are_fitted(eyes, lenient, cls, form):
 def test_constant_and_collinear_covariates_are_dropped(eyes, cls):
     with pytest.warns(fz.DataWarning) as caught:
         model = cls("Surv(futime, status) ~ trt + one + untreated", eyes.assign(one=1, untreated=1 - eyes["trt"]))
-    assert [str(w.message).split(",")[0] for w in caught] == ["one is constant", "untreated is collinear with the terms before it"]
-    pd.testing.assert_frame_equal(model.estimate().summary(), cls("Surv(futime, status) ~ trt", eyes).estimate().summary())
+    assert [str(w.message).split(",")[0] for w in caught] == [
+        "one is constant",
+        "untreated is collinear with the terms before it",
+    ]
+    pd.testing.assert_frame_equal(
+        model.estimate().summary(), cls("Surv(futime, status) ~ trt", eyes).estimate().summary()
+    )
 
 
 def test_separation_is_named(eyes):
     with pytest.warns(fz.DataWarning, match="Perfect separation by 'safe'"):
-        fit = fz.AdditiveFrailty("Surv(futime, status) ~ trt + safe", eyes.assign(safe=(eyes["status"] == 0) & (eyes.index % 3 == 0))).estimate()
+        fit = fz.AdditiveFrailty(
+            "Surv(futime, status) ~ trt + safe", eyes.assign(safe=(eyes["status"] == 0) & (eyes.index % 3 == 0))
+        ).estimate()
     assert fit.summary().loc["safe", "sd"] > 100 and "separation" in repr(fit)
 
 
@@ -162,12 +181,20 @@ def test_clusters_of_one_row(eyes):
     [
         (lambda rows: fz.SplineFrailty(FORMULA, rows, hazzard="weibull"), "Did you mean 'hazard'"),
         (lambda rows: fz.SplineFrailty(FORMULA, rows, hazard="penalised"), "Did you mean 'penalized'"),
-        (lambda rows: fz.SplineFrailty(FORMULA, rows, priors={"frailty_variance": fz.priors.Gamma(1, 1)}), "Did you mean 'frailty_var"),
+        (
+            lambda rows: fz.SplineFrailty(FORMULA, rows, priors={"frailty_variance": fz.priors.Gamma(1, 1)}),
+            "Did you mean 'frailty_var",
+        ),
         (lambda rows: fz.SplineFrailty(FORMULA, rows, priors={"frailty_var": fz.priors.Normal()}), "cannot be Normal"),
         (lambda rows: fz.SplineFrailty(FORMULA, rows).sample(chain=2), "Did you mean 'chains'"),
         (lambda rows: fz.SplineFrailty(FORMULA, rows).sample(draws=0), "draws=0"),
         (lambda rows: fz.AdditiveFrailty(FORMULA, rows).estimate(random_seed="a"), "random_seed"),
-        (lambda rows: fz.AdditiveFrailty(FORMULA, rows).estimate().predict({"trt": 1, "type": "adult"}, 1, "hazzard"), "Did you mean 'hazard'"),
+        (
+            lambda rows: (
+                fz.AdditiveFrailty(FORMULA, rows).estimate().predict({"trt": 1, "type": "adult"}, 1, "hazzard")
+            ),
+            "Did you mean 'hazard'",
+        ),
         (lambda rows: fz.datasets.load("retinopaty"), "Did you mean 'retinopathy'"),
     ],
 )
@@ -183,7 +210,9 @@ def test_predicting_what_the_fit_has_not_seen(eyes):
         fit.predict(new | {"type": "adlut"}, 30)
     with pytest.warns(fz.DataWarning, match="beyond follow-up"):
         cumulative = fit.predict(new, [74.97, 100, 200], "cumulative_hazard", "none")["estimate"]
-    np.testing.assert_allclose(np.diff(cumulative) / [25.03, 100], fit.predict(new, 74.97, "hazard", "none")["estimate"][0])
+    np.testing.assert_allclose(
+        np.diff(cumulative) / [25.03, 100], fit.predict(new, 74.97, "hazard", "none")["estimate"][0]
+    )
 
 
 def test_a_fit_too_large_for_memory_is_refused(eyes, monkeypatch):

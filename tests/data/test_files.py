@@ -22,7 +22,11 @@ def csv(**options):
 
 
 def check(frame):
-    pd.testing.assert_frame_equal(frame.astype({"centre": object, "seen": "M8[ns]"}), CLEAN.astype({"centre": object, "seen": "M8[ns]"}), check_dtype=False)
+    pd.testing.assert_frame_equal(
+        frame.astype({"centre": object, "seen": "M8[ns]"}),
+        CLEAN.astype({"centre": object, "seen": "M8[ns]"}),
+        check_dtype=False,
+    )
 
 
 @pytest.fixture
@@ -39,7 +43,19 @@ QUIET = {
     **{encoding: TEXT.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
     **{f"separator {sep!r}": csv(sep=sep, na_rep="NA") for sep in ";\t| "},
     **{f"line end {end!r}": csv(lineterminator=end) for end in ("\r\n", "\r")},
-    **{f"dates {form}": csv(date_format=form) for form in ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y", "%Y/%m/%d", "%d-%b-%Y", "%B %d, %Y", "%d%b%Y", "%Y-%m-%dT%H:%M:%SZ")},
+    **{
+        f"dates {form}": csv(date_format=form)
+        for form in (
+            "%d/%m/%Y",
+            "%m/%d/%Y",
+            "%d.%m.%y",
+            "%Y/%m/%d",
+            "%d-%b-%Y",
+            "%B %d, %Y",
+            "%d%b%Y",
+            "%Y-%m-%dT%H:%M:%SZ",
+        )
+    },
     **{f"missing {word}": csv(na_rep=word) for word in ("NA", ".", "#N/A", "-")},
     "decimal commas": csv(sep=";", decimal=","),
     "quoted decimal commas": csv(decimal=","),

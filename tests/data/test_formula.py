@@ -42,7 +42,12 @@ def test_a_formula_runs_no_code(eyes, formula, tmp_path, monkeypatch):
     ],
 )
 def test_columns_are_named_as_in_r(eyes, terms, names):
-    assert read_survival(parse_formula(f"Surv(futime, status) ~ {terms}"), eyes.assign(**{"odd name": eyes["risk"]})).design.names == names
+    assert (
+        read_survival(
+            parse_formula(f"Surv(futime, status) ~ {terms}"), eyes.assign(**{"odd name": eyes["risk"]})
+        ).design.names
+        == names
+    )
 
 
 @pytest.mark.parametrize(
@@ -66,7 +71,10 @@ def test_formula_errors_say_what_would_work(eyes, cls, terms, message):
 
 
 def test_a_formula_can_be_spelt_again():
-    first = parse_formula("Surv(a - b, `c d` == 'x') ~ time() * s(`e f`, k=5) + C(g, ref='h') + strata(i) + offset(log(j)) + (1 + k | l/m)")
+    first = parse_formula(
+        "Surv(a - b, `c d` == 'x') ~ time() * s(`e f`, k=5) + C(g, ref='h') + strata(i) + offset(log(j)) + (1 "
+        "+ k | l/m)"
+    )
     again = parse_formula(first.spelt_with(list(first.terms)))
     assert {**vars(again), "text": ""} == {**vars(first), "text": ""}
 

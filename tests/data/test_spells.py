@@ -6,9 +6,16 @@ import frailtyzoo as fz
 
 
 def test_rhdnase_episodes_give_the_reference_spells(table):
-    made = fz.spells_from_episodes(table("rhdnase"), subject="id", begin="ivstart", finish="ivstop", end="end.dt - entry.dt", washout=6)
-    columns, reference = ["id", "inst", "trt", "fev", "process", "start", "stop", "event"], table("rhdnase_spells").rename(columns={"type": "process"})
-    pd.testing.assert_frame_equal(*(own[columns].sort_values(["id", "start"], ignore_index=True) for own in (made, reference)), check_dtype=False)
+    made = fz.spells_from_episodes(
+        table("rhdnase"), subject="id", begin="ivstart", finish="ivstop", end="end.dt - entry.dt", washout=6
+    )
+    columns, reference = (
+        ["id", "inst", "trt", "fev", "process", "start", "stop", "event"],
+        table("rhdnase_spells").rename(columns={"type": "process"}),
+    )
+    pd.testing.assert_frame_equal(
+        *(own[columns].sort_values(["id", "start"], ignore_index=True) for own in (made, reference)), check_dtype=False
+    )
 
 
 def test_episodes_that_overlap_or_come_late_are_reported():
@@ -24,11 +31,17 @@ def test_an_event_log_gives_back_its_spells():
     keys = ["centre", "subject"]
     people = spells.groupby(keys, as_index=False).agg(z=("z", "first"), last=("stop", "max"))
     log = people.merge(spells.query("event == 1")[[*keys, "type", "stop"]], how="left").rename(columns={"stop": "day"})
-    made = fz.spells_from_events(log.sample(frac=1, random_state=0), subject=keys, time="day", process="type", end="last")
+    made = fz.spells_from_events(
+        log.sample(frac=1, random_state=0), subject=keys, time="day", process="type", end="last"
+    )
     pd.testing.assert_frame_equal(made.rename(columns={"process": "type"})[spells.columns], spells, check_dtype=False)
 
 
-@pytest.mark.parametrize(("days", "message"), [([3, 3], "two 'fall' events at one time"), ([3, 12], "row 1"), ([3, None], "needs both")])
+@pytest.mark.parametrize(
+    ("days", "message"), [([3, 3], "two 'fall' events at one time"), ([3, 12], "row 1"), ([3, None], "needs both")]
+)
 def test_impossible_logs(days, message):
     with pytest.raises(fz.DataError, match=message):
-        fz.spells_from_events({"id": 1, "day": days, "kind": "fall", "last": 9}, subject="id", time="day", process="kind", end="last")
+        fz.spells_from_events(
+            {"id": 1, "day": days, "kind": "fall", "last": 9}, subject="id", time="day", process="kind", end="last"
+        )

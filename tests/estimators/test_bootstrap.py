@@ -18,7 +18,10 @@ def test_one_seed_gives_one_bootstrap_on_every_executor(bladder):
     local = bootstrap(None)
     with ThreadPoolExecutor(1) as thread, ProcessPoolExecutor(2) as pool:
         fits = [bootstrap(thread), bootstrap(pool)]
-    with LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
+        Client(cluster) as client,
+    ):
         fits.append(bootstrap(client))
     assert local.method == "bootstrap" and local.info["bootstrap_failures"] == 0
     for fit in fits:
@@ -41,13 +44,24 @@ def test_a_resample_takes_whole_outer_clusters(table):
 
 
 def test_failed_refits_are_counted(lenient):
-    rows = {"id": [1, 1, 2, 2, 3, 3], "time": [1, 2, 3, 4, 5, 6], "event": [1, 1, 0, 0, 0, 0], "x": [0.3, 1, 0, 2, 1, 0]}
-    fit = fz.AdditiveFrailty("Surv(time, event) ~ x", rows, subject="id").estimate(bootstrap=40, random_seed=0, progressbar=False)
+    rows = {
+        "id": [1, 1, 2, 2, 3, 3],
+        "time": [1, 2, 3, 4, 5, 6],
+        "event": [1, 1, 0, 0, 0, 0],
+        "x": [0.3, 1, 0, 2, 1, 0],
+    }
+    fit = fz.AdditiveFrailty("Surv(time, event) ~ x", rows, subject="id").estimate(
+        bootstrap=40, random_seed=0, progressbar=False
+    )
     assert 0 < fit.info["bootstrap_failures"] == 40 - fit.idata.posterior.sizes["draw"]
     assert any("refits failed" in message and "no events" in message for message in fit.warnings)
 
 
-@pytest.mark.parametrize(("terms", "covariance"), [("(1 | centre) + (1 | surgeon)", None), ("(1 | centre)", {"centre": fz.AR1()})])
+@pytest.mark.parametrize(
+    ("terms", "covariance"), [("(1 | centre) + (1 | surgeon)", None), ("(1 | centre)", {"centre": fz.AR1()})]
+)
 def test_dependent_clusters_are_refused(table, terms, covariance):
     with pytest.raises(fz.DataError, match="independent clusters"):
-        fz.AdditiveFrailty(f"Surv(months, died) ~ {terms}", table("multicentre"), covariance=covariance).estimate(bootstrap=10)
+        fz.AdditiveFrailty(f"Surv(months, died) ~ {terms}", table("multicentre"), covariance=covariance).estimate(
+            bootstrap=10
+        )

@@ -20,7 +20,15 @@ class Oracle:
             edges = model._breaks[stratum]
             for s in np.flatnonzero(edges[:-1] < data.stop[i]):
                 seen = min(data.stop[i], edges[s + 1]) - edges[s]
-                cells.append((i, firsts[stratum] + s, data.event[i] * (data.stop[i] <= edges[s + 1]), seen, edges[s + 1] - edges[s]))
+                cells.append(
+                    (
+                        i,
+                        firsts[stratum] + s,
+                        data.event[i] * (data.stop[i] <= edges[s + 1]),
+                        seen,
+                        edges[s + 1] - edges[s],
+                    )
+                )
         row, piece, self.delta, self.seen, width = map(np.array, zip(*cells, strict=True))
         self.rate = np.exp(state.log_rates[piece] + paired.x[row] @ state.beta)
         self.mu = self.rate * self.seen if exposure_means else 1 - np.exp(-self.rate * width)
@@ -30,7 +38,9 @@ class Oracle:
         self.between = block_diag(*[state.predictor.between] * (self.cluster.max() + 1))
         self.within = block_diag(*[state.predictor.within] * len(self.cluster))
         self.loads = self.mu[:, None] * np.eye(2 * len(self.cluster))[self.unit]
-        self.variance = np.diag(self.mu) + self.loads @ (self.owner @ self.between @ self.owner.T + self.within) @ self.loads.T
+        self.variance = (
+            np.diag(self.mu) + self.loads @ (self.owner @ self.between @ self.owner.T + self.within) @ self.loads.T
+        )
 
     def predict(self, prior, with_subjects):
         """The predictor of a vector with this covariance, and that with the subjects' frailties; and its error."""
@@ -43,14 +53,18 @@ class Oracle:
         predictor, error = self.predict(prior, prior @ self.owner.T if level == "between" else prior)
         squares = np.outer(predictor, predictor) + error
         blocks = np.array([squares[k : k + 2, k : k + 2] for k in range(0, len(squares), 2)])
-        return np.average(blocks, axis=0, weights=None if level == "between" else 1 / np.bincount(self.cluster)[self.cluster])
+        return np.average(
+            blocks, axis=0, weights=None if level == "between" else 1 / np.bincount(self.cluster)[self.cluster]
+        )
 
 
 def fitted(structure="constant", method="pearson", correction=1.0, exposure_means=False):
     rows = fz.datasets.simulate_bivariate("III", 7, 6, random_seed=5).query("subject <= 3 + centre % 4")
     rows = rows[(rows["start"] < 0.9)]
     model = fz.BivariateFrailty(FORMULA, rows, process="type", structure=structure, discretization=0.12)
-    state = solve(model._paired(model._data, model._breaks, exposure_means), model._frailties.dispersions([], correction), method)
+    state = solve(
+        model._paired(model._data, model._breaks, exposure_means), model._frailties.dispersions([], correction), method
+    )
     assert state.converged
     return state, Oracle(model, state, exposure_means)
 
@@ -64,22 +78,39 @@ def test_predictors_equations_and_errors(options):
     np.testing.assert_allclose(state.clusters.ravel(), clusters, atol=1e-8)
     np.testing.assert_allclose(state.subjects.ravel(), subjects, atol=1e-8)
     # (3.20) and (3.22).
-    np.testing.assert_allclose(oracle.x.T @ (oracle.delta - subjects.clip(LEAST_FRAILTY)[oracle.unit] * oracle.rate * oracle.seen), 0, atol=1e-5)
+    np.testing.assert_allclose(
+        oracle.x.T @ (oracle.delta - subjects.clip(LEAST_FRAILTY)[oracle.unit] * oracle.rate * oracle.seen),
+        0,
+        atol=1e-5,
+    )
 
     correction = options.get("correction", 1.0)
     assert state.predictor.between.trace() > 0.02 and state.predictor.within.trace() > 0.02
-    np.testing.assert_allclose(np.diag(state.predictor.between), correction * np.diag(oracle.pearson("between")), atol=1e-8)
+    np.testing.assert_allclose(
+        np.diag(state.predictor.between), correction * np.diag(oracle.pearson("between")), atol=1e-8
+    )
     np.testing.assert_allclose(state.predictor.within, correction * oracle.pearson("within"), atol=1e-8)
 
     slopes = oracle.mu[:, None] * oracle.x
     godambe = slopes.T @ np.linalg.solve(oracle.variance, slopes)
     np.testing.assert_allclose(state.coefficient_covariance(), np.linalg.inv(godambe)[-2:, -2:], atol=1e-9)
-    np.testing.assert_allclose(state.block_information(np.arange(len(state.log_rates)))[0], godambe[:-2, :-2], atol=1e-8)
+    np.testing.assert_allclose(
+        state.block_information(np.arange(len(state.log_rates)))[0], godambe[:-2, :-2], atol=1e-8
+    )
 
 
 def test_marginal_dispersions_are_the_moment_ratios():
-    model = fz.BivariateFrailty(FORMULA, fz.datasets.simulate_bivariate("I", 12, 10, random_seed=2).query("start < 0.5"), process="type", discretization=0.02)
-    state = solve(model._paired(model._data, model._breaks), model._frailties.dispersions(["frailty_cov[centre:subject]"], 1.0), "marginal")
+    model = fz.BivariateFrailty(
+        FORMULA,
+        fz.datasets.simulate_bivariate("I", 12, 10, random_seed=2).query("start < 0.5"),
+        process="type",
+        discretization=0.02,
+    )
+    state = solve(
+        model._paired(model._data, model._breaks),
+        model._frailties.dispersions(["frailty_cov[centre:subject]"], 1.0),
+        "marginal",
+    )
     oracle = Oracle(model, state, False)
     subject, process = np.divmod(oracle.unit, 2)
     for d in (0, 1):
@@ -88,4 +119,6 @@ def test_marginal_dispersions_are_the_moment_ratios():
         same_subject, same_cluster = (codes[:, None] == codes for codes in (subject[own], oracle.cluster[subject[own]]))
         between = residuals @ (same_cluster & ~same_subject) @ residuals / (mu @ (same_cluster & ~same_subject) @ mu)
         total = (residuals @ same_subject @ residuals - mu.sum()) / (mu @ same_subject @ mu)
-        np.testing.assert_allclose([state.predictor.between[d, d], state.predictor.within[d, d]], [between, max(total - between, 0)], atol=1e-8)
+        np.testing.assert_allclose(
+            [state.predictor.between[d, d], state.predictor.within[d, d]], [between, max(total - between, 0)], atol=1e-8
+        )

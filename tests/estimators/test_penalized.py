@@ -32,7 +32,11 @@ def at_start(problem):
 @pytest.mark.parametrize("cls", [fz.AdditiveFrailty, fz.AnovaFrailty])
 def test_factor_is_the_numeric_hessian(table, monkeypatch, cls, frailty, sparse):
     monkeypatch.setattr(_factor, "_DENSE_UP_TO", 0 if sparse else 300)
-    rows = table("multicentre").query("centre <= 4").assign(entry=lambda rows: rows["months"] * (rows.index % 3) / 4, late=lambda rows: rows.index % 2)
+    rows = (
+        table("multicentre")
+        .query("centre <= 4")
+        .assign(entry=lambda rows: rows["months"] * (rows.index % 3) / 4, late=lambda rows: rows.index % 2)
+    )
     terms = "strata(late) + trt" if cls is fz.AdditiveFrailty else "time() * trt"
     point = at_start(problem_of(cls(f"Surv(entry, months, died) ~ {terms} + s(age, k=5) + {frailty}", rows)))
     hessian = -numeric_gradient(lambda x: Point(point.variances, x).gradient, point.x, 1e-5)
@@ -45,13 +49,17 @@ def test_factor_is_the_numeric_hessian(table, monkeypatch, cls, frailty, sparse)
     assert np.abs(np.cov(whitened) - np.eye(len(hessian))).max() < 0.05
 
 
-@pytest.mark.parametrize("formula", ["Surv(time, event) ~ w + (1 | id)", "Surv(time / 3, time, event) ~ w + strata(id > 300) + (1 | id)"])
+@pytest.mark.parametrize(
+    "formula", ["Surv(time, event) ~ w + (1 | id)", "Surv(time / 3, time, event) ~ w + strata(id > 300) + (1 | id)"]
+)
 def test_blocks_of_event_times_cost_under_half_a_percent(monkeypatch, formula):
     model = fz.AdditiveFrailty(formula, fz.datasets.simulate_additive(0.5, 600, 2, random_seed=0))
     blocked = model.estimate(draws=2).summary()["estimate"]
     for name in ("_FEWEST_BLOCKS", "_MOST_BLOCKS", "_MOST_NUISANCE"):
         monkeypatch.setattr(_cox, name, 10**6)
-    assert blocked["log_frailty_var[id]"] == pytest.approx(model.estimate(draws=2).summary().loc["log_frailty_var[id]", "estimate"], rel=0.005)
+    assert blocked["log_frailty_var[id]"] == pytest.approx(
+        model.estimate(draws=2).summary().loc["log_frailty_var[id]", "estimate"], rel=0.005
+    )
 
 
 def test_very_many_strata_take_the_sparse_path(table, monkeypatch):
@@ -97,7 +105,10 @@ def test_cross_validation_tracks_leave_one_out():
             likelihood.event = problem.likelihood.event * weights
             likelihood.event_sums = weights[rows["event"] == 1] @ likelihood.at_events
             without = find_mode(Variances(dataclasses.replace(problem, likelihood=likelihood), variances))
-            falls += likelihood.at_events[k] @ (point.coefficients - without.coefficients) + (point.effects - without.effects)[problem.z.index[row, 0]]
+            falls += (
+                likelihood.at_events[k] @ (point.coefficients - without.coefficients)
+                + (point.effects - without.effects)[problem.z.index[row, 0]]
+            )
         brute.append(falls)
         fits.append(point.evaluation.value)
         approximate.append(score.optimism(point, point.factor))
@@ -111,9 +122,13 @@ def test_the_projections_two_parts_add_up(table):
     model = fz.AnovaFrailty("Surv(time, status) ~ time() * s(karno) + C(prior) + (1 | celltype)", table("veteran"))
     point, basis = at_start(problem_of(model)), model._hazard.basis
     eta = point.problem.z.add(point.problem.offset, point.effects)
-    full, nearest, constant = project(point.problem.likelihood, point.coefficients, eta, ~basis.of_term(("time()", "s(karno)")))
+    full, nearest, constant = project(
+        point.problem.likelihood, point.coefficients, eta, ~basis.of_term(("time()", "s(karno)"))
+    )
     assert 0 < divergence(full, nearest) < divergence(full, constant)
-    assert divergence(full, nearest) + divergence(nearest, constant) == pytest.approx(divergence(full, constant), rel=1e-4)
+    assert divergence(full, nearest) + divergence(nearest, constant) == pytest.approx(
+        divergence(full, constant), rel=1e-4
+    )
 
 
 @pytest.mark.parametrize("name", ["veteran", "bladder"])
@@ -126,8 +141,12 @@ def test_quadrature_error_of_a_fitted_hazard(table, bladder, name):
     point = Search(problem, Laplace()).run().point
     for row in range(0, len(data), 9):
         times = np.linspace(data.start[row], data.stop[row], 2001)
-        values = {label: np.full(len(times), own[row]) for label, own in data.rows.variables.items()} | {"time()": times}
-        hazard = np.exp(basis.design(values, len(times), np.arange(basis.size)) @ point.coefficients + problem.offset[row])
+        values = {label: np.full(len(times), own[row]) for label, own in data.rows.variables.items()} | {
+            "time()": times
+        }
+        hazard = np.exp(
+            basis.design(values, len(times), np.arange(basis.size)) @ point.coefficients + problem.offset[row]
+        )
         assert point.evaluation.expected[row] == pytest.approx(integrate.simpson(hazard, x=times), rel=1e-6)
 
 
@@ -137,13 +156,23 @@ def test_marginal_newton_maximises_the_integrated_likelihood(bladder):
 
     def loss(x):
         evaluation = problem.likelihood.at(x[:-1], problem.offset)
-        terms = np.outer(problem.events_by_effect, x[-1] * z) - np.outer(problem.z.sums(evaluation.expected), np.exp(x[-1] * z))
-        return -evaluation.at_events - special.logsumexp(terms + stats.norm.logpdf(z) + np.log(0.05), axis=1).sum() + 0.5 * problem.precision @ x[:-1] ** 2
+        terms = np.outer(problem.events_by_effect, x[-1] * z) - np.outer(
+            problem.z.sums(evaluation.expected), np.exp(x[-1] * z)
+        )
+        return (
+            -evaluation.at_events
+            - special.logsumexp(terms + stats.norm.logpdf(z) + np.log(0.05), axis=1).sum()
+            + 0.5 * problem.precision @ x[:-1] ** 2
+        )
 
-    point = maximise_marginal(problem, SharedIntegral(model._effects), np.ones(problem.size), np.r_[np.zeros(problem.size), 2.0], 0.0)
+    point = maximise_marginal(
+        problem, SharedIntegral(model._effects), np.ones(problem.size), np.r_[np.zeros(problem.size), 2.0], 0.0
+    )
     assert point.converged and point.value == pytest.approx(-loss(point.x), abs=1e-6)
     np.testing.assert_allclose(numeric_gradient(loss, point.x), 0, atol=1e-3)
-    np.testing.assert_allclose(point.derivatives[1], numeric_gradient(lambda x: numeric_gradient(loss, x, 1e-4), point.x, 1e-4), atol=0.02)
+    np.testing.assert_allclose(
+        point.derivatives[1], numeric_gradient(lambda x: numeric_gradient(loss, x, 1e-4), point.x, 1e-4), atol=0.02
+    )
 
 
 def test_boundary_p_values():

@@ -49,9 +49,7 @@ def test_gamma_matches_high_precision(variance):
     with mpmath.workdps(40):
         a = 1 / mpmath.mpf(variance)
         expected = [
-            float(
-                mpmath.loggamma(a + d) - mpmath.loggamma(a) + a * mpmath.log(a) - (a + d) * mpmath.log(a + s)
-            )
+            float(mpmath.loggamma(a + d) - mpmath.loggamma(a) + a * mpmath.log(a) - (a + d) * mpmath.log(a + s))
             for d, s in zip(events, sums, strict=True)
         ]
     np.testing.assert_allclose(moments(events, sums, variance, 1)[0], expected, rtol=0, atol=1e-6)
@@ -74,9 +72,7 @@ def test_lognormal_matches_high_precision(variance):
                 low, high = (mode, high) if d - s * np.exp(mode) - (mode + v / 2) / v > 0 else (low, mode)
             sd, peak = 1 / mpmath.sqrt(s * np.exp(mode) + 1 / v), log_integrand(mpmath.mpf(mode))
             cuts = [mode + sd * k for k in (-40, -10, -3, -1, 0, 1, 2, 4, 10)]
-            area = mpmath.quad(
-                lambda y, f=log_integrand, p=peak: mpmath.exp(f(y) - p), cuts, method="gauss-legendre"
-            )
+            area = mpmath.quad(lambda y, f=log_integrand, p=peak: mpmath.exp(f(y) - p), cuts, method="gauss-legendre")
             expected.append(float(peak + mpmath.log(area / mpmath.sqrt(2 * mpmath.pi * v))))
     np.testing.assert_allclose(moments(events, sums, variance, 2)[0], expected, rtol=0, atol=1e-6)
 
@@ -128,9 +124,7 @@ def test_gradients_match_finite_differences(law, variance):
     )
     change = total(variance=variance * (1 + h)) - total(variance=variance * (1 - h))
     np.testing.assert_allclose(by_variance * variance, change.sum() / (2 * h), **close)
-    np.testing.assert_allclose(
-        by_share, (total(share=0.4 + h) - total(share=0.4 - h)).sum() / (2 * h), **close
-    )
+    np.testing.assert_allclose(by_share, (total(share=0.4 + h) - total(share=0.4 - h)).sum() / (2 * h), **close)
     change = total(shape=shape + h * towards) - total(shape=shape - h * towards)
     np.testing.assert_allclose(by_shape @ towards, change.sum() / (2 * h), **close)
 

@@ -44,7 +44,10 @@ def weibull_twin(x):
 
 
 HAZARDS = {
-    **{f"order {k}": (lambda x, k=k: lk.spline_hazard(BREAKS, x[: 3 + k], k), lambda x, k=k: spline_twin(x, k)) for k in (1, 2, 3, 4, 5)},
+    **{
+        f"order {k}": (lambda x, k=k: lk.spline_hazard(BREAKS, x[: 3 + k], k), lambda x, k=k: spline_twin(x, k))
+        for k in (1, 2, 3, 4, 5)
+    },
     "exponential": (lambda x: lk.exponential_hazard(x[0]), lambda x: lambda t: np.exp(x[0])),
     "weibull": (lambda x: lk.weibull_hazard(x[0], x[1]), weibull_twin),
     "lognormal": (lambda x: lk.lognormal_hazard(x[0], x[1]), lognormal_twin),
@@ -60,13 +63,23 @@ def test_hazard_matches_its_twin(name):
     rng = np.random.default_rng(len(name))
     (start, stop, event, z), cluster, x = random_rows(rng), np.arange(14) % 4, rng.normal(0, 0.4, 10)
     build, twin = HAZARDS[name]
-    function = value_and_gradient(lambda x: lk.shared_frailty_loglik(stop, event, x[8] * z, build(x), lk.gamma_law(1 + x[9]), cluster=cluster, start=start), 10)
+    function = value_and_gradient(
+        lambda x: lk.shared_frailty_loglik(
+            stop, event, x[8] * z, build(x), lk.gamma_law(1 + x[9]), cluster=cluster, start=start
+        ),
+        10,
+    )
 
     hazard, variance = twin(x), 1 + x[9]
-    met = np.exp(x[8] * z) * [integrate.quad(hazard, a, b, points=BREAKS[(a < BREAKS) & (b > BREAKS)], epsabs=1e-11)[0] for a, b in zip(start, stop, strict=True)]
+    met = np.exp(x[8] * z) * [
+        integrate.quad(hazard, a, b, points=BREAKS[(a < BREAKS) & (b > BREAKS)], epsabs=1e-11)[0]
+        for a, b in zip(start, stop, strict=True)
+    ]
     events, sums = np.bincount(cluster, event), np.bincount(cluster, met)
     # A gamma mixture of Poisson counts is negative binomial.
-    mixed = stats.nbinom.logpmf(events, 1 / variance, 1 / (1 + variance * sums)) - stats.poisson.logpmf(events, sums) - sums
+    mixed = (
+        stats.nbinom.logpmf(events, 1 / variance, 1 / (1 + variance * sums)) - stats.poisson.logpmf(events, sums) - sums
+    )
     expected = event @ (np.log([hazard(t) for t in stop]) + x[8] * z) + mixed.sum()
     assert function(x)[0] == pytest.approx(expected, abs=1e-7)
     np.testing.assert_allclose(function(x)[1], numeric_gradient(lambda x: function(x)[0], x), atol=1e-6)
@@ -75,8 +88,13 @@ def test_hazard_matches_its_twin(name):
 def test_strata_add_up():
     start, stop, event, stratum = random_rows(np.random.default_rng(1))
     weights = np.random.default_rng(2).normal(size=(2, 7))
-    together = lk.shared_frailty_loglik(stop, event, 0.0, lk.spline_hazard(BREAKS, weights), start=start, strata=stratum)
-    apart = sum(lk.shared_frailty_loglik(stop[own], event[own], 0.0, lk.spline_hazard(BREAKS, weights[s]), start=start[own]) for s, own in enumerate([stratum == 0, stratum == 1]))
+    together = lk.shared_frailty_loglik(
+        stop, event, 0.0, lk.spline_hazard(BREAKS, weights), start=start, strata=stratum
+    )
+    apart = sum(
+        lk.shared_frailty_loglik(stop[own], event[own], 0.0, lk.spline_hazard(BREAKS, weights[s]), start=start[own])
+        for s, own in enumerate([stratum == 0, stratum == 1])
+    )
     assert together.eval(mode="FAST_COMPILE") == pytest.approx(apart.eval(mode="FAST_COMPILE"))
 
 
@@ -105,9 +123,13 @@ def partial_twin(start, stop, event, stratum, eta, ties):
 def test_partial_likelihood_matches_its_twin(ties, seed):
     rng = np.random.default_rng(seed)
     (start, stop, event, stratum), eta = random_rows(rng, 40), rng.normal(size=40)
-    value, gradient = value_and_gradient(lambda x: lk.partial_loglik(stop, event, x, start=start, strata=stratum, ties=ties), 40)(eta)
+    value, gradient = value_and_gradient(
+        lambda x: lk.partial_loglik(stop, event, x, start=start, strata=stratum, ties=ties), 40
+    )(eta)
     assert value == pytest.approx(partial_twin(start, stop, event, stratum, eta, ties), abs=1e-10)
-    np.testing.assert_allclose(gradient, numeric_gradient(lambda x: partial_twin(start, stop, event, stratum, x, ties), eta), atol=1e-6)
+    np.testing.assert_allclose(
+        gradient, numeric_gradient(lambda x: partial_twin(start, stop, event, stratum, x, ties), eta), atol=1e-6
+    )
 
 
 def test_surface_likelihood_matches_its_twin():
@@ -121,8 +143,14 @@ def test_surface_likelihood_matches_its_twin():
     def log_hazard(t, i):
         return (basis(np.array([t])) @ point[:6].reshape(3, 2) @ x[i])[0] + point[6] * shift[i]
 
-    function = value_and_gradient(lambda p: lk.surface_loglik(stop, event, basis, x, p[:6].reshape((3, 2)), p[6] * shift, start=start), 7)
-    expected = sum(event[i] * log_hazard(stop[i], i) - integrate.quad(lambda t, i=i: np.exp(log_hazard(t, i)), start[i], stop[i])[0] for i in range(25))
+    function = value_and_gradient(
+        lambda p: lk.surface_loglik(stop, event, basis, x, p[:6].reshape((3, 2)), p[6] * shift, start=start), 7
+    )
+    expected = sum(
+        event[i] * log_hazard(stop[i], i)
+        - integrate.quad(lambda t, i=i: np.exp(log_hazard(t, i)), start[i], stop[i])[0]
+        for i in range(25)
+    )
     assert function(point)[0] == pytest.approx(expected, rel=1e-6)
     np.testing.assert_allclose(function(point)[1], numeric_gradient(lambda p: function(p)[0], point), rtol=1e-6)
 
@@ -139,7 +167,7 @@ def test_surface_likelihood_matches_its_twin():
     ],
 )
 def test_kernels_get_no_bad_arrays(call):
-    with pytest.raises(ValueError, match="must|need"):
+    with pytest.raises(ValueError, match=r"must|need"):
         call()
 
 
@@ -149,10 +177,32 @@ def test_ops_in_a_users_model_sample_without_warnings(sampler):
     with warnings.catch_warnings(record=True) as caught, pm.Model():
         warnings.simplefilter("always")
         slope, cox = pm.Normal("slope", 0, 2), pm.Normal("cox", 0, 2)
-        hazard, law = lk.weibull_hazard(pm.Normal("a", 0, 2), pm.Normal("b", 0, 1)), lk.gamma_law(pm.Exponential("variance", 1))
-        pm.Potential("full", lk.shared_frailty_loglik(rows["time"], rows["event"], slope * rows["x"].to_numpy(), hazard, law, cluster=rows["id"]))
-        pm.Potential("partial", lk.partial_loglik(rows["time"], rows["event"], cox * rows["x"].to_numpy(), strata=rows["id"]))
-        trace = pm.sample(200, tune=200, chains=1, nuts_sampler=sampler, random_seed=1, progressbar=False, compute_convergence_checks=False)
-    assert not [str(w.message) for w in caught if any(word in str(w.message) for word in ("object mode", "pullback", "L_op", "KernelOp", "_kernel"))]
+        hazard, law = (
+            lk.weibull_hazard(pm.Normal("a", 0, 2), pm.Normal("b", 0, 1)),
+            lk.gamma_law(pm.Exponential("variance", 1)),
+        )
+        pm.Potential(
+            "full",
+            lk.shared_frailty_loglik(
+                rows["time"], rows["event"], slope * rows["x"].to_numpy(), hazard, law, cluster=rows["id"]
+            ),
+        )
+        pm.Potential(
+            "partial", lk.partial_loglik(rows["time"], rows["event"], cox * rows["x"].to_numpy(), strata=rows["id"])
+        )
+        trace = pm.sample(
+            200,
+            tune=200,
+            chains=1,
+            nuts_sampler=sampler,
+            random_seed=1,
+            progressbar=False,
+            compute_convergence_checks=False,
+        )
+    assert not [
+        str(w.message)
+        for w in caught
+        if any(word in str(w.message) for word in ("object mode", "pullback", "L_op", "KernelOp", "_kernel"))
+    ]
     for name, truth in {"slope": 0.7, "cox": 0.7, "variance": 0.8, "b": np.log(1.5)}.items():
         assert abs(trace.posterior[name].mean() - truth) < 3.5 * trace.posterior[name].std()

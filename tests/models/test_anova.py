@@ -8,12 +8,19 @@ import frailtyzoo as fz
 FORMULA = "Surv(time, status) ~ time() * performance + time() * C(prior)"
 NEW, DAYS = pd.DataFrame({"performance": ["a", "b", "c"], "prior": 0}), [10, 50, 100]
 # The range of R's gss 2.2-3 over three knot sets.
-GSS = np.array([[-3.67, -3.48, -3.54, -4.87, -4.58, -4.60, -5.95, -5.47, -5.19], [-3.51, -3.43, -3.49, -4.60, -4.50, -4.49, -5.73, -5.37, -5.07]])
+GSS = np.array(
+    [
+        [-3.67, -3.48, -3.54, -4.87, -4.58, -4.60, -5.95, -5.47, -5.19],
+        [-3.51, -3.43, -3.49, -4.60, -4.50, -4.49, -5.73, -5.37, -5.07],
+    ]
+)
 
 
 @pytest.fixture
 def veteran(table):
-    return table("veteran").assign(performance=lambda rows: pd.cut(rows["karno"], [0, 30, 60, 100], labels=list("abc"), ordered=False))
+    return table("veteran").assign(
+        performance=lambda rows: pd.cut(rows["karno"], [0, 30, 60, 100], labels=list("abc"), ordered=False)
+    )
 
 
 @pytest.mark.parametrize("criterion", ["reml", "cv"])
@@ -27,14 +34,22 @@ def test_veteran_agrees_with_gss(veteran, criterion):
 def test_posterior_curves_lie_inside_the_estimates_bands(veteran, lenient):
     model = fz.AnovaFrailty(FORMULA + " + (1 | celltype)", veteran)
     posterior = model.sample(400, tune=400, chains=2, **FULL)
-    curves, bands = (fit.predict(NEW, [5, 20, 50, 100, 200, 400], "log_hazard", "none") for fit in (posterior, model.estimate(random_seed=1)))
-    assert curves["estimate"].between(bands["lower"], bands["upper"]).all() and (posterior.summary()["r_hat"] < 1.05).all()
+    curves, bands = (
+        fit.predict(NEW, [5, 20, 50, 100, 200, 400], "log_hazard", "none")
+        for fit in (posterior, model.estimate(random_seed=1))
+    )
+    assert (
+        curves["estimate"].between(bands["lower"], bands["upper"]).all() and (posterior.summary()["r_hat"] < 1.05).all()
+    )
     assert posterior.projection_ratio("time():performance") > 0.05
 
 
 def test_pointwise_likelihood_is_the_models(veteran, lenient):
     fit = fz.AnovaFrailty("Surv(time, status) ~ karno", veteran).sample(20, tune=50, chains=1, **FULL)
-    own = [np.diagonal(fit.predict_draws(veteran.sort_values("time"), np.sort(veteran["time"]), kind)[0], axis1=1, axis2=2) for kind in ("log_hazard", "cumulative_hazard")]
+    own = [
+        np.diagonal(fit.predict_draws(veteran.sort_values("time"), np.sort(veteran["time"]), kind)[0], axis1=1, axis2=2)
+        for kind in ("log_hazard", "cumulative_hazard")
+    ]
     expected = own[0] @ veteran.sort_values("time")["status"] - own[1].sum(axis=1)
     np.testing.assert_allclose(fit.idata["log_likelihood"]["events"].sum("cluster")[0], expected, rtol=1e-8)
 
@@ -51,23 +66,37 @@ def test_the_terms_add_up_to_the_log_hazard(veteran):
 
 @pytest.mark.parametrize("terms", ["celltype + karno * trt", "karno + strata(celltype)"])
 def test_proportional_terms_are_near_coxs(veteran, terms):
-    ours, cox = (cls(f"Surv(time, status) ~ {terms}", veteran).estimate().summary() for cls in (fz.AnovaFrailty, fz.AdditiveFrailty))
+    ours, cox = (
+        cls(f"Surv(time, status) ~ {terms}", veteran).estimate().summary()
+        for cls in (fz.AnovaFrailty, fz.AdditiveFrailty)
+    )
     assert (np.abs(ours["estimate"] - cox["estimate"]) < 0.5 * cox["sd"]).all()
     np.testing.assert_allclose(ours["sd"], cox["sd"], rtol=0.1)
 
 
 @pytest.mark.parametrize("frailty", ["(1 | centre/ward)", "(1 + trt | centre)"])
 def test_frailty_structures_are_near_the_cox_models(table, frailty):
-    ours, cox = (cls(f"Surv(months, died) ~ trt + age + {frailty}", table("multicentre")).estimate().summary() for cls in (fz.AnovaFrailty, fz.AdditiveFrailty))
+    ours, cox = (
+        cls(f"Surv(months, died) ~ trt + age + {frailty}", table("multicentre")).estimate().summary()
+        for cls in (fz.AnovaFrailty, fz.AdditiveFrailty)
+    )
     assert (np.abs(ours["estimate"] - cox["estimate"]) < 0.3 * cox["sd"]).all()
 
 
 @pytest.mark.parametrize("criterion", ["reml", "cv"])
 def test_units_order_and_splitting_do_not_matter(veteran, criterion):
     formula = "Surv(entry, time, status) ~ time() * karno + s(age) + (1 | celltype)"
-    other = split_in_time(veteran.assign(time=veteran["time"] / 365, karno=veteran["karno"] / 100 + 3), "time", "status").sample(frac=1, random_state=0)
-    days, years = (fz.AnovaFrailty(formula, rows).estimate(criterion=criterion) for rows in (veteran.assign(entry=0), other))
-    np.testing.assert_allclose(days.predict({"karno": 50, "age": 60}, 73)["estimate"], years.predict({"karno": 3.5, "age": 60}, 0.2)["estimate"], rtol=1e-3)
+    other = split_in_time(
+        veteran.assign(time=veteran["time"] / 365, karno=veteran["karno"] / 100 + 3), "time", "status"
+    ).sample(frac=1, random_state=0)
+    days, years = (
+        fz.AnovaFrailty(formula, rows).estimate(criterion=criterion) for rows in (veteran.assign(entry=0), other)
+    )
+    np.testing.assert_allclose(
+        days.predict({"karno": 50, "age": 60}, 73)["estimate"],
+        years.predict({"karno": 3.5, "age": 60}, 0.2)["estimate"],
+        rtol=1e-3,
+    )
 
 
 @pytest.mark.parametrize("design", ["additive", "interaction"])
@@ -78,13 +107,17 @@ def test_select_finds_the_true_structure(design, lenient):
         table, fit = fz.AnovaFrailty("Surv(entry, time, event) ~ time() * C(u) + (1 | id)", rows).select(draws=2)
         found.append(list(table.query("dropped")["term"]) == ["time():C(u)"] * (design == "additive"))
     assert sum(found) >= 5
-    np.testing.assert_allclose(fit.summary()["estimate"], fz.AnovaFrailty(fit.formula, rows).estimate().summary()["estimate"])
+    np.testing.assert_allclose(
+        fit.summary()["estimate"], fz.AnovaFrailty(fit.formula, rows).estimate().summary()["estimate"]
+    )
 
 
 def test_the_hierarchy_is_respected(veteran):
     model = fz.AnovaFrailty("Surv(time, status) ~ time():karno + age", veteran)
     table = model.select().table
-    assert table.query("step == 1")["term"].tolist() == ["age", "time():karno"] and table.query("dropped")["term"].tolist() == ["age"]
+    assert table.query("step == 1")["term"].tolist() == ["age", "time():karno"] and table.query("dropped")[
+        "term"
+    ].tolist() == ["age"]
     with pytest.raises(fz.DataError, match="Drop both"):
         model.estimate().projection_ratio(["karno"])
     assert model.estimate().projection_ratio(["time()", "karno", "age", "time():karno"]) == pytest.approx(1)

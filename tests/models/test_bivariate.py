@@ -23,7 +23,11 @@ def paired(table):
 
 
 def summary(rows, formula=FORMULA, building=None, **options):
-    return fz.BivariateFrailty(formula, rows, **{"process": "type"} | (building or {})).estimate(random_seed=1, progressbar=False, **options).summary()
+    return (
+        fz.BivariateFrailty(formula, rows, **{"process": "type"} | (building or {}))
+        .estimate(random_seed=1, progressbar=False, **options)
+        .summary()
+    )
 
 
 def test_it_agrees_with_blupsurv(paired):
@@ -42,13 +46,25 @@ def test_rhdnase_agrees_with_the_thesis(table, lenient):
 
 @pytest.mark.parametrize("dispersion", ["pearson", "marginal"])
 def test_swapping_the_processes_swaps_the_results(paired, lenient, dispersion):
-    first, second = (summary(rows, dispersion=dispersion)[["estimate", "sd"]] for rows in (paired, paired.assign(type=paired["type"].map({"a": "b", "b": "a"}))))
+    first, second = (
+        summary(rows, dispersion=dispersion)[["estimate", "sd"]]
+        for rows in (paired, paired.assign(type=paired["type"].map({"a": "b", "b": "a"})))
+    )
     np.testing.assert_allclose(first, second.iloc[[1, 0, 4, 5, 2, 3, 6, 7]], atol=1e-8)
 
 
 def test_units_order_and_splitting_do_not_matter(paired):
-    other = split_in_time(paired.assign(start=paired["start"] * 365, stop=paired["stop"] * 365, z=paired["z"] + 7), "stop", "event", "start")
-    np.testing.assert_allclose(summary(other.sample(frac=1, random_state=0))[["estimate", "sd"]], summary(paired)[["estimate", "sd"]], atol=1e-6)
+    other = split_in_time(
+        paired.assign(start=paired["start"] * 365, stop=paired["stop"] * 365, z=paired["z"] + 7),
+        "stop",
+        "event",
+        "start",
+    )
+    np.testing.assert_allclose(
+        summary(other.sample(frac=1, random_state=0))[["estimate", "sd"]],
+        summary(paired)[["estimate", "sd"]],
+        atol=1e-6,
+    )
 
 
 def test_without_covariance_each_process_fits_alone(paired):
@@ -59,8 +75,21 @@ def test_without_covariance_each_process_fits_alone(paired):
 
 def test_with_no_dispersion_and_fine_pieces_it_is_near_cox(paired):
     names = [name for name in BLUPSURV if "frailty" in name]
-    found = summary(paired.assign(late=paired["start"] > 0.4), FORMULA + " + strata(late)", {"clock": "calendar"}, zero=names, discretization=1)
-    cox = fz.AdditiveFrailty("Surv(start, stop, event) ~ z + strata(late)", paired.assign(late=paired["start"] > 0.4).query("type == 'a'")).estimate().summary()
+    found = summary(
+        paired.assign(late=paired["start"] > 0.4),
+        FORMULA + " + strata(late)",
+        {"clock": "calendar"},
+        zero=names,
+        discretization=1,
+    )
+    cox = (
+        fz.AdditiveFrailty(
+            "Surv(start, stop, event) ~ z + strata(late)",
+            paired.assign(late=paired["start"] > 0.4).query("type == 'a'"),
+        )
+        .estimate()
+        .summary()
+    )
     np.testing.assert_allclose(found.loc["a.z", ["estimate", "sd"]], cox.loc["z", ["estimate", "sd"]], rtol=0.01)
     assert (found["estimate"][names] == 0).all()
 
@@ -75,13 +104,19 @@ def test_covariates_may_differ_by_process(paired):
     rows = paired.assign(w=np.where(paired["type"] == "a", paired["subject"] % 2, np.nan))
     fit = fz.BivariateFrailty(FORMULA + " + w", rows, process="type", covariates={"b": "z"}).estimate()
     assert list(fit.summary().index[:3]) == ["a.z", "a.w", "b.z"]
-    hazards = fit.predict({"type": ["a", "a", "b", "b"], "z": [0, 1, 0, 1], "w": [0, 0, None, None]}, 0.2, "log_hazard", "none")["estimate"]
+    hazards = fit.predict(
+        {"type": ["a", "a", "b", "b"], "z": [0, 1, 0, 1], "w": [0, 0, None, None]}, 0.2, "log_hazard", "none"
+    )["estimate"]
     np.testing.assert_allclose(np.diff(hazards)[::2], fit.summary()["estimate"][["a.z", "b.z"]])
 
 
 def test_the_other_structures(paired):
-    constant, scaled, shared = (summary(paired, building={"structure": name})["estimate"] for name in ("constant", "scaled", "shared"))
-    assert scaled["a.frailty_var[centre:subject]"] * (1 + scaled["a.frailty_var[centre]"]) == pytest.approx(constant["a.frailty_var[centre:subject]"])
+    constant, scaled, shared = (
+        summary(paired, building={"structure": name})["estimate"] for name in ("constant", "scaled", "shared")
+    )
+    assert scaled["a.frailty_var[centre:subject]"] * (1 + scaled["a.frailty_var[centre]"]) == pytest.approx(
+        constant["a.frailty_var[centre:subject]"]
+    )
     assert list(shared.index) == ["a.z", "b.z", "frailty_var[centre]", "frailty_var[centre:subject]"]
     with pytest.raises(fz.DataError, match="more clusters than coefficients"):
         summary(paired.query("centre <= 2"), df_correction=True)
@@ -91,7 +126,11 @@ def test_boundaries_are_reported(paired):
     with pytest.warns(fz.DataWarning, match="beyond what the variances allow"):
         found = summary(paired, dispersion="marginal")["estimate"]
     assert found.iloc[6] ** 2 == pytest.approx(found.iloc[3] * found.iloc[5])
-    twins = paired.query("centre == 1").drop(columns="centre").merge(paired[["centre"]].drop_duplicates().head(4), how="cross")
+    twins = (
+        paired.query("centre == 1")
+        .drop(columns="centre")
+        .merge(paired[["centre"]].drop_duplicates().head(4), how="cross")
+    )
     with pytest.warns(fz.DataWarning) as caught:
         assert summary(twins).loc["a.frailty_var[centre]", "estimate"] == 0
     assert "a.frailty_var[centre] came out negative" in str(caught[0].message)
@@ -100,7 +139,9 @@ def test_boundaries_are_reported(paired):
 def test_the_bootstrap_gives_the_dispersions_intervals(paired, lenient):
     rows = paired.query("subject % 25 < 10")
     plain, resampled = summary(rows), summary(rows, bootstrap=30)
-    assert plain["lower"][2:].isna().all() and resampled["estimate"].between(resampled["lower"], resampled["upper"]).all()
+    assert (
+        plain["lower"][2:].isna().all() and resampled["estimate"].between(resampled["lower"], resampled["upper"]).all()
+    )
 
 
 def test_the_posterior_covers_the_truth(lenient):

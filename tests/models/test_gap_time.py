@@ -25,7 +25,10 @@ def test_bladder(bladder):
 @pytest.mark.parametrize("start", [0.05, 3.0])
 @pytest.mark.parametrize("name", ["bladder", "simulated"])
 def test_stochastic_approximation_agrees_with_quadrature(bladder, name, start):
-    simulated = ("Surv(start, stop, event) ~ s(x) + (1 | id)", fz.datasets.simulate_gap_time("additive", 100, random_seed=0))
+    simulated = (
+        "Surv(start, stop, event) ~ s(x) + (1 | id)",
+        fz.datasets.simulate_gap_time("additive", 100, random_seed=0),
+    )
     model = fz.GapTimeFrailty(*((FORMULA, bladder) if name == "bladder" else simulated))
     exact, found = quadrature(model, initial_sd=start), model.estimate(initial_sd=start, **FULL)
     assert abs(found.info["sigma"] - exact.info["sigma"]) < 4 * found.info["mcse"]["log_frailty_var[id]"]
@@ -38,7 +41,9 @@ def test_a_users_gamma_is_the_built_in_one(bladder):
     model = fz.GapTimeFrailty(formula, bladder, frailty=lambda v: pm.Gamma.dist(1 / v, 1 / v))
     built_in, own = quadrature(fz.GapTimeFrailty(formula, bladder, frailty="gamma")), quadrature(model)
     np.testing.assert_allclose(own.summary()[["estimate", "sd"]], built_in.summary()[["estimate", "sd"]], rtol=2e-3)
-    np.testing.assert_allclose(*(fit.predict({"treatment": "placebo"}, [5, 30])["estimate"] for fit in (own, built_in)), rtol=1e-3)
+    np.testing.assert_allclose(
+        *(fit.predict({"treatment": "placebo"}, [5, 30])["estimate"] for fit in (own, built_in)), rtol=1e-3
+    )
     found = model.estimate(tolerance=0.04, **FULL)
     assert abs(found.info["sigma"] - own.info["sigma"]) < 4 * found.info["mcse"]["frailty_var[id]"]
     with pytest.raises(ValueError, match="must have mean one"):
@@ -57,8 +62,13 @@ def test_nested_frailties_are_near_their_laplace_estimate(lenient):
 
 def test_calendar_rows_in_any_form_give_one_fit(table):
     rows, formula = table("cgd"), "Surv(tstart, tstop, status) ~ treat + (1 | id)"
-    other = split_in_time(rows.assign(tstart=rows["tstart"] + rows["id"], tstop=rows["tstop"] + rows["id"]), "tstop", "status", "tstart").sample(frac=1, random_state=0)
-    fits = [quadrature(fz.GapTimeFrailty(*arguments)) for arguments in [(formula, rows), (formula, other), ("Surv(tstop - tstart, status) ~ treat + (1 | id)", rows)]]
+    other = split_in_time(
+        rows.assign(tstart=rows["tstart"] + rows["id"], tstop=rows["tstop"] + rows["id"]), "tstop", "status", "tstart"
+    ).sample(frac=1, random_state=0)
+    fits = [
+        quadrature(fz.GapTimeFrailty(*arguments))
+        for arguments in [(formula, rows), (formula, other), ("Surv(tstop - tstart, status) ~ treat + (1 | id)", rows)]
+    ]
     for fit in fits[1:]:
         np.testing.assert_allclose(fit.summary()["estimate"], fits[0].summary()["estimate"], rtol=1e-4)
 
@@ -74,11 +84,18 @@ def test_expected_recurrences_match_a_direct_count():
 @pytest.mark.parametrize("design", ["additive", "interaction"])
 def test_select(design, lenient):
     rows = fz.datasets.simulate_gap_time(design, 100, random_seed=0)
-    table, fit = fz.GapTimeFrailty("Surv(start, stop, event) ~ time() * s(x) + (1 | id)", rows).select(method="quadrature")
-    assert table["dropped"].tolist() == ([True, False] if design == "additive" else [False]) and fit._state.design.clock == "gap"
+    table, fit = fz.GapTimeFrailty("Surv(start, stop, event) ~ time() * s(x) + (1 | id)", rows).select(
+        method="quadrature"
+    )
+    assert (
+        table["dropped"].tolist() == ([True, False] if design == "additive" else [False])
+        and fit._state.design.clock == "gap"
+    )
 
 
 def test_the_posterior_agrees_with_the_estimate(bladder, lenient):
     model = fz.GapTimeFrailty(FORMULA, bladder)
     posterior, exact = model.sample(400, tune=400, chains=2, **FULL).summary(), quadrature(model).summary()
-    assert ((np.abs(posterior["estimate"] - exact["estimate"]) / posterior["sd"]).dropna() < 0.5).all() and (posterior["r_hat"] < 1.05).all()
+    assert ((np.abs(posterior["estimate"] - exact["estimate"]) / posterior["sd"]).dropna() < 0.5).all() and (
+        posterior["r_hat"] < 1.05
+    ).all()

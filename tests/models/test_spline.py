@@ -29,17 +29,29 @@ def test_retinopathy_with_both_curves_adaptive(eyes, lenient):
     fit = fz.SplineFrailty(FORMULA, eyes, hazard="adaptive", frailty="adaptive").sample(700, tune=500, chains=2, **FULL)
     table = fit.summary()
     np.testing.assert_allclose(table["estimate"][:3], COXPH_GAMMA, atol=0.2)
-    assert list(table.index[3:]) == ["frailty_var[id]", "hazard_knots", "frailty_knots", "log_hazard[1.8]", "log_hazard[13.83]", "log_hazard[42.43]"]
+    assert list(table.index[3:]) == [
+        "frailty_var[id]",
+        "hazard_knots",
+        "frailty_knots",
+        "log_hazard[1.8]",
+        "log_hazard[13.83]",
+        "log_hazard[42.43]",
+    ]
     assert table["r_hat"].notna().all() and np.isfinite(fit.dic()) and len(fit.plot_knots("frailty")) == 2
     # The slope of the Laplace transform at zero is the mean.
-    means = fit._state.frailty.moments(fit._state.parameters, fit._state.design.typical_rows(1), np.zeros(1), np.zeros((1400, 1, 1)))[1]
+    means = fit._state.frailty.moments(
+        fit._state.parameters, fit._state.design.typical_rows(1), np.zeros(1), np.zeros((1400, 1, 1))
+    )[1]
     np.testing.assert_allclose(means, 1, atol=1e-8)
 
 
 SPECIFICATIONS = {
     "default": {},
     "adaptive": {"hazard": "adaptive", "frailty": "adaptive"},
-    "mixed": {"hazard": fz.Spline(5, "equal", penalty="derivative", parametric="weibull"), "frailty": fz.Spline(penalty="gaussian", parametric="lognormal")},
+    "mixed": {
+        "hazard": fz.Spline(5, "equal", penalty="derivative", parametric="weibull"),
+        "frailty": fz.Spline(penalty="gaussian", parametric="lognormal"),
+    },
     "lognormal": {"hazard": "lognormal", "frailty": "lognormal"},
 }
 
@@ -60,22 +72,41 @@ def test_units_order_and_splitting_leave_the_posterior_as_it_is(eyes, name):
     for rows in forms:
         model, rng = fz.SplineFrailty(formula, rows, **SPECIFICATIONS[name]).pymc_model, np.random.default_rng(0)
         centre, logp = central_point(model), model.compile_logp(mode="FAST_COMPILE")
-        moved = {key: value + rng.normal(0, 0.3, value.shape) * (np.arange(value.size) > 36 if key in ("hazard", "frailty") else 1) for key, value in centre.items()}
+        moved = {
+            key: value
+            + rng.normal(0, 0.3, value.shape) * (np.arange(value.size) > 36 if key in ("hazard", "frailty") else 1)
+            for key, value in centre.items()
+        }
         differences.append(logp(moved) - logp(centre))
     assert abs(differences[0]) > 1
     np.testing.assert_allclose(differences, differences[0], rtol=1e-7)
 
 
 def test_results_come_back_in_the_users_units(eyes, lenient):
-    months, days = (fz.SplineFrailty("Surv(futime, status) ~ age + (1 | id)", eyes.assign(futime=eyes["futime"] * k, age=eyes["age"] * k), hazard="weibull", frailty="gamma").sample(**SHORT) for k in (1, 32))
+    months, days = (
+        fz.SplineFrailty(
+            "Surv(futime, status) ~ age + (1 | id)",
+            eyes.assign(futime=eyes["futime"] * k, age=eyes["age"] * k),
+            hazard="weibull",
+            frailty="gamma",
+        ).sample(**SHORT)
+        for k in (1, 32)
+    )
     np.testing.assert_allclose(months.summary()["estimate"], days.summary()["estimate"] * [32, 1, 1, 1 / 32], rtol=1e-6)
-    np.testing.assert_allclose(months.predict({"age": 20}, 30, "hazard")["estimate"], 32 * days.predict({"age": 640}, 960, "hazard")["estimate"], rtol=1e-6)
+    np.testing.assert_allclose(
+        months.predict({"age": 20}, 30, "hazard")["estimate"],
+        32 * days.predict({"age": 640}, 960, "hazard")["estimate"],
+        rtol=1e-6,
+    )
     assert days.dic() - months.dic() == pytest.approx(2 * 155 * np.log(32))
 
 
 def test_a_two_humped_frailty_is_found_and_preferred(lenient):
     rows = fz.datasets.simulate_spline("smooth", 500, 10, random_seed=0)
-    fits = {name: fz.SplineFrailty("Surv(time, event) ~ z + (1 | id)", rows, frailty=name).sample(**SHORT | {"cores": 2}) for name in ("gamma", "penalized")}
+    fits = {
+        name: fz.SplineFrailty("Surv(time, event) ~ z + (1 | id)", rows, frailty=name).sample(**SHORT | {"cores": 2})
+        for name in ("gamma", "penalized")
+    }
     low, trough, high = fits["penalized"].frailty_density([0.37, 0.85, 1.55]).itertuples()
     assert trough.upper < min(low.lower, high.lower)
     table = fz.compare(fits)
@@ -88,8 +119,14 @@ def test_knots_gather_at_sharp_steps(lenient):
     rows = fz.datasets.simulate_spline("step", 300, 10, random_seed=0)
     formula, times = "Surv(time, event) ~ z + offset(log(frailty))", np.linspace(0.005, 1.595, 160)
     truth = np.select([times < 0.3, times < 0.6, times < 1.2], [0.5, 2.5, 0.5], 2.0)
-    fits = {name: fz.SplineFrailty(formula, rows, hazard=name).sample(300, tune=400, chains=2, **FULL) for name in ("adaptive", "penalized")}
-    errors = {name: np.mean((fit.predict({"z": 0, "frailty": 1}, times, "hazard")["estimate"] - truth) ** 2) for name, fit in fits.items()}
+    fits = {
+        name: fz.SplineFrailty(formula, rows, hazard=name).sample(300, tune=400, chains=2, **FULL)
+        for name in ("adaptive", "penalized")
+    }
+    errors = {
+        name: np.mean((fit.predict({"z": 0, "frailty": 1}, times, "hazard")["estimate"] - truth) ** 2)
+        for name, fit in fits.items()
+    }
     assert errors["adaptive"] < errors["penalized"]
 
     def near_a_step(places):
@@ -100,9 +137,13 @@ def test_knots_gather_at_sharp_steps(lenient):
 
 def test_strata_delayed_entry_and_no_frailty(lenient):
     rng = np.random.default_rng(0)
-    rows = pd.concat([weibull_gamma(500, 1, rng, 0, shape).assign(arm=shape) for shape in (0.8, 2.0)], ignore_index=True)
+    rows = pd.concat(
+        [weibull_gamma(500, 1, rng, 0, shape).assign(arm=shape) for shape in (0.8, 2.0)], ignore_index=True
+    )
     rows = rows.assign(entry=rng.uniform(0, 0.4, 1000)).query("time > entry")
-    table = fz.SplineFrailty("Surv(entry, time, event) ~ x + strata(arm)", rows, hazard="weibull").sample(**SHORT).summary()
+    table = (
+        fz.SplineFrailty("Surv(entry, time, event) ~ x + strata(arm)", rows, hazard="weibull").sample(**SHORT).summary()
+    )
     truth = pd.Series({"x": 0.7, "weibull_shape[0.8]": 0.8, "weibull_shape[2]": 2.0})
     assert (np.abs(table["estimate"] - truth) / table["sd"]).dropna().lt(3).tolist() == [True] * 3
 
@@ -111,7 +152,14 @@ def test_strata_delayed_entry_and_no_frailty(lenient):
     "options",
     [
         SPECIFICATIONS["mixed"],
-        {"hazard": fz.Spline([10, 30], order=1), "frailty": fz.Spline([0.3, 1, 2], order=2), "priors": {"coef": priors.Hierarchical(priors.InverseGamma()), "hazard_smoothing_var": priors.InverseGamma()}},
+        {
+            "hazard": fz.Spline([10, 30], order=1),
+            "frailty": fz.Spline([0.3, 1, 2], order=2),
+            "priors": {
+                "coef": priors.Hierarchical(priors.InverseGamma()),
+                "hazard_smoothing_var": priors.InverseGamma(),
+            },
+        },
         {"hazard": fz.AdaptiveSpline(priors.Geometric(0.1), parametric="lognormal"), "frailty": "lognormal"},
     ],
 )
@@ -123,13 +171,23 @@ def test_other_specifications_find_the_treatment_effect(eyes, lenient, options):
 def test_every_printed_prior_can_be_replaced(eyes):
     model = fz.SplineFrailty(FORMULA, eyes, **SPECIFICATIONS["mixed"])
     assert all(name in repr(model) and name in model._repr_html_() for name in model.priors.index)
-    fixed = fz.SplineFrailty(FORMULA, eyes, priors=dict.fromkeys(model.priors.index, priors.Fixed(0.5)), **SPECIFICATIONS["mixed"])
+    fixed = fz.SplineFrailty(
+        FORMULA, eyes, priors=dict.fromkeys(model.priors.index, priors.Fixed(0.5)), **SPECIFICATIONS["mixed"]
+    )
     assert {rv.name for rv in fixed.pymc_model.free_RVs} == {"hazard_z", "frailty_z"}
 
 
 def test_priors_are_in_the_users_units(eyes):
-    given = {"age": priors.Normal(0.3, 0.01), "trt": pm.Laplace.dist(2, 0.5), "frailty_var[id]": priors.InverseGamma(5, 2)}
-    prior = fz.SplineFrailty("Surv(futime, status) ~ age + risk + trt + (1 | id)", eyes, frailty="gamma", priors=given).sample_prior(1000, random_seed=0).idata["prior"]
+    given = {
+        "age": priors.Normal(0.3, 0.01),
+        "trt": pm.Laplace.dist(2, 0.5),
+        "frailty_var[id]": priors.InverseGamma(5, 2),
+    }
+    prior = (
+        fz.SplineFrailty("Surv(futime, status) ~ age + risk + trt + (1 | id)", eyes, frailty="gamma", priors=given)
+        .sample_prior(1000, random_seed=0)
+        .idata["prior"]
+    )
     laws = {"age": stats.norm(0.3, 0.01), "trt": stats.laplace(2, 0.5)}
     assert all(stats.kstest(prior["coef"].sel(term=name)[0], law.cdf).pvalue > 1e-3 for name, law in laws.items())
     assert stats.kstest(prior["frailty_var"].to_numpy().ravel(), stats.invgamma(5, scale=2).cdf).pvalue > 1e-3
@@ -137,7 +195,9 @@ def test_priors_are_in_the_users_units(eyes):
 
 def test_lung_fits_as_it_comes(table):
     with pytest.warns(fz.DataWarning) as caught:
-        fit = fz.SplineFrailty("Surv(time, status) ~ age + sex + (1 | inst)", table("lung"), frailty="gamma").sample(**FULL)
+        fit = fz.SplineFrailty("Surv(time, status) ~ age + sex + (1 | inst)", table("lung"), frailty="gamma").sample(
+            **FULL
+        )
     assert [any(words in str(w.message) for w in caught) for words in ("coded 1/2", "inst: 1", "at zero")] == [True] * 3
     np.testing.assert_allclose(fit.summary()["estimate"][:2], [0.01704, -0.51168], rtol=0.06)
 

@@ -23,8 +23,15 @@ def rows():
 
 @pytest.fixture(scope="module")
 def fit(rows):
-    given = {"x": Fixed(SLOPE), "weibull_shape": Fixed(SHAPE), "frailty_var": Fixed(VARIANCE), "hazard_level": Uniform(0, 1e-12)}
-    return fz.SplineFrailty("Surv(time, event) ~ x + (1 | id)", rows, hazard="weibull", frailty="gamma", priors=given).sample_prior(4, random_seed=0)
+    given = {
+        "x": Fixed(SLOPE),
+        "weibull_shape": Fixed(SHAPE),
+        "frailty_var": Fixed(VARIANCE),
+        "hazard_level": Uniform(0, 1e-12),
+    }
+    return fz.SplineFrailty(
+        "Surv(time, event) ~ x + (1 | id)", rows, hazard="weibull", frailty="gamma", priors=given
+    ).sample_prior(4, random_seed=0)
 
 
 @pytest.fixture(scope="module")
@@ -44,14 +51,24 @@ def close(frame, expected, rtol=1e-6):
 
 def test_curves_and_hazard_ratios(fit, met):
     close(fit.predict(NEW, TIMES), [survival(met(TIMES, x)) for x in (0, 1)])
-    close(fit.predict(NEW, TIMES, "hazard"), [SHAPE * met(TIMES, x) / TIMES / (1 + VARIANCE * met(TIMES, x)) for x in (0, 1)])
+    close(
+        fit.predict(NEW, TIMES, "hazard"),
+        [SHAPE * met(TIMES, x) / TIMES / (1 + VARIANCE * met(TIMES, x)) for x in (0, 1)],
+    )
     close(fit.hazard_ratio({"x": 1}, {"x": 0}, TIMES), [np.exp(SLOPE)] * 3)
-    close(fit.hazard_ratio({"x": 1}, {"x": 0}, TIMES, "marginal"), np.exp(SLOPE) * (1 + VARIANCE * met(TIMES, 0)) / (1 + VARIANCE * met(TIMES, 1)))
+    close(
+        fit.hazard_ratio({"x": 1}, {"x": 0}, TIMES, "marginal"),
+        np.exp(SLOPE) * (1 + VARIANCE * met(TIMES, 0)) / (1 + VARIANCE * met(TIMES, 1)),
+    )
 
 
 def test_median_and_restricted_mean(fit, met):
     close(fit.median_survival(NEW), [((2**VARIANCE - 1) / VARIANCE / met(1.0, x)) ** (1 / SHAPE) for x in (0, 1)], 1e-4)
-    close(fit.restricted_mean(NEW, 2.0), [integrate.quad(lambda t, x=x: survival(met(t, x)), 0, 2)[0] for x in (0, 1)], 1e-4)
+    close(
+        fit.restricted_mean(NEW, 2.0),
+        [integrate.quad(lambda t, x=x: survival(met(t, x)), 0, 2)[0] for x in (0, 1)],
+        1e-4,
+    )
     assert np.isinf(fit.median_survival({"x": -20})["estimate"][0])
 
 
@@ -60,7 +77,11 @@ def test_standardised_curves_and_contrasts(fit, met, rows):
     close(fit.standardize(TIMES), (1 - share) * arms[0] + share * arms[1])
     close(fit.contrast(TIMES, {"x": 1}, {"x": 0}), arms[1] - arms[0])
     close(fit.contrast(TIMES, {"x": 1}, {"x": 0}, scale="ratio"), arms[1] / arms[0])
-    close(fit.standardize(2.0, {"x": 1}, kind="restricted_mean"), integrate.quad(lambda t: survival(met(t, 1)), 0, 2)[0], 1e-3)
+    close(
+        fit.standardize(2.0, {"x": 1}, kind="restricted_mean"),
+        integrate.quad(lambda t: survival(met(t, 1)), 0, 2)[0],
+        1e-3,
+    )
 
 
 def test_heterogeneity_and_density(fit):
@@ -72,7 +93,10 @@ def test_heterogeneity_and_density(fit):
 def test_survival_given_the_past(fit, met):
     close(fit.predict({"x": 1}, TIMES, given=0.2), survival(met(TIMES, 1)) / survival(met(0.2, 1)))
     history, past = {"x": [0, 1], "time": [0.5, 0.9], "event": [1, 0]}, met(0.5, 0) + met(0.9, 1)
-    close(fit.predict({"x": 1}, TIMES, given=0.2, history=history), survival(past + met(TIMES, 1), 1) / survival(past + met(0.2, 1), 1))
+    close(
+        fit.predict({"x": 1}, TIMES, given=0.2, history=history),
+        survival(past + met(TIMES, 1), 1) / survival(past + met(0.2, 1), 1),
+    )
 
 
 def test_a_covariate_path_and_expected_events(fit, met):
@@ -91,25 +115,43 @@ def test_residuals(fit, met, rows):
     np.testing.assert_allclose(fit.residuals("cox_snell"), expected, rtol=1e-6)
     martingale = rows["event"] - expected
     np.testing.assert_allclose(fit.residuals("martingale", "marginal"), martingale, atol=1e-6)
-    np.testing.assert_allclose(fit.residuals("deviance", "marginal") ** 2, -2 * (martingale + rows["event"] * np.log(expected)), atol=1e-5)
+    np.testing.assert_allclose(
+        fit.residuals("deviance", "marginal") ** 2, -2 * (martingale + rows["event"] * np.log(expected)), atol=1e-5
+    )
 
 
 def test_frailties_and_dic_of_a_posterior(rows, lenient):
-    fit = fz.SplineFrailty("Surv(time, event) ~ x + (1 | id)", rows, hazard="weibull", frailty="gamma", priors={"frailty_var": Fixed(VARIANCE)}).sample(500, tune=200, chains=2, **FULL)
+    fit = fz.SplineFrailty(
+        "Surv(time, event) ~ x + (1 | id)",
+        rows,
+        hazard="weibull",
+        frailty="gamma",
+        priors={"frailty_var": Fixed(VARIANCE)},
+    ).sample(500, tune=200, chains=2, **FULL)
     sums = pd.DataFrame({"events": rows["event"], "met": fit.residuals("cox_snell", "none")}).groupby(rows["id"]).sum()
     means = fit.idata["frailties"]["frailty"].mean(("chain", "draw"))
     np.testing.assert_allclose(means, (1 / VARIANCE + sums["events"]) / (1 / VARIANCE + sums["met"]), rtol=0.12)
     deviance = -2 * fit.idata["log_likelihood"]["events"].sum("cluster").to_numpy()
-    assert fit.dic() == pytest.approx(deviance.mean() + deviance.var(ddof=1) / 2) and deviance.var() / 2 == pytest.approx(3, abs=1)
+    assert fit.dic() == pytest.approx(
+        deviance.mean() + deviance.var(ddof=1) / 2
+    ) and deviance.var() / 2 == pytest.approx(3, abs=1)
 
 
 @pytest.mark.parametrize(
     ("formula", "hazard", "failing"),
-    [("x + (1 | id)", "weibull", []), ("x + (1 | id)", "exponential", ["survival"]), ("x", "penalized", ["clustering[id]"])],
+    [
+        ("x + (1 | id)", "weibull", []),
+        ("x + (1 | id)", "exponential", ["survival"]),
+        ("x", "penalized", ["clustering[id]"]),
+    ],
 )
 def test_checks_expose_what_is_wrong_and_pass_what_is_true(lenient, formula, hazard, failing):
     rows = weibull_gamma(200, 4, np.random.default_rng(1), shape=2.5)
-    found = fz.SplineFrailty(f"Surv(time, event) ~ {formula}", rows, hazard=hazard, frailty="gamma").sample(**SHORT).check("x", "id", draws=100, random_seed=1)
+    found = (
+        fz.SplineFrailty(f"Surv(time, event) ~ {formula}", rows, hazard=hazard, frailty="gamma")
+        .sample(**SHORT)
+        .check("x", "id", draws=100, random_seed=1)
+    )
     if failing:
         assert (found.loc[failing, "p_value"] < 0.02).all()
     else:

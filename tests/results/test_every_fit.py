@@ -24,7 +24,12 @@ MODELS = {
 METHODS = {
     "sample": lambda model: model.sample(**SHORT | {"draws": 100}),
     "estimate": lambda model: model.estimate(draws=200, random_seed=1, progressbar=False),
-    "bootstrap": lambda model: model.estimate(bootstrap=40, random_seed=1, progressbar=False, **{"method": "quadrature"} if isinstance(model, fz.GapTimeFrailty) else {}),
+    "bootstrap": lambda model: model.estimate(
+        bootstrap=40,
+        random_seed=1,
+        progressbar=False,
+        **{"method": "quadrature"} if isinstance(model, fz.GapTimeFrailty) else {},
+    ),
 }
 CASES = [(name, method) for name in MODELS for method in METHODS if name != "spline" or method == "sample"]
 
@@ -43,7 +48,9 @@ def is_ordered(frame):
 def test_summary_and_arviz(fit):
     table, ratios, narrow = fit.summary(), fit.summary(exponentiate=True), fit.summary(0.5)
     row = next(name for name in table.index if name.endswith("treat[rIFN-g]"))
-    assert list(table.columns) == ["estimate", "sd", "lower", "upper"] + ["ess_bulk", "ess_tail", "r_hat"] * (fit.method == "posterior")
+    assert list(table.columns) == ["estimate", "sd", "lower", "upper"] + ["ess_bulk", "ess_tail", "r_hat"] * (
+        fit.method == "posterior"
+    )
     assert table.loc[row, "lower"] < narrow.loc[row, "lower"] < table.loc[row, "estimate"] < 0
     assert ratios.loc[row, "upper"] == pytest.approx(np.exp(table.loc[row, "upper"]))
     assert fit.idata.posterior.attrs["draws_are"] == fit.method and row in fit.idata.posterior["term"]
@@ -59,28 +66,50 @@ def test_predictions_are_consistent(fit, frailty):
     assert tidy[["row", "time"]].to_numpy().tolist() == [[row, time] for row in (0, 1) for time in (0, 50, 200)]
     assert (tidy["estimate"][::3] == 1).all() and tidy["estimate"][2] > tidy["estimate"][5]
     times = np.linspace(0, 300, 601)
-    draws = {kind: fit.predict_draws(NEW, times, kind, frailty) for kind in ("survival", "cumulative_hazard", "hazard", "log_hazard")}
-    assert draws["survival"].dims == ("chain", "draw", "row", "time") and (draws["survival"].diff("time") <= 1e-12).all()
+    draws = {
+        kind: fit.predict_draws(NEW, times, kind, frailty)
+        for kind in ("survival", "cumulative_hazard", "hazard", "log_hazard")
+    }
+    assert (
+        draws["survival"].dims == ("chain", "draw", "row", "time") and (draws["survival"].diff("time") <= 1e-12).all()
+    )
     np.testing.assert_allclose(draws["survival"], np.exp(-draws["cumulative_hazard"]))
     np.testing.assert_allclose(draws["hazard"], np.exp(draws["log_hazard"]))
-    np.testing.assert_allclose(draws["hazard"].integrate("time").median(("chain", "draw")), draws["cumulative_hazard"][..., -1].median(("chain", "draw")), rtol=0.15)
+    np.testing.assert_allclose(
+        draws["hazard"].integrate("time").median(("chain", "draw")),
+        draws["cumulative_hazard"][..., -1].median(("chain", "draw")),
+        rtol=0.15,
+    )
     np.testing.assert_allclose(draws["survival"].sel(time=200).quantile(0.975, ("chain", "draw")), tidy["upper"][2::3])
 
 
 def test_answers(fit):
     arms = [{"treat": "rIFN-g"}, {"treat": "placebo"}]
-    assert (fit.contrast(200, *arms)["estimate"] > 0).all() and (fit.hazard_ratio(NEW[:1], NEW[1:], 100)["estimate"] < 1).all()
-    assert fit.restricted_mean(NEW, 300)["estimate"].between(100, 300).all() and is_ordered(fit.expected_events(NEW, [100, 300]))
+    assert (fit.contrast(200, *arms)["estimate"] > 0).all() and (
+        fit.hazard_ratio(NEW[:1], NEW[1:], 100)["estimate"] < 1
+    ).all()
+    assert fit.restricted_mean(NEW, 300)["estimate"].between(100, 300).all() and is_ordered(
+        fit.expected_events(NEW, [100, 300])
+    )
     assert (fit.median_survival(NEW, quantile=0.1)["estimate"].diff().dropna() < 0).all()
 
 
 def test_checks(fit, table):
-    assert (fit.check(draws=40, random_seed=1).loc["survival", "p_value"] > 0.03) and len(fit.simulate(2, random_seed=1)) > 200
+    assert (fit.check(draws=40, random_seed=1).loc["survival", "p_value"] > 0.03) and len(
+        fit.simulate(2, random_seed=1)
+    ) > 200
     assert abs(fit.residuals().sum()) < 12 and fit.residuals("deviance").index.equals(table("cgd").index)
 
 
 def test_plots_take_and_return_axes(fit):
-    plots = [fit.plot_hazard, fit.plot_survival, fit.plot_frailty_density, fit.plot_frailties, fit.plot_residuals, lambda ax: fit.plot_check(draws=10, ax=ax)]
+    plots = [
+        fit.plot_hazard,
+        fit.plot_survival,
+        fit.plot_frailty_density,
+        fit.plot_frailties,
+        fit.plot_residuals,
+        lambda ax: fit.plot_check(draws=10, ax=ax),
+    ]
     plots += [fit.plot_prior_posterior] * (fit.method == "posterior" and "Bivariate" not in repr(fit))
     plots += [lambda ax: fit.plot_effect("s(age)", ax=ax)] * ("s(age)" in fit.formula)
     for plot in plots:
@@ -93,7 +122,9 @@ def test_saving_and_loading(fit, table, tmp_path):
     for again in (fz.load(tmp_path / "fit.nc"), pickle.loads(pickle.dumps(fit))):
         assert repr(again) == repr(fit) and again.info.keys() == fit.info.keys()
         pd.testing.assert_frame_equal(again.frailties(), fit.frailties())
-        pd.testing.assert_frame_equal(again.predict(NEW, [30, 90], frailty="cluster"), fit.predict(NEW, [30, 90], frailty="cluster"))
+        pd.testing.assert_frame_equal(
+            again.predict(NEW, [30, 90], frailty="cluster"), fit.predict(NEW, [30, 90], frailty="cluster")
+        )
         pd.testing.assert_series_equal(again.residuals(data=table("cgd")), fit.residuals())
     with pytest.raises(fz.DataError, match="none of your rows"):
         fz.load(tmp_path / "fit.nc").residuals()

@@ -17,16 +17,22 @@ EXPECTED = json.loads((SAVED / "expected.json").read_text())
 
 @pytest.fixture
 def fit(eyes):
-    return fz.AdditiveFrailty("Surv(futime, status) ~ trt + log(age) + (1 | id)", eyes).estimate(draws=50, random_seed=1)
+    return fz.AdditiveFrailty("Surv(futime, status) ~ trt + log(age) + (1 | id)", eyes).estimate(
+        draws=50, random_seed=1
+    )
 
 
 @pytest.mark.parametrize("name", EXPECTED)
 def test_every_released_file_still_opens(name):
     """Some were saved under PyMC 5 and some under PyMC 6. Never write them again."""
     fit, expected = fz.load(SAVED / name), EXPECTED[name]
-    np.testing.assert_allclose(fit.summary()["estimate"][list(expected["summary"])], list(expected["summary"].values()), rtol=1e-9)
+    np.testing.assert_allclose(
+        fit.summary()["estimate"][list(expected["summary"])], list(expected["summary"].values()), rtol=1e-9
+    )
     for frailty, values in expected["survival"].items():
-        np.testing.assert_allclose(fit.predict(expected["new"], expected["times"], frailty=frailty)[["estimate", "upper"]], values, rtol=1e-6)
+        np.testing.assert_allclose(
+            fit.predict(expected["new"], expected["times"], frailty=frailty)[["estimate", "upper"]], values, rtol=1e-6
+        )
     assert len(fit.frailties()) and "frailty_var" in fit.idata.posterior
 
 
@@ -82,7 +88,11 @@ def test_a_formula_in_a_saved_fit_runs_no_code(fit, eyes, tmp_path, monkeypatch)
     monkeypatch.chdir(tmp_path)
     design, code = fit._state.design, "open('ran', 'w')"
     variables = design.variables | {"log(age)": dataclasses.replace(design.variables["log(age)"], source=code)}
-    fz.Fit(dataclasses.replace(fit._state, design=dataclasses.replace(design, variables=variables, formula=f"Surv({code}, status) ~ trt"))).save("fit.nc")
+    fz.Fit(
+        dataclasses.replace(
+            fit._state, design=dataclasses.replace(design, variables=variables, formula=f"Surv({code}, status) ~ trt")
+        )
+    ).save("fit.nc")
     for use in (lambda loaded: loaded.predict(eyes, 1), lambda loaded: loaded.residuals(data=eyes)):
         with pytest.raises(fz.FormulaError, match="not a function"):
             use(fz.load("fit.nc"))

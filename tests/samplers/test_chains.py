@@ -17,7 +17,10 @@ FORMULA = "Surv(futime, status) ~ trt + (1 | id)"
 @pytest.mark.parametrize("hazard", ["weibull", "adaptive"])
 def test_one_seed_gives_the_same_draws_on_one_core_and_two(eyes, lenient, hazard):
     model = fz.SplineFrailty(FORMULA, eyes, hazard=hazard, frailty="gamma")
-    one, two, other = (model.sample(**SHORT | {"draws": 30, "tune": 60} | more).idata.posterior["coef"] for more in ({}, {"cores": 2}, {"random_seed": 2}))
+    one, two, other = (
+        model.sample(**SHORT | {"draws": 30, "tune": 60} | more).idata.posterior["coef"]
+        for more in ({}, {"cores": 2}, {"random_seed": 2})
+    )
     np.testing.assert_array_equal(one, two)
     assert not np.array_equal(one, other) and not np.array_equal(one[0], one[1])
 
@@ -55,7 +58,10 @@ def test_an_interrupt_keeps_the_draws(eyes, monkeypatch, lenient, hazard, cores)
 
 
 def test_a_second_model_of_the_same_shape_compiles_nothing(eyes, monkeypatch):
-    first, second = (fz.SplineFrailty(FORMULA, rows, hazard="weibull", frailty="gamma") for rows in (eyes, eyes.assign(futime=np.ceil(eyes["futime"]))))
+    first, second = (
+        fz.SplineFrailty(FORMULA, rows, hazard="weibull", frailty="gamma")
+        for rows in (eyes, eyes.assign(futime=np.ceil(eyes["futime"])))
+    )
     _, density, x = first._compiled
     monkeypatch.setattr(_density, "compile_function", None)
     point = dict(second._compiled[0].unflatten(x))
@@ -74,5 +80,11 @@ def test_it_fits_without_a_cxx_compiler():
         f"model = fz.AdditiveFrailty({FORMULA!r}, fz.datasets.load('retinopathy'));"
         "print(model.sample(150, tune=150, chains=1, random_seed=1).summary().loc['trt', 'estimate'])"
     )
-    done = subprocess.run([sys.executable, "-c", code], env=os.environ | {"PYTENSOR_FLAGS": "cxx="}, capture_output=True, text=True, check=True)
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        env=os.environ | {"PYTENSOR_FLAGS": "cxx="},
+        capture_output=True,
+        text=True,
+        check=True,
+    )
     assert float(done.stdout) == pytest.approx(-0.9, abs=0.15)

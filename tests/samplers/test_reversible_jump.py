@@ -43,7 +43,9 @@ def departures_from_prior(name, order, **options):
     prior, mass = PRIORS[name]
     mass = mass / mass.sum()
     with pm.Model() as model:
-        FreeKnotSpline("curve", (0, 1), order=order, candidates=CANDIDATES, max_knots=MOST, knot_prior=prior, mu=0.5, sigma=0.8)
+        FreeKnotSpline(
+            "curve", (0, 1), order=order, candidates=CANDIDATES, max_knots=MOST, knot_prior=prior, mu=0.5, sigma=0.8
+        )
     draws = run(model, 2400, **options)
     knots, weights = draws[:, 1 : MOST + 1], draws[:, MOST + 2 :]
     count = (knots < 1).sum(axis=1)
@@ -105,9 +107,16 @@ def test_plain_pm_sample_picks_the_step_and_cores_do_not_matter():
     x = np.linspace(0, 1, 60)
     y = (x > 0.5) * 2 + np.random.default_rng(0).normal(0, 0.2, 60)
     with pm.Model():
-        curve = FreeKnotSpline("curve", (0, 1), order=1, candidates=19, max_knots=8, knot_prior=priors.Poisson(2), sigma=2)
+        curve = FreeKnotSpline(
+            "curve", (0, 1), order=1, candidates=19, max_knots=8, knot_prior=priors.Poisson(2), sigma=2
+        )
         pm.Normal("y", curve(x), pm.HalfNormal("noise"), observed=y)
-        one, two = (pm.sample(100, tune=150, chains=2, cores=cores, random_seed=3, progressbar=False, compute_convergence_checks=False) for cores in (1, 2))
+        one, two = (
+            pm.sample(
+                100, tune=150, chains=2, cores=cores, random_seed=3, progressbar=False, compute_convergence_checks=False
+            )
+            for cores in (1, 2)
+        )
     np.testing.assert_array_equal(one.posterior["curve"], two.posterior["curve"])
     assert {"move", "accepted", "n_knots"} <= set(one.sample_stats.data_vars)
     np.testing.assert_array_equal(one.sample_stats["n_knots"], one.posterior["curve_knots"])
