@@ -1,6 +1,7 @@
 """From cells of text to numbers, dates and labels, by the evidence of the whole file."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,6 +53,17 @@ def tidy_text(cell: str) -> str:
     return cell[2:-1].strip() if cell.startswith('="') and cell.endswith('"') else cell
 
 
+def is_missing(cell: str) -> bool:
+    """Among numbers or dates."""
+    return cell in _MISSING or cell.lower() in _MISSING_NUMBER
+
+
+def _plain_digits(cell: str) -> str:
+    """With ASCII digits, and a leading minus for an accountant's (4) or 4-."""
+    cell = (cell if cell.isascii() else unicodedata.normalize("NFKC", cell).replace("−", "-")).removeprefix("'")
+    return re.sub(r"^\(([\d.,]+)\)$|^([\d.,]+)-$", r"-\1\2", cell) if cell.endswith((")", "-")) else cell
+
+
 @dataclass
 class _Column:
     """`values` are its distinct cells; `marks` the decimal marks under which all that are `present` are numbers."""
@@ -61,11 +73,7 @@ class _Column:
     values: list[str]
 
     def __post_init__(self) -> None:
-        self.present = [
-            value.replace("−", "-").removeprefix("'")
-            for value in self.values
-            if value not in _MISSING and value.lower() not in _MISSING_NUMBER
-        ]
+        self.present = [_plain_digits(value) for value in self.values if not is_missing(value)]
         self.marks = [mark for mark, pattern in _NUMBERS.items() if all(map(pattern.fullmatch, self.present))]
         self.punctuated = next((value for value in self.present if "." in value or "," in value), None)
         dates = (
@@ -80,7 +88,7 @@ class _Column:
     def spread(self, parsed: pd.Series) -> pd.Series:
         """From one value for each cell that is present."""
         kept = np.array(
-            [value not in _MISSING and value.lower() not in _MISSING_NUMBER for value in self.values], dtype=bool
+            [not is_missing(value) for value in self.values], dtype=bool
         )
         return pd.Series(
             parsed.array.take(np.where(kept, np.cumsum(kept) - 1, -1)[self.codes], allow_fill=True)

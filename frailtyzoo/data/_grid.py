@@ -9,7 +9,7 @@ from collections import Counter
 from typing import Any
 
 from frailtyzoo._errors import DataError, listing, warn
-from frailtyzoo.data._cells import tidy_text
+from frailtyzoo.data._cells import is_missing, tidy_text
 
 # A row is its line number and its cells.
 Row = tuple[int, list[Any]]
@@ -36,6 +36,9 @@ def decode(content: bytes, where: str, encoding: str | None) -> str:
             raise DataError(
                 f"{where} is not text in {encoding or guess}, from line {line}. If it is a table, name its encoding=."
             ) from None
+        mixed = content.decode("utf-8", errors="replace")
+        if len(re.findall(r"[^\x00-\x7f\ufffd]", mixed)) > mixed.count("\ufffd"):
+            raise DataError(f"{where} is UTF-8 but for line {line}. Correct that line, or name its encoding=.") from None
         text = content.decode("cp1252", errors="replace")
         word = re.search(r"\w*[^\x00-\x7f]\w*", text)
         warn(
@@ -44,7 +47,8 @@ def decode(content: bytes, where: str, encoding: str | None) -> str:
         )
     text = text.lstrip("\ufeff").rstrip("\0\x1a")
     if "\0" in text:
-        raise DataError(f"{where} is not a table of text: it holds binary data.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise DataError(f"{where} is not a table of text: line {line} holds binary data.")
     return text
 
 
@@ -115,6 +119,24 @@ def _header(rows: list[Row], where: str) -> int:
     return next((k for k in names if _filled(rows[k][1]) >= fullest), names[-1] if len(names) < len(wide) else names[0])
 
 
+def _is_footer(cells: list[Any], above: list[Any], width: int) -> bool:
+    """A lone note, or a row of totals."""
+    first = next(filter(None, map(str, cells)), "").strip().lower().rstrip(":")
+    totals = first in ("total", "totals", "grand total", "sum", "mean", "average") and first not in map(str.lower, map(str, above))
+    return totals or (width > 2 and _filled(cells) == 1 and all(map(_is_name, cells)))
+
+
+def _holds_units(cells: list[Any], below: list[list[Any]]) -> bool:
+    """No number, and words above a column of numbers."""
+    if not all(map(_is_name, cells)):
+        return False
+    for cell, *column in zip(cells, *below, strict=False):
+        numbers = [not _is_name(own) for own in column if not is_missing(str(own).strip())]
+        if not is_missing(cell.strip()) and numbers and all(numbers):
+            return True
+    return False
+
+
 def table_in(rows: list[Row], where: str, header: int | None) -> dict[str, list[Any]]:
     """The cells under each name, without titles, empty rows and closing notes."""
     rows = [row for row in rows if _filled(row[1]) and row[0] >= (header or 0)]
@@ -122,8 +144,10 @@ def table_in(rows: list[Row], where: str, header: int | None) -> dict[str, list[
         raise DataError(f"{where} is empty.")
     top = 0 if header else _header(rows, where)
     names, body, skipped = [tidy_text(str(cell)) for cell in rows[top][1]], rows[top + 1 :], rows[:top]
-    while body and _filled(names) > 2 and _filled(body[-1][1]) == 1 and all(map(_is_name, body[-1][1])):
+    while len(body) > 1 and _is_footer(body[-1][1], body[-2][1], len(names)):
         skipped.append(body.pop())
+    if len(body) > 2 and _holds_units(body[0][1], [cells for _, cells in body[1:_SAMPLE]]):
+        skipped.append(body.pop(0))
     aside = [
         row
         for row in body
@@ -133,7 +157,7 @@ def table_in(rows: list[Row], where: str, header: int | None) -> dict[str, list[
     body, skipped = [row for row in body if row[0] not in lines], sorted(skipped + aside)
     if skipped:
         warn(
-            f"In {where}, lines {listing(line for line, _ in skipped)} are titles or notes, and are skipped: "
+            f"In {where}, lines {listing(line for line, _ in skipped)} are titles, units, totals or notes, and are skipped: "
             f"{listing(str(next(filter(None, cells), ''))[:40] for _, cells in skipped[:3])}."
         )
     if not body:

@@ -256,10 +256,15 @@ class Model(ABC):
         )
 
     def _with_prior(self, item: Quantity, rng: np.random.Generator) -> Quantity:
-        declared = self.priors.index
-        if not item.variable.endswith("frailty_var") or not all(name in declared for name in item.names):
+        known = self._variance_priors(rng) if item.variable.endswith("frailty_var") else {}
+        if not any(name in known for name in item.names):
             return item
-        return dataclasses.replace(item, prior=np.column_stack([self._priors.draws(name, rng) for name in item.names]))
+        absent = np.nan * next(iter(known.values()))
+        return dataclasses.replace(item, prior=np.column_stack([known.get(name, absent) for name in item.names]))
+
+    def _variance_priors(self, rng: np.random.Generator) -> dict[str, Array]:
+        """Draws from the prior of each frailty variance, by its row in the summary."""
+        return {name: self._priors.draws(name, rng) for name in self.priors.index if "frailty_var[" in name}
 
     def _state(
         self,

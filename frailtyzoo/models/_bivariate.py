@@ -378,5 +378,8 @@ class BivariateFrailty(Estimated):
         )
         return Draws(hazard, NormalEffects(mean_one=True), parameters)
 
+    def _variance_priors(self, rng: np.random.Generator) -> dict[str, Array]:
+        return self._frailties.variance_priors(super()._variance_priors(rng))
+
     def _quantities(self, parameters: Parameters) -> list[Quantity]:
         return self._frailties.quantities(parameters)

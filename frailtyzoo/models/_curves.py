@@ -26,6 +26,8 @@ _FRAILTY_FAMILIES = ("gamma", "lognormal")
 # The deviation of the proper part of the prior on each direction of the weights, which a penalty alone lacks.
 _HAZARD_REACH, _FRAILTY_REACH = 10.0, 2.0
 _TAPER = 1.8
+# Free knots leave the tails of the scores thin, and one wide function out there would rule the variance.
+_FREE_BOUND = 3.0
 
 
 def _resolve(argument: str, value: Any, names: dict[str, Any], families: Sequence[str]) -> tuple[Any, str | None]:
@@ -219,14 +221,15 @@ class FrailtyCurve(_Curve):
             if isinstance(self.spec, AdaptiveSpline)
             else self.spec.knots
         )
+        bound = _FREE_BOUND if self.adaptive else SCORE_BOUND
         if not isinstance(asked, Sequence):
             if asked is not None and asked < 3:
                 raise ValueError(f"A frailty density needs 3 or more knots to reach its variance, not {asked}.")
-            return np.linspace(-SCORE_BOUND, SCORE_BOUND, (15 if asked is None else asked) + 2)
+            return np.linspace(-bound, bound, (15 if asked is None else asked) + 2)
         scores = -special.ndtri(np.exp(-np.array(asked)))
-        if len(scores) < 3 or np.abs(scores).max() >= SCORE_BOUND:
-            raise ValueError(f"A frailty density needs 3 or more knots, between 0.0001 and 10, not {listing(asked)}.")
-        return np.array([-SCORE_BOUND, *scores, SCORE_BOUND])
+        if len(scores) < 3 or np.abs(scores).max() >= bound:
+            raise ValueError(f"A frailty density needs 3 or more knots, between 0.002 and 6.5, not {listing(asked)}.")
+        return np.array([-bound, *scores, bound])
 
     def _information(self, functions: Array, scores: Array, weights: Array) -> Array:
         """What the clusters say of each function of the score, by Mehler's expansion, beyond mean and variance."""

@@ -190,3 +190,12 @@ class PairedFrailties:
         for level in range(2):
             logs[level, :, : self.width, : self.width] = np.minimum(values.get(f"log_covariance_{level}", 0.0), 100.0)
         return self.from_moments(np.expm1(logs[0]), np.exp(logs[0]) * np.expm1(logs[1]))
+
+    def variance_priors(self, logs: dict[str, Array]) -> dict[str, Array]:
+        """From draws of the logs' variances to those of the variances that the summary shows."""
+        values = {"effects": next(iter(logs.values()))}
+        for name in self.names:
+            own = np.column_stack([logs[f"{prefix}log_frailty_var[{name}]"] for prefix in self._prefixes])
+            values[f"log_covariance_{int(name == self.names[-1])}"] = own[:, :, None] * np.eye(self.width)
+        variances = self.quantities(self.from_values(values))[0]
+        return dict(zip(variances.names, variances.draws.T, strict=True))

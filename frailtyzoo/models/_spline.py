@@ -27,6 +27,7 @@ from frailtyzoo.samplers._chains import Chain, step_chain
 from frailtyzoo.samplers._density import Layout, central_point
 from frailtyzoo.samplers._reversible_jump import ReversibleJump
 
+_JUMPS = {"hazard": 22, "frailty": 8}
 # The kernel's inputs that vary from draw to draw, by position.
 _INPUTS = {
     0: "standardized",
@@ -95,7 +96,9 @@ class SplineFrailty(Model):
         self._hazard = ProportionalHazard(baseline, centre, read.offset_centre - np.log(read.crude_rate * unit))
         self._frailty = SharedLaw(self._law.family, self._law.order)
         if self._baseline.adaptive or self._law.adaptive:
-            self._draws, self._tune, self._target_accept = 2000, 800, 0.9
+            self._draws, self._tune = 2000, 500
+        if self._law.order:
+            self._target_accept = 0.93
 
     def _settings(self) -> dict[str, str]:
         return {"Hazard": str(self._baseline), "Frailty": str(self._law) if self._data.design.groupings else "none"}
@@ -124,7 +127,9 @@ class SplineFrailty(Model):
             return super()._chain(tune, draws, target_accept)
         model = self.pymc_model
         centre = central_point(model)
-        step = ReversibleJump(model.free_RVs, model=model, initial_point=centre, target_accept=target_accept)
+        # The data tell a hazard's knots apart far better than a density's, so those are slower to mix.
+        jumps = [_JUMPS["frailty" if spline.variable.name == "frailty" else "hazard"] for spline in self._free]
+        step = ReversibleJump(model.free_RVs, jumps=jumps, model=model, initial_point=centre, target_accept=target_accept)
         splines = {spline.variable.name for spline in self._free}
         step.step(centre)
 

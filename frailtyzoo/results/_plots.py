@@ -276,6 +276,7 @@ class Plotting(Checking):
             for item in self._state.quantities
             if item.prior is not None
             for k, name in enumerate(item.names)
+            if not np.isnan(item.prior[0, k])
         }
         if not pairs:
             raise ValueError("This fit has no prior on a frailty variance. Use sample() on a model with a frailty.")

@@ -1,6 +1,7 @@
 """Reversible jump over the knots of B-splines, as a PyMC step method."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -64,8 +65,8 @@ class ReversibleJump(BlockedStep):
     ----------
     vars : list, optional
         Free-knot variables, and any continuous ones. By default, all of the model's free-knot variables.
-    jumps : int
-        Proposals for each spline in each iteration.
+    jumps : int or list of int
+        Proposals in each iteration, for every spline or for each in the order of `vars`.
     c : float
         The largest probability of a birth, and of a death.
     birth : {"orthogonal", "paper"}
@@ -97,7 +98,7 @@ class ReversibleJump(BlockedStep):
         self,
         vars: Any = None,
         *,
-        jumps: int = 8,
+        jumps: int | Sequence[int] = 16,
         c: float = 0.4,
         birth: str = "orthogonal",
         target_accept: float = 0.85,
@@ -107,7 +108,6 @@ class ReversibleJump(BlockedStep):
         compile_kwargs: Any = None,
         blocked: bool = True,
     ) -> None:
-        check_count("jumps", jumps)
         check_between("c", c, 0, 0.5)
         check_choice("birth", birth, ("orthogonal", "paper"))
         check_between("target_accept", target_accept, 0, 1)
@@ -122,7 +122,12 @@ class ReversibleJump(BlockedStep):
         self._splines = [self._describe(free[v], self._layout.slices[v.name], c) for v in self.vars if v in free]
         plain = [self._layout.slices[v.name] for v in self.vars if v not in free]
         self._plain = np.array([i for where in plain for i in range(where.start, where.stop)], dtype=np.int64)
-        self._jumps, self._paper, self._target = jumps, birth == "paper", target_accept
+        self._jumps = list(jumps) if isinstance(jumps, Sequence) else [jumps] * len(self._splines)
+        if len(self._jumps) != len(self._splines):
+            raise ValueError(f"jumps={jumps!r} must be one number, or one for each of the {len(self._splines)} splines.")
+        for count in self._jumps:
+            check_count("jumps", count)
+        self._paper, self._target = birth == "paper", target_accept
         self.rng = get_random_generator(rng)
         self.tune = True
         self.reset_tuning()
@@ -158,9 +163,9 @@ class ReversibleJump(BlockedStep):
         x = self._layout.flatten(point)
         logp, gradient = density(x)
         taken, kind, accepted = 0, MOVE, False
-        for index, spline in enumerate(self._splines):
+        for index, (spline, jumps) in enumerate(zip(self._splines, self._jumps, strict=True)):
             for uniforms, normal in zip(
-                self.rng.random((self._jumps, 6)), self.rng.normal(size=self._jumps), strict=True
+                self.rng.random((jumps, 6)), self.rng.normal(size=jumps), strict=True
             ):
                 proposal = x.copy()
                 # Two widths, because a knot may be needed for a fine detail or for a sharp turn.
@@ -189,7 +194,7 @@ class ReversibleJump(BlockedStep):
         statistics |= {
             "move": kind,
             "accepted": accepted,
-            "jump_rate": taken / (self._jumps * len(self._splines)),
+            "jump_rate": taken / sum(self._jumps),
             "n_knots": knots,
         }
         return point | self._layout.unflatten(x), [statistics]
@@ -232,8 +237,9 @@ class ReversibleJump(BlockedStep):
                     break
                 momentum += (new_gradient[active] @ root) * (1.0 if leap < leaps - 1 else 0.5)
             error = float(0.5 * momentum @ momentum - new_logp - energy)
-        diverging = not error < 1000.0
-        probability = 0.0 if diverging else math.exp(min(-error, 0.0))
+        # Leaving the support is an ordinary rejection.
+        diverging = not error < 1000.0 and new_logp != -math.inf
+        probability = math.exp(min(-error, 0.0)) if error < 1000.0 else 0.0
         if self.rng.random() < probability:
             x, gradient = new, new_gradient
         if self.tune:

@@ -79,6 +79,8 @@ def test_text_as_people_save_it(read, form):
         ("Our trial\nExported 2024, May\n\n" + TEXT, "lines 1, 2 are titles"),
         ("Our trial,,,,\n" + TEXT + "Source: registry,,,,\n", "lines 1, 7 are titles"),
         (TEXT.replace("\n3", "\nid,months,centre,seen,died\n3"), "lines 4"),
+        (TEXT + "Total,1235.875,,,2\n", "lines 6 are"),
+        (TEXT.replace("\n1", "\n,(months),,,0/1 code\n1"), "lines 2 are"),
         (TEXT.encode("cp1252"), "Windows-1252: line 2 has 'Zürich'"),
     ],
 )
@@ -99,6 +101,7 @@ def test_what_is_skipped_or_assumed_is_said(read, content, message):
         ('a,b\n1,"x\n2,y\n3,z\n4,w\n', "quote in line 2"),
         ("a;b\n1.234;2\n5.678;3\n", "'1.234'.*decimal="),
         ('a,b\n"1,234",2\n"5,678",3\n', "'1,234'.*decimal="),
+        ("a,b\né,1\nü,2\n".encode() + b"\xe9,3\n", "UTF-8 but for line 4"),
         (b"\x1f\x8b\x08", "compressed"),
         (b"PK\x03\x04broken", "cannot be read as Excel"),
         (bytes(range(256)), "not text"),
@@ -117,6 +120,10 @@ def test_options_settle_what_is_ambiguous(read):
     with pytest.warns(fz.DataWarning, match="dayfirst"):
         assert read("a,b\n01/02/2024,1\n")["a"][0] == "01/02/2024"
     assert [read("a,b\n01/02/2024,1\n", dayfirst=first)["a"][0].month for first in (True, False)] == [2, 1]
+
+
+def test_numbers_in_other_spellings(read):
+    assert read("a,b\n(4),x\n2.5-,y\n−1,z\n４６．５,w\n")["a"].tolist() == [-4, -2.5, -1, 46.5]
 
 
 def test_labels_are_not_merged(read):

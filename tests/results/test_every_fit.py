@@ -110,7 +110,7 @@ def test_plots_take_and_return_axes(fit):
         fit.plot_residuals,
         lambda ax: fit.plot_check(draws=10, ax=ax),
     ]
-    plots += [fit.plot_prior_posterior] * (fit.method == "posterior" and "Bivariate" not in repr(fit))
+    plots += [fit.plot_prior_posterior] * (fit.method == "posterior")
     plots += [lambda ax: fit.plot_effect("s(age)", ax=ax)] * ("s(age)" in fit.formula)
     for plot in plots:
         ax = plt.subplots()[1]
