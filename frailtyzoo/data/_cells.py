@@ -87,9 +87,7 @@ class _Column:
 
     def spread(self, parsed: pd.Series) -> pd.Series:
         """From one value for each cell that is present."""
-        kept = np.array(
-            [not is_missing(value) for value in self.values], dtype=bool
-        )
+        kept = np.array([not is_missing(value) for value in self.values], dtype=bool)
         return pd.Series(
             parsed.array.take(np.where(kept, np.cumsum(kept) - 1, -1)[self.codes], allow_fill=True)
         ).infer_objects()

@@ -38,7 +38,9 @@ def decode(content: bytes, where: str, encoding: str | None) -> str:
             ) from None
         mixed = content.decode("utf-8", errors="replace")
         if len(re.findall(r"[^\x00-\x7f\ufffd]", mixed)) > mixed.count("\ufffd"):
-            raise DataError(f"{where} is UTF-8 but for line {line}. Correct that line, or name its encoding=.") from None
+            raise DataError(
+                f"{where} is UTF-8 but for line {line}. Correct that line, or name its encoding=."
+            ) from None
         text = content.decode("cp1252", errors="replace")
         word = re.search(r"\w*[^\x00-\x7f]\w*", text)
         warn(
@@ -122,7 +124,9 @@ def _header(rows: list[Row], where: str) -> int:
 def _is_footer(cells: list[Any], above: list[Any], width: int) -> bool:
     """A lone note, or a row of totals."""
     first = next(filter(None, map(str, cells)), "").strip().lower().rstrip(":")
-    totals = first in ("total", "totals", "grand total", "sum", "mean", "average") and first not in map(str.lower, map(str, above))
+    totals = first in ("total", "totals", "grand total", "sum", "mean", "average") and first not in map(
+        str.lower, map(str, above)
+    )
     return totals or (width > 2 and _filled(cells) == 1 and all(map(_is_name, cells)))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from frailtyzoo._jit import Array
 from frailtyzoo.estimators._factor import cholesky, solve_cholesky
 from frailtyzoo.estimators._penalized import Problem
-from frailtyzoo.estimators._variances import LARGEST_DEVIATION
+from frailtyzoo.estimators._variances import LARGEST_DEVIATION, error_near_zero
 
 # From a deviation and each cluster's D and A, log E[U**D exp(-UA)] and E[U | D, A].
 Integral = Callable[[float, Array, Array], tuple[Array, Array]]
@@ -72,11 +72,16 @@ class MarginalPoint:
     def covariance(self) -> tuple[Array, Array, float]:
         """Of the coefficients given the deviation; their regression on it; and its own variance."""
         lower, slope, curvature = self._profile
-        return (
-            solve_cholesky(lower, np.diag(self.scale)) * self.scale[:, None],
-            self.scale * slope,
-            1 / max(curvature + self._tilt, 0.25),
-        )
+        error = max(curvature + self._tilt, 0.25) ** -0.5
+
+        def fall(distance: float) -> float:
+            moved = self.x + distance * np.append(slope, 1.0)
+            far = MarginalPoint(self._problem, self._integral, self.scale, moved, self._tilt)
+            gradient = far.derivatives[0][:-1]
+            return self.value - far.value - gradient @ solve_cholesky(far._profile[0], gradient) / 2
+
+        error = error_near_zero(fall, error) if self.x[-1] < error else error
+        return solve_cholesky(lower, np.diag(self.scale)) * self.scale[:, None], self.scale * slope, error**2
 
 
 def maximise_marginal(problem: Problem, integral: Integral, scale: Array, start: Array, tilt: float) -> MarginalPoint:

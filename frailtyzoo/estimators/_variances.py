@@ -4,6 +4,7 @@ The search runs on w, where a deviation is ``unit × sinh(w)``. That is logarith
 makes zero an ordinary point, which the search reaches in a few steps.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -178,7 +179,32 @@ class Search:
             hessian[position] = (gradient - self.slopes(moved, self.mode(moved, optimum.point), which)[0])[which] / 0.01
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
         stretch = np.where(self.problem.roles == "decay", 1.0, self.units * np.cosh(w))[which]
-        return (vectors / np.maximum(values, 0.25)) @ vectors.T * np.outer(stretch, stretch)
+        covariance = (vectors / np.maximum(values, 0.25)) @ vectors.T * np.outer(stretch, stretch)
+        shrink, top = np.ones(len(chosen)), self.criterion(optimum.point, optimum.point)
+        for position, k in enumerate(chosen):
+            error, path = np.sqrt(covariance[position, position]), np.zeros(len(w))
+            if self.problem.roles[k] == "deviation" and abs(optimum.parameters[k]) < error:
+                path[chosen] = np.copysign(1.0, w[k]) * covariance[position] / error**2
+
+                def fall(distance: float, path: Array = path) -> float:
+                    moved = self.mode(self.place(optimum.parameters + distance * path), optimum.point)
+                    return top - self.criterion(moved, optimum.point)
+
+                shrink[position] = error_near_zero(fall, error) / error
+        return covariance * np.outer(shrink, shrink)
+
+
+def error_near_zero(fall: Callable[[float], float], error: float) -> float:
+    """Near zero a deviation's likelihood is flat, then steep, so its curvature overstates the interval.
+
+    This is the error that puts the interval's upper end where the likelihood has fallen by 1.92.
+    """
+    for _ in range(5):
+        fallen = fall(1.96 * error)
+        if not fallen > 2.0:
+            break
+        error *= (1.92 / fallen) ** 0.4
+    return error
 
 
 def boundary_p_value(statistic: float, roles: Array) -> float:

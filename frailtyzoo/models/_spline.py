@@ -129,7 +129,9 @@ class SplineFrailty(Model):
         centre = central_point(model)
         # The data tell a hazard's knots apart far better than a density's, so those are slower to mix.
         jumps = [_JUMPS["frailty" if spline.variable.name == "frailty" else "hazard"] for spline in self._free]
-        step = ReversibleJump(model.free_RVs, jumps=jumps, model=model, initial_point=centre, target_accept=target_accept)
+        step = ReversibleJump(
+            model.free_RVs, jumps=jumps, model=model, initial_point=centre, target_accept=target_accept
+        )
         splines = {spline.variable.name for spline in self._free}
         step.step(centre)
 

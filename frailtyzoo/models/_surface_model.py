@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from frailtyzoo import priors as distributions
-from frailtyzoo._errors import FormulaError, check_between, check_choice, check_count, listing
+from frailtyzoo._errors import DataWarning, FormulaError, check_between, check_choice, check_count, listing
 from frailtyzoo._jit import Array
 from frailtyzoo.bases._anova import STRATA, TIME
 from frailtyzoo.data._formula import term_label
@@ -242,7 +243,10 @@ class SurfaceModel(Estimated):
             The estimate with the chosen terms, which ``fit.formula`` shows.
         """
         check_between("threshold", threshold, 0, 1)
-        full = self.estimate(**options | {"bootstrap": None, "executor": None, "draws": 2})
+        with warnings.catch_warnings():
+            # Terms that have shrunk to zero are about to be removed.
+            warnings.simplefilter("ignore", DataWarning)
+            full = self.estimate(**options | {"bootstrap": None, "executor": None, "draws": 2})
         remaining, dropped, rows = list(self._data.design.terms), list[tuple[str, ...]](), []
         for step in range(1, len(remaining) + 1):
             candidates = [

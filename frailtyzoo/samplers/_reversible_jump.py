@@ -124,7 +124,9 @@ class ReversibleJump(BlockedStep):
         self._plain = np.array([i for where in plain for i in range(where.start, where.stop)], dtype=np.int64)
         self._jumps = list(jumps) if isinstance(jumps, Sequence) else [jumps] * len(self._splines)
         if len(self._jumps) != len(self._splines):
-            raise ValueError(f"jumps={jumps!r} must be one number, or one for each of the {len(self._splines)} splines.")
+            raise ValueError(
+                f"jumps={jumps!r} must be one number, or one for each of the {len(self._splines)} splines."
+            )
         for count in self._jumps:
             check_count("jumps", count)
         self._paper, self._target = birth == "paper", target_accept
@@ -164,9 +166,7 @@ class ReversibleJump(BlockedStep):
         logp, gradient = density(x)
         taken, kind, accepted = 0, MOVE, False
         for index, (spline, jumps) in enumerate(zip(self._splines, self._jumps, strict=True)):
-            for uniforms, normal in zip(
-                self.rng.random((jumps, 6)), self.rng.normal(size=jumps), strict=True
-            ):
+            for uniforms, normal in zip(self.rng.random((jumps, 6)), self.rng.normal(size=jumps), strict=True):
                 proposal = x.copy()
                 # Two widths, because a knot may be needed for a fine detail or for a sharp turn.
                 scale = self.tuning.birth_scale[index] * (1.0 if uniforms[4] < 0.75 else 0.25)
