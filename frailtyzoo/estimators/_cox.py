@@ -7,13 +7,13 @@ from scipy import sparse
 
 from frailtyzoo._jit import Array
 from frailtyzoo.estimators._factor import Information
-from frailtyzoo.likelihoods._exposure import Exposure, by_effect_and_piece
+from frailtyzoo.likelihoods._exposure import Exposure, as_matrix, by_effect_and_piece
 from frailtyzoo.likelihoods._membership import Membership
 from frailtyzoo.likelihoods._partial import JUMP, SPARED, RiskSets, information_times, partial_likelihood
 
 # The baseline's share in the frailties' information is found on blocks of event times; the rest is exact. What
 # blocks lose does not grow with the number of frailties, so the more there are, the fewer blocks they need.
-_BLOCKS_TIMES_EFFECTS, _FEWEST_BLOCKS, _MOST_BLOCKS = 40_000, 16, 128
+_BLOCKS_TIMES_EFFECTS, _FEWEST_BLOCKS, _MOST_BLOCKS = 40_000, 24, 128
 _MOST_NUISANCE = 400
 
 
@@ -36,8 +36,20 @@ class CoxLikelihood:
 
     @cached_property
     def starts(self) -> Array:
-        starts = block_starts(self.sets.deaths, self.sets.opens, self._blocks)
-        return starts if len(starts) <= _MOST_NUISANCE else np.flatnonzero(self.sets.opens)
+        """Blocks of equal cumulative hazard, within which the risk set changes least.
+
+        Very many strata are held sparsely: each time alone if the risk sets are small, else each stratum whole.
+        """
+        sets, count = self.sets, len(self.sets.deaths)
+        at_risk = np.cumsum(
+            np.bincount(sets.entry, minlength=count + 1) - np.bincount(sets.leaving, minlength=count + 1)
+        )
+        if sets.opens.sum() > _MOST_NUISANCE / 2:
+            return np.arange(count) if at_risk.sum() < 30 * len(sets.entry) else np.flatnonzero(sets.opens)
+        jumps = sets.deaths / at_risk[:-1]
+        return (
+            np.arange(count) if count <= self._blocks else block_starts(jumps / jumps.min(), sets.opens, self._blocks)
+        )
 
     @cached_property
     def places(self) -> tuple[Array, Array, Array]:
@@ -86,18 +98,10 @@ class CoxEvaluation:
         if not z.size:
             return Information(dense, np.zeros((0, len(dense))), gram, nuisance)
         roots = np.sqrt(np.add.reduceat(sets.deaths, own.starts))
+        exposure = self.exposure(own.starts, own.places)
         if len(own.starts) <= _MOST_NUISANCE:
-            nuisance = (
-                by_effect_and_piece(self._risk, z.index, z.value, z.size, *self.exposure(own.starts, own.places))
-                / roots
-            )
+            nuisance = by_effect_and_piece(self._risk, z.index, z.value, z.size, *exposure) / roots
         else:
-            last = own.places[2]
-            shares = (
-                sparse.csr_array(
-                    (self.expected / roots[last], (last, np.arange(len(last)))), shape=(len(roots), len(last))
-                )
-                @ z.matrix
-            )
+            shares = sparse.diags_array(1 / roots) @ (as_matrix(exposure) * self._risk) @ z.matrix
             gram = sparse.csr_array((sparse.diags_array(gram) if gram.ndim == 1 else gram) - shares.T @ shares)
         return Information(dense, z.matrix.T @ product, gram, nuisance)

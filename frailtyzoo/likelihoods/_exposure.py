@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from frailtyzoo._jit import Array, kernel, vector_exp, vector_kernel
 
@@ -32,6 +33,16 @@ def exposure_in(breaks: list[Array], start: Array, stop: Array, stratum: Array) 
     return Exposure(
         np.concatenate([np.diff(edges) for edges in breaks]), first, last, start - lefts[first], stop - lefts[last]
     )
+
+
+def as_matrix(exposure: Exposure) -> sparse.csc_array:
+    """(piece, row), for rows that each span few pieces."""
+    ends = np.append(0, np.cumsum(exposure.last - exposure.first + 1))
+    pieces = np.arange(ends[-1]) + np.repeat(exposure.first - ends[:-1], np.diff(ends))
+    values = exposure.widths[pieces]
+    values[ends[1:] - 1] = exposure.reached
+    values[ends[:-1]] -= exposure.skipped
+    return sparse.csc_array((values, pieces, ends), shape=(len(exposure.widths), len(exposure.first)))
 
 
 @kernel

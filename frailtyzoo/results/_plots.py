@@ -207,6 +207,7 @@ class Plotting(Checking):
         (first, x), (second, y), *_ = self.frailties(grouping).groupby("term", sort=False)["estimate"]
         ax = _axes(ax)
         ax.scatter(x, y, s=12, alpha=0.5, linewidths=0)
+        ax.set(xscale="log", yscale="log")
         ax.axhline(1, color="grey", linewidth=0.8)
         ax.axvline(1, color="grey", linewidth=0.8)
         return _finish(ax, f"frailty of {first}, by {grouping}", f"frailty of {second}, by {grouping}")

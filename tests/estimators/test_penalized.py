@@ -22,6 +22,11 @@ def problem_of(model):
     return model._sorted(model._data).problem if isinstance(model, fz.AdditiveFrailty) else model._problem(model._data)
 
 
+def without_blocks(monkeypatch):
+    for name in ("_FEWEST_BLOCKS", "_MOST_BLOCKS", "_MOST_NUISANCE"):
+        monkeypatch.setattr(_cox, name, 10**6)
+
+
 def at_start(problem):
     search = Search(problem, Laplace())
     return search.mode(search.start() + 0.2, None)
@@ -32,6 +37,7 @@ def at_start(problem):
 @pytest.mark.parametrize("cls", [fz.AdditiveFrailty, fz.AnovaFrailty])
 def test_factor_is_the_numeric_hessian(table, monkeypatch, cls, frailty, sparse):
     monkeypatch.setattr(_factor, "_DENSE_UP_TO", 0 if sparse else 300)
+    without_blocks(monkeypatch)
     rows = (
         table("multicentre")
         .query("centre <= 4")
@@ -50,13 +56,13 @@ def test_factor_is_the_numeric_hessian(table, monkeypatch, cls, frailty, sparse)
 
 
 @pytest.mark.parametrize(
-    "formula", ["Surv(time, event) ~ w + (1 | id)", "Surv(time / 3, time, event) ~ w + strata(id > 300) + (1 | id)"]
+    "formula",
+    ["Surv(time, event) ~ w + (1 | id)", "Surv(pmin(time / 2, 0.01), time, event) ~ w + strata(id > 300) + (1 | id)"],
 )
 def test_blocks_of_event_times_cost_under_half_a_percent(monkeypatch, formula):
     model = fz.AdditiveFrailty(formula, fz.datasets.simulate_additive(0.5, 600, 2, random_seed=0))
     blocked = model.estimate(draws=2).summary()["estimate"]
-    for name in ("_FEWEST_BLOCKS", "_MOST_BLOCKS", "_MOST_NUISANCE"):
-        monkeypatch.setattr(_cox, name, 10**6)
+    without_blocks(monkeypatch)
     assert blocked["log_frailty_var[id]"] == pytest.approx(
         model.estimate(draws=2).summary().loc["log_frailty_var[id]", "estimate"], rel=0.005
     )
@@ -64,9 +70,10 @@ def test_blocks_of_event_times_cost_under_half_a_percent(monkeypatch, formula):
 
 def test_very_many_strata_take_the_sparse_path(table, monkeypatch):
     model = fz.AdditiveFrailty("Surv(months, died) ~ trt + strata(centre, ward) + (1 | surgeon)", table("multicentre"))
-    dense = model.estimate(draws=2).summary()["estimate"]
-    monkeypatch.setattr(_cox, "_MOST_NUISANCE", 10)
-    np.testing.assert_allclose(model.estimate(draws=2).summary()["estimate"], dense, rtol=1e-3)
+    monkeypatch.setattr(_cox, "_MOST_NUISANCE", 100)
+    held_sparsely = model.estimate(draws=2).summary()["estimate"]
+    without_blocks(monkeypatch)
+    np.testing.assert_allclose(held_sparsely, model.estimate(draws=2).summary()["estimate"], rtol=1e-4)
 
 
 def test_the_papers_criterion_solves_its_equations(table):

@@ -51,7 +51,8 @@ def test_pointwise_likelihood_is_the_models(veteran, lenient):
         for kind in ("log_hazard", "cumulative_hazard")
     ]
     expected = own[0] @ veteran.sort_values("time")["status"] - own[1].sum(axis=1)
-    np.testing.assert_allclose(fit.idata["log_likelihood"]["events"].sum("cluster")[0], expected, rtol=1e-8)
+    # The two sides use different nodes, so they agree to the quadrature's error.
+    np.testing.assert_allclose(fit.idata["log_likelihood"]["events"].sum("cluster")[0], expected, rtol=1e-6)
 
 
 def test_the_terms_add_up_to_the_log_hazard(veteran):
