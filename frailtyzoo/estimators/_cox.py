@@ -13,7 +13,7 @@ from frailtyzoo.likelihoods._partial import JUMP, SPARED, RiskSets, information_
 
 # The baseline's share in the frailties' information is found on blocks of event times; the rest is exact. What
 # blocks lose does not grow with the number of frailties, so the more there are, the fewer blocks they need.
-_BLOCKS_TIMES_EFFECTS, _FEWEST_BLOCKS, _MOST_BLOCKS = 40_000, 24, 128
+_BLOCKS_TIMES_EFFECTS, _FEWEST_BLOCKS, _MOST_BLOCKS = 100_000, 24, 128
 _MOST_NUISANCE = 400
 
 

@@ -70,6 +70,7 @@ class SplineFrailty(Model):
     """
 
     _can_fit = ()
+    _tune, _low_rank = 400, True
 
     def __init__(
         self,
