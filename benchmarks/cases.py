@@ -16,7 +16,7 @@ BLADDER = "Surv(start, stop, event) ~ time() * treatment + s(number) + (1 | id)"
 
 
 def copies(rows, scale, cluster, times):
-    """The table so many times over. Each copy has its own clusters, and its own clock, a little fast or slow."""
+    """The table so many times over. Each copy has its own clusters, and its times are stretched at random."""
     rng, parts = np.random.default_rng(0), [rows]
     for copy in range(1, scale):
         part = rows.copy()
@@ -25,7 +25,7 @@ def copies(rows, scale, cluster, times):
             if rows[cluster].dtype.kind == "i"
             else rows[cluster] + str(copy)
         )
-        part[times] = rows[times] * rng.uniform(0.9, 1.1)
+        part[times] = rows[times] * rng.lognormal(0, 0.3, (len(rows), 1) if len(times) == 1 else 1)
         parts.append(part)
     return pd.concat(parts, ignore_index=True)
 
@@ -88,7 +88,7 @@ def plain_pymc(rows, seed):
         beta, variance = pm.Normal("beta", 0, 5, shape=3), pm.Exponential("sd", 1) ** 2
         steps = pm.Normal("steps", 0, 1, shape=21) * pm.Exponential("smoothing", 4)
         log_rates = pm.Normal("level", -4.4, 2.5) + steps.cumsum()
-        frailty = pm.Gamma("frailty", 1 / variance, 1 / variance, shape=patient.max() + 1)
+        frailty = pm.Gamma("frailty", 1 / variance, 1 / variance, shape=(patient.max() + 1,))
         eta = pm.math.dot(rows[["adult", "trt", "both"]].to_numpy(), beta) + pm.math.log(frailty)[patient]
         pm.Potential(
             "events",

@@ -170,7 +170,7 @@ def calibration(adaptive, rng):
     refit = object.__new__(type(model))
     vars(refit).update(model.__getstate__())
     refit._data = fz.SplineFrailty("Surv(time, event) ~ z + (1 | id)", rows.assign(time=time, event=time < 1))._data
-    fit = refit.sample(**CHAIN | ({"draws": 1000, "tune": 400} if adaptive else {}), random_seed=rng)
+    fit = refit.sample(**CHAIN, random_seed=rng)
 
     def features(own, group):
         found = {

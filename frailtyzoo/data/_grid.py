@@ -161,7 +161,7 @@ def table_in(rows: list[Row], where: str, header: int | None) -> dict[str, list[
     body, skipped = [row for row in body if row[0] not in lines], sorted(skipped + aside)
     if skipped:
         warn(
-            f"In {where}, lines {listing(line for line, _ in skipped)} are titles, units, totals or notes, and are skipped: "
+            f"In {where}, lines {listing(line for line, _ in skipped)} are titles, totals or notes, and are skipped: "
             f"{listing(str(next(filter(None, cells), ''))[:40] for _, cells in skipped[:3])}."
         )
     if not body:

@@ -15,8 +15,10 @@ from frailtyzoo.likelihoods._quadrature import (
     add_products,
     column_means,
     effect_means,
+    high_coefficients,
     integrate,
     make_quadrature,
+    missed_moments,
     weigh_nodes,
 )
 
@@ -53,14 +55,13 @@ class AnovaLikelihood:
 
     @cached_property
     def time_pairs(self) -> tuple[Array, Array]:
-        """The product of each two time functions at the nodes, and which belongs to a function and a column."""
+        """The product of each two time functions, and which belongs to a function and a column."""
         functions = self.quadrature.in_time
         a, b = np.tril_indices(len(functions))
         place = np.empty((len(functions),) * 2, dtype=np.int64)
         place[a, b] = place[b, a] = np.arange(len(a))
-        return np.ascontiguousarray((functions[a] * functions[b]).T), np.ascontiguousarray(
-            place[:, self.quadrature.columns[0]]
-        )
+        products = np.vstack([(functions[a] * functions[b]).T, high_coefficients(functions[a], functions[b])])
+        return products, np.ascontiguousarray(place[:, self.quadrature.columns[0]])
 
     def at(self, coefficients: Array, eta: Array) -> "AnovaEvaluation":
         return AnovaEvaluation(self, coefficients, integrate(np.ascontiguousarray(coefficients), *self.quadrature), eta)
@@ -98,10 +99,10 @@ class AnovaEvaluation:
     def information(self, z: Membership) -> Information:
         own, q = self._likelihood, self._likelihood.quadrature
         lower, (products, pairs) = np.zeros((q.columns.shape[1],) * 2), own.time_pairs
+        missed = missed_moments(self._risk, self._integrated[2], q.places, len(q.x), len(q.widths))
         for first in range(0, len(q.x), _CHUNK):
-            add_products(
-                self._weights[first : first + _CHUNK] @ products, pairs, q.x[first : first + _CHUNK], q.columns, lower
-            )
+            weights = np.hstack([self._weights[first : first + _CHUNK], missed[first : first + _CHUNK]])
+            add_products(weights @ products, pairs, q.x[first : first + _CHUNK], q.columns, lower)
         dense, cross = lower + lower.T, np.zeros((0, len(lower)))
         dense.flat[:: len(dense) + 1] /= 2
         if z.size:

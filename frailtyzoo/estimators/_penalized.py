@@ -23,16 +23,11 @@ class Evaluation(Protocol):
     def information(self, z: Membership) -> Information: ...
 
 
-class Likelihood(Protocol):
-    event: Array
-
-    def at(self, coefficients: Array, eta: Array) -> Evaluation:
-        """With `eta` added to each row's log hazard."""
-
-
 @dataclass(frozen=True)
 class Problem:
     """The coefficients run in penalised `blocks`, given by their sizes, and end with `free` ones.
+
+    The `likelihood` has each row's `event`, and ``at(coefficients, eta)`` gives its `Evaluation`.
 
     The variance parameters are each block's deviation, then those of the `structures`. With `gamma`, the one
     structure's multipliers are gamma and its parameter is their deviation.
@@ -147,7 +142,7 @@ def find_mode(variances: Variances, near: Point | None = None, tolerance: float 
         if point is None or near is None or not point.value > near.value - 1.0 * problem.likelihood.event.sum():
             point, factor = Point(variances, np.zeros(problem.size + problem.z.size)), None
         before = np.inf
-        for _ in range(200):
+        for _ in range(80):
             step = None if factor is None else factor.solve(point.gradient)
             if factor is None or step is None or tolerance < point.gradient @ step > min(0.01 * before, 1.0):
                 factor = point.factor

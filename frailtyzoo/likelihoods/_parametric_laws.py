@@ -69,10 +69,14 @@ def lognormal_moments(events: Array, sums: Array, variance: float, out: Array) -
         pull = count - centred / log_variance
         step = 1.0 / math.sqrt((at_mode + 1.0 / log_variance) / 0.9 + 5.0)
         mass, first, second = 0.0, 0.0, 0.0
+        if at_mode > 1e10:
+            # Laplace's approximation is then exact to rounding, and a step would be lost in it.
+            mass = first = math.sqrt(2.0 * math.pi / (at_mode + 1.0 / log_variance)) / step
+            second = mass * (count - at_mode) ** 2
         for direction in (1.0, -1.0):
             factor = math.exp(direction * step)
             offset, growth = (0.0, 1.0) if direction > 0 else (-step, factor)
-            while True:
+            while not at_mode > 1e10:
                 fall = offset * (pull - 0.5 * offset / log_variance) - at_mode * (growth - 1.0)
                 if not fall + max(offset, 0.0) > -_DEPTH:
                     break

@@ -15,6 +15,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
 # From values at the nodes to the coefficients of their cubic.
 _TO_CUBIC = np.linalg.inv(np.vander(_NODES, increasing=True))
+_HIGH_POWERS = _NODES ** np.arange(4, 7)[:, None]
 
 
 class Quadrature(NamedTuple):
@@ -73,7 +74,10 @@ def make_quadrature(
 
 @vector_kernel
 def _part_of_panel(log_hazard: Array, low: float, high: float, width: float, out: Array) -> float:
-    """The integral over part of a panel; `out` gets its derivative by the log hazard at each node."""
+    """The integral over part of a panel.
+
+    `out` gets its derivative by the log hazard at each node, and then its moments of degree 4, 5 and 6.
+    """
     c0 = c1 = c2 = c3 = m0 = m1 = m2 = m3 = 0.0
     for k in range(4):
         c0, c1 = c0 + _TO_CUBIC[0, k] * log_hazard[k], c1 + _TO_CUBIC[1, k] * log_hazard[k]
@@ -82,6 +86,7 @@ def _part_of_panel(log_hazard: Array, low: float, high: float, width: float, out
         t = low + (high - low) * _NODES[k]
         mass = vector_exp(min(c0 + t * (c1 + t * (c2 + t * c3)), 200.0)) * _WEIGHTS[k] * (high - low) * width
         m0, m1, m2, m3 = m0 + mass, m1 + mass * t, m2 + mass * t * t, m3 + mass * t * t * t
+        out[4], out[5], out[6] = out[4] + mass * t**4, out[5] + mass * t**5, out[6] + mass * t**6
     for k in range(4):
         out[k] = _TO_CUBIC[0, k] * m0 + _TO_CUBIC[1, k] * m1 + _TO_CUBIC[2, k] * m2 + _TO_CUBIC[3, k] * m3
     return m0
@@ -123,7 +128,7 @@ def integrate(
                 own[g] += weight * curve[g]
         for g in range(reach[u]):
             masses[g] = vector_exp(min(own[g], 200.0)) * weights[g]
-    integrals, parts = np.zeros(places.shape[1]), np.zeros((places.shape[1], 2, 4))
+    integrals, parts = np.zeros(places.shape[1]), np.zeros((places.shape[1], 2, 7))
     for i in range(len(integrals)):
         u, first, last = places[0, i], places[1, i], places[2, i]
         total = _part_of_panel(
@@ -153,6 +158,30 @@ def weigh_nodes(risk: Array, mass: Array, parts: Array, places: Array, ends: Arr
         for g in range(len(whole)):
             own[g] += risk[i] * whole[g]
     return weights
+
+
+@vector_kernel
+def missed_moments(risk: Array, parts: Array, places: Array, patterns: int, panels: int) -> Array:
+    """(pattern, panel × 3): what the nodes' weights miss of the partial panels' moments of degree 4, 5 and 6.
+
+    The information needs them, since a product of two cubics has degree 6.
+    """
+    missed = np.zeros((patterns, 3 * panels))
+    for i in range(len(risk)):
+        for end in range(2):
+            for r in range(3):
+                rest = parts[i, end, 4 + r]
+                for k in range(4):
+                    rest -= parts[i, end, k] * _HIGH_POWERS[r, k]
+                missed[places[0, i], 3 * places[1 + end, i] + r] += risk[i] * rest
+    return missed
+
+
+def high_coefficients(first: Array, second: Array) -> Array:
+    """(panel × 3, pair): the coefficients of degree 4, 5 and 6 in products of functions given at the nodes."""
+    a, b = (np.moveaxis(own.reshape(len(own), -1, 4) @ _TO_CUBIC.T, 2, 0) for own in (first, second))
+    high = np.stack([a[1] * b[3] + a[2] * b[2] + a[3] * b[1], a[2] * b[3] + a[3] * b[2], a[3] * b[3]], axis=2)
+    return high.reshape(len(first), -1).T
 
 
 @vector_kernel

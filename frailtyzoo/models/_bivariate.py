@@ -273,7 +273,7 @@ class BivariateFrailty(Estimated):
         )
         if not state.converged:
             found.problems.append(
-                "The estimator did not converge. Try a coarser discretization, zero= for a dispersion, or sample()."
+                "The estimator did not converge. Try auxiliary='exposure', zero= for a dispersion, or sample()."
             )
         if not draws:
             return found

@@ -1,5 +1,6 @@
 """The draws of a fit, their one summariser, and their ArviZ form."""
 
+import copy
 import warnings
 from collections.abc import Callable
 from functools import cached_property
@@ -98,7 +99,7 @@ class Summarised:
     @property
     def info(self) -> dict[str, Any]:
         """The method's own figures, such as a log likelihood or a test. Each model's page lists them."""
-        return dict(self._state.info or {})
+        return copy.deepcopy(self._state.info or {})
 
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:

@@ -6,6 +6,7 @@ import pytest
 from scipy import integrate, stats
 from scipy.interpolate import BSpline
 
+from frailtyzoo.likelihoods import frailty_integral, lognormal_law
 from frailtyzoo.likelihoods._law_kernels import draw_log_frailties, law_moments
 from frailtyzoo.likelihoods._spline_law import place_knots
 
@@ -149,3 +150,9 @@ def test_frailties_are_drawn_from_their_conditional_law(law, count, total):
     tilt = (count + 1) * np.log(u) - total * u
     cdf = np.cumsum(densities[law] * np.exp(tilt - tilt.max()))
     assert stats.kstest(drawn, lambda y: np.interp(y, np.log(u), cdf / cdf[-1])).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("total", [1e9, 1e11, 1e100])
+def test_lognormal_integral_ends_for_a_huge_hazard_and_no_variance(total):
+    value = frailty_integral([0], [total], lognormal_law(0.0)).eval(mode="FAST_COMPILE")
+    assert value == pytest.approx(-total, rel=1e-6) if total < 1e20 else -total < value < -1e30
