@@ -43,7 +43,7 @@ class Selection(NamedTuple):
 
 class SurfaceModel(Estimated):
     _can_fit = ("s", "time", "structures")
-    _target_accept, _tune, _low_rank = 0.97, 800, True
+    _draws, _tune, _target_accept, _low_rank = 1500, 800, 0.97, True
     estimate: Any
 
     def _read(
