@@ -122,7 +122,11 @@ def gap_time(design, rng):
     fit = full if true is model else true.estimate(**options)
     found["right selection"] = (full.projection_ratio("time():s(x)") >= 0.05) == (design == "interaction")
     found["unrestricted: sigma"] = true.estimate(restricted=False, **options).info["sigma"]
-    return found | {"sigma": fit.info["sigma"]} | against_truth(fit, data)
+    return (
+        found
+        | {"sigma": fit.info["sigma"], "converged": fit.info["converged"] and full.info["converged"]}
+        | against_truth(fit, data)
+    )
 
 
 def bivariate(centres, size, method, rng):

@@ -6,6 +6,7 @@
 
 Each replicate is one line of results/<study>.jsonl, written as it finishes, so a run can be stopped and resumed.
 A replicate's seed depends only on its study, its number and --round; another round gives fresh seeds.
+Without --round, each study uses the latest that it has.
 """
 
 import argparse
@@ -39,20 +40,21 @@ def run_replicate(study, round_, number):
     return {"round": round_, "replicate": number, "seconds": round(time.process_time() - began, 2), "values": values}
 
 
-def read(study, round_, folder=RESULTS):
+def read(study, round_=None, folder=RESULTS):
+    """The round, and its records by replicate."""
     path = folder / f"{study}.jsonl"
+    lines = path.read_text().splitlines() if path.exists() else []
     # A run that was killed may have left half a line.
-    lines = (
-        [line for line in path.read_text().splitlines() if line.endswith("}") and line.count("{") == line.count("}")]
-        if path.exists()
-        else []
-    )
-    return {record["replicate"]: record for record in map(json.loads, lines) if record["round"] == round_}
+    records = [json.loads(line) for line in lines if line.endswith("}") and line.count("{") == line.count("}")]
+    if round_ is None:
+        round_ = max((record["round"] for record in records), default=1)
+    return round_, {record["replicate"]: record for record in records if record["round"] == round_}
 
 
-def run(study, executor, round_=1, replicates=None, folder=RESULTS):
+def run(study, executor, round_=None, replicates=None, folder=RESULTS):
     """Run the replicates that are still missing, on any concurrent.futures.Executor."""
-    missing = sorted(set(range(replicates or STUDIES[study].replicates)) - set(read(study, round_, folder)))
+    round_, done = read(study, round_, folder)
+    missing = sorted(set(range(replicates or STUDIES[study].replicates)) - set(done))
     folder.mkdir(parents=True, exist_ok=True)
     with open(folder / f"{study}.jsonl", "a+") as file:
         file.seek(0)
@@ -102,7 +104,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("action", choices=["list", "run", "report"])
     parser.add_argument("patterns", nargs="*", default=["*"])
-    parser.add_argument("--round", type=int, default=1)
+    parser.add_argument("--round", type=int)
     parser.add_argument("--replicates", type=int)
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     parser.add_argument("--dask", metavar="ADDRESS", help="a Dask scheduler whose workers can import this folder")
@@ -125,7 +127,7 @@ def main():
         finally:
             executor.shutdown(**{} if options.dask else {"cancel_futures": True})
     for name in chosen:
-        records = read(name, options.round, options.folder)
+        records = read(name, options.round, options.folder)[1]
         seconds = [record["seconds"] for record in records.values() if "values" in record]
         if len(seconds) > 1:
             print(

@@ -37,6 +37,7 @@ class Table:
         self._argument = argument
         self._names = [str(name) for name in self.frame.columns]
         self._read: dict[str, pd.Series] = {}
+        self.labels: dict[tuple[str, ...], tuple[Array, tuple[str, ...]]] = {}
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -58,7 +59,10 @@ class Table:
         return self._read[name]
 
     def take(self, positions: Array) -> "Table":
-        return Table(self.frame.iloc[positions], self._argument)
+        taken = Table(self.frame.iloc[positions], self._argument)
+        if np.array_equal(positions, np.arange(len(self))):
+            taken.labels = self.labels
+        return taken
 
     def missing(self, names: Iterable[str]) -> dict[str, Array]:
         return {name: self[name].isna().to_numpy() for name in names}
@@ -176,7 +180,7 @@ def combine_labels(columns: list[pd.Series]) -> tuple[Array, tuple[str, ...]]:
         pairs, inverse = np.unique((codes * len(inner) + inner_codes)[present], return_inverse=True)
         codes = np.full(len(codes), -1)
         codes[present] = inverse
-        levels = tuple(f"{levels[pair // len(inner)]}:{inner[pair % len(inner)]}" for pair in pairs)
+        levels = tuple(f"{levels[pair // len(inner)]}:{inner[pair % len(inner)]}" for pair in pairs.tolist())
     return codes, levels
 
 

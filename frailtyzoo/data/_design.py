@@ -206,7 +206,10 @@ _FEWER_COLUMNS = "A factor with many levels belongs in a frailty, (1 | g), or in
 
 
 def labels_of(sources: tuple[str, ...], table: Table) -> tuple[Array, tuple[str, ...]]:
-    return combine_labels([evaluate(source, table) for source in sources])
+    if sources not in table.labels:
+        table.labels[sources] = combine_labels([evaluate(source, table) for source in sources])
+    codes, levels = table.labels[sources]
+    return codes.copy(), levels
 
 
 def learn_variable(atom: Atom, table: Table, notes: list[str]) -> Variable:

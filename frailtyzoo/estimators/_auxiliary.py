@@ -12,7 +12,7 @@ import numpy as np
 from frailtyzoo._jit import Array, kernel, vector_kernel
 from frailtyzoo.likelihoods._exposure import Exposure, by_piece, by_row
 
-_TERMS, _REACH = 10, 0.25
+_TERMS, _REACH = 12, 0.75
 
 
 @kernel

@@ -16,10 +16,10 @@ from frailtyzoo._jit import Array, kernel
 def _product(a: Array, b: Array) -> Array:
     result = np.empty((max(len(a), len(b)), 2, b.shape[2]))
     for n in range(len(result)):
-        left, right = a[n % len(a)], b[n % len(b)]
+        left, right = min(n, len(a) - 1), min(n, len(b) - 1)
         for i in range(2):
             for k in range(b.shape[2]):
-                result[n, i, k] = left[i, 0] * right[0, k] + left[i, 1] * right[1, k]
+                result[n, i, k] = a[left, i, 0] * b[right, 0, k] + a[left, i, 1] * b[right, 1, k]
     return result
 
 
@@ -38,14 +38,27 @@ def product(a: Array, b: Array) -> Array:
     return _product(np.ascontiguousarray(a.reshape(-1, 2, 2)), np.ascontiguousarray(b.reshape(-1, *b.shape[-2:])))
 
 
+@kernel
 def _inverse_plus_identity(a: Array) -> Array:
-    a = a + np.eye(2)
-    adjugate = np.stack([a[:, 1, 1], -a[:, 0, 1], -a[:, 1, 0], a[:, 0, 0]], axis=1).reshape(-1, 2, 2)
-    return adjugate / (a[:, 0, 0] * a[:, 1, 1] - a[:, 0, 1] * a[:, 1, 0])[:, None, None]
+    result = np.empty(a.shape)
+    for n in range(len(a)):
+        first, second = 1.0 + a[n, 0, 0], 1.0 + a[n, 1, 1]
+        scale = 1.0 / (first * second - a[n, 0, 1] * a[n, 1, 0])
+        result[n, 0, 0], result[n, 0, 1] = second * scale, -a[n, 0, 1] * scale
+        result[n, 1, 0], result[n, 1, 1] = -a[n, 1, 0] * scale, first * scale
+    return result
 
 
-def _transposed(a: Array) -> Array:
-    return a.transpose(0, 2, 1)
+@kernel
+def _scores(residuals: Array, cluster: Array, shrinkage: Array, precision: Array, errors: Array) -> tuple[Array, Array]:
+    pulls = _product(shrinkage.transpose(0, 2, 1), residuals)
+    shared = _product(errors, _sum_by(cluster, len(errors), pulls))
+    for n in range(len(pulls)):
+        for i in range(2):
+            for k in range(pulls.shape[2]):
+                own = cluster[n]
+                pulls[n, i, k] -= precision[n, i, 0] * shared[own, 0, k] + precision[n, i, 1] * shared[own, 1, k]
+    return _sum_by(cluster, len(errors), pulls), pulls
 
 
 @dataclass(frozen=True)
@@ -82,20 +95,21 @@ class Predictor:
 
     def scores(self, residuals: Array) -> tuple[Array, Array]:
         """(cluster, 2, k) and (subject, 2, k) from (subject, 2, k): the predictors without their covariance."""
-        pulls = product(_transposed(self._shrinkage), residuals)
-        pulls -= product(self._precision, product(self.cluster_errors, self.by_cluster(pulls))[self.cluster])
-        return self.by_cluster(pulls), pulls
+        return _scores(
+            np.ascontiguousarray(residuals), self.cluster, self._shrinkage, self._precision, self.cluster_errors
+        )
 
     def predict(self, residuals: Array) -> tuple[Array, Array]:
         """Each cluster's frailties less one, and each subject's, (3.14), from counts less their means."""
         clusters, subjects = self.scores(residuals)
         clusters = product(self.between, clusters)
-        return clusters, clusters[self.cluster] + product(self.within, subjects)
+        return clusters, clusters.take(self.cluster, axis=0) + product(self.within, subjects)
 
     def score_variances(self) -> tuple[Array, Array]:
-        outer, inner = self._cluster_precision, self._precision
-        return outer - product(outer, product(self.cluster_errors, outer)), inner - product(
-            inner, product(self.cluster_errors[self.cluster], inner)
+        outer, inner, errors = self._cluster_precision, self._precision, self.cluster_errors
+        return (
+            outer - product(outer, product(errors, outer)),
+            inner - product(inner, product(errors.take(self.cluster, axis=0), inner)),
         )
 
     def subject_errors(self) -> tuple[Array, Array]:

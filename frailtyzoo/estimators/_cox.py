@@ -104,4 +104,4 @@ class CoxEvaluation:
         else:
             shares = sparse.diags_array(1 / roots) @ (as_matrix(exposure) * self._risk) @ z.matrix
             gram = sparse.csr_array((sparse.diags_array(gram) if gram.ndim == 1 else gram) - shares.T @ shares)
-        return Information(dense, z.matrix.T @ product, gram, nuisance)
+        return Information(dense, z.transposed @ product, gram, nuisance)

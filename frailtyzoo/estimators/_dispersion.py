@@ -1,11 +1,12 @@
 """Moment estimators of the frailties' covariances, sections 3.2.3.2 and 3.5 of Sharef (2008)."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from frailtyzoo._jit import Array
+from frailtyzoo._jit import Array, kernel
 from frailtyzoo.estimators._blup import Predictor
 
 FIRST, SECOND, CROSS, BOTH = np.array(
@@ -44,27 +45,17 @@ class Dispersions:
             weights,
             strict=True,
         ):
-            weight, flat = weight / weight.sum(), variances.reshape(-1, 4)
-            excess = (scores[:, :, 0].T * weight) @ scores[:, :, 0] - (weight @ flat).reshape(2, 2)
-            bend = ((flat.T * weight) @ flat).reshape(2, 2, 2, 2)
+            excess, bend, surplus = _mean_squares(scores, variances, weight / weight.sum())
             if self.correction > 1:
                 inverse = np.linalg.pinv(now, hermitian=True)
-                excess, bend = (
-                    excess + (1 - 1 / self.correction) * inverse,
-                    bend + (1 - 1 / self.correction) * np.multiply.outer(inverse, inverse),
-                )
+                excess += (1 - 1 / self.correction) * inverse
+                bend += (1 - 1 / self.correction) * np.multiply.outer(inverse, inverse)
+            bend, surplus = np.einsum("sabcd,kbc,lda->skl", np.array([bend, surplus]), patterns, patterns)
             # Frailties are far from normal, so the observed curvature can be several times the expected one.
-            squares = (scores * scores.transpose(0, 2, 1)).reshape(-1, 4)
-            surplus = np.einsum(
-                "abcd,kbc,lda->kl", (((squares - flat).T * weight) @ flat).reshape(2, 2, 2, 2), patterns, patterns
-            )
             values, vectors = np.linalg.eigh(surplus + surplus.T)
-            information = (
-                np.einsum("abcd,kbc,lda->kl", bend, patterns, patterns) + (vectors * values.clip(0)) @ vectors.T
-            )
-            target = information @ (np.einsum("kab,ab->k", patterns, now) / patterns.sum(axis=(1, 2))) + np.einsum(
-                "kab,ab->k", patterns, excess
-            )
+            information = bend + (vectors * np.maximum(values, 0.0)) @ vectors.T
+            flat = patterns.reshape(-1, 4)
+            target = information @ (flat @ now.ravel() / flat.sum(axis=1)) + flat @ excess.ravel()
             new = _feasible(patterns, information, target)
             # The correction has a pole at zero, which a whole step could cross.
             found.append(new if self.correction == 1 else 0.75 * new + 0.25 * now)
@@ -94,11 +85,28 @@ class Dispersions:
         )
 
 
+@kernel
+def _mean_squares(scores: Array, variances: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """Weighted means of E, V ⊗ V and E ⊗ V, where E is the excess of a score's square over its variance V."""
+    excess, bend, surplus = np.zeros((2, 2)), np.zeros((2, 2, 2, 2)), np.zeros((2, 2, 2, 2))
+    for n in range(len(weights)):
+        for a in range(2):
+            for b in range(2):
+                own = weights[n] * (scores[n, a, 0] * scores[n, b, 0] - variances[n, a, b])
+                excess[a, b] += own
+                for c in range(2):
+                    for d in range(2):
+                        bend[a, b, c, d] += weights[n] * variances[n, a, b] * variances[n, c, d]
+                        surplus[a, b, c, d] += own * variances[n, c, d]
+    return excess, bend, surplus
+
+
 def _feasible(patterns: Array, information: Array, target: Array) -> Array:
     """The covariance whose amounts solve the equations, or the nearest possible one in their metric."""
     amounts = np.linalg.lstsq(information, target, rcond=None)[0]
-    covariance = np.tensordot(amounts, patterns, 1)
-    if np.linalg.eigvalsh(covariance)[0] >= -1e-14 * np.abs(covariance).max():
+    covariance = (amounts @ patterns.reshape(-1, 4)).reshape(2, 2)
+    (first, cross), (_, second) = covariance.tolist()
+    if first + second - math.hypot(first - second, 2 * cross) >= -2e-14 * max(abs(first), abs(second)):
         return possible(covariance)
     # It lies on a ray of the cone's boundary: one variance alone, or (1, x², x) with a correlation of ±1.
     rays = [ray for ray, pattern in zip(np.eye(len(patterns)), patterns, strict=True) if pattern.trace()]
@@ -112,6 +120,6 @@ def _feasible(patterns: Array, information: Array, target: Array) -> Array:
 
 
 def possible(covariance: Array) -> Array:
-    variances = np.diag(covariance).clip(0, _LARGEST)
-    bound = np.sqrt(variances.prod())
-    return np.diag(variances) + CROSS * np.clip(covariance[0, 1], -bound, bound)
+    first, second = (min(max(variance, 0.0), _LARGEST) for variance in covariance.diagonal().tolist())
+    cross = math.copysign(min(abs(covariance[0, 1]), math.sqrt(first * second)), covariance[0, 1])
+    return np.array([[first, cross], [cross, second]])

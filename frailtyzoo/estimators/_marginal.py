@@ -1,6 +1,7 @@
 """The penalised likelihood (10) of Du, Jiang and Wang (2011) with a shared frailty integrated out exactly."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -15,18 +16,35 @@ Integral = Callable[[float, Array, Array], tuple[Array, Array]]
 _STEP = 2e-3
 
 
+@dataclass(frozen=True)
+class Tilt:
+    """A gain of ``size × log(1 + events × deviation²) / 2``: the form of a restriction, for clusters of `events`."""
+
+    size: float = 0.0
+    events: float = 1.0
+
+    def at(self, deviation: float) -> tuple[float, float, float]:
+        """The gain, and its first two derivatives."""
+        growth = 1 + self.events * deviation**2
+        rate = self.size * self.events / growth
+        return self.size * np.log(growth) / 2, rate * deviation, rate * (2 / growth - 1)
+
+
+_NO_TILT = Tilt()
+
+
 class MarginalPoint:
-    """At x = (u, deviation), where the coefficients are `scale` × u. The objective gains ``tilt × deviation² / 2``."""
+    """At x = (u, deviation), where the coefficients are `scale` × u."""
 
     converged = False
 
-    def __init__(self, problem: Problem, integral: Integral, scale: Array, x: Array, tilt: float = 0.0) -> None:
+    def __init__(self, problem: Problem, integral: Integral, scale: Array, x: Array, tilt: Tilt = _NO_TILT) -> None:
         self._problem, self._integral, self.scale, self.x = problem, integral, scale, x
         self._tilt, self._plain = tilt, problem.likelihood.at(scale * x[:-1], problem.offset)
         self.sums = problem.z.sums(self._plain.expected).clip(1e-300)
         self._moments, self.means = integral(x[-1], problem.events_by_effect, self.sums)
         self.log_likelihood = self._plain.at_events + float(self._moments.sum())
-        self.value = self.log_likelihood - 0.5 * float(problem.precision @ x[:-1] ** 2 - tilt * x[-1] ** 2)
+        self.value = self.log_likelihood - 0.5 * float(problem.precision @ x[:-1] ** 2) + tilt.at(x[-1])[0]
 
     @cached_property
     def derivatives(self) -> tuple[Array, Array, Array]:
@@ -46,10 +64,10 @@ class MarginalPoint:
         information[-1, :-1] = information[:-1, -1] = (
             ((up_means - down_means) / (2 * _STEP * self.means)) @ complete.cross * self.scale
         )
-        information[-1, -1] = -np.sum(up + down - 2 * self._moments) / _STEP**2 - self._tilt
+        information[-1, -1] = -np.sum(up + down - 2 * self._moments) / _STEP**2 - self._tilt.at(self.x[-1])[2]
         gradient = np.append(
             self.scale * weighted.gradient - problem.precision * u,
-            np.sum(up - down) / (2 * _STEP) + self._tilt * self.x[-1],
+            np.sum(up - down) / (2 * _STEP) + self._tilt.at(self.x[-1])[1],
         )
         return gradient, information, complete.cross / (self.means * self.sums)[:, None]
 
@@ -72,7 +90,7 @@ class MarginalPoint:
     def covariance(self) -> tuple[Array, Array, float]:
         """Of the coefficients given the deviation; their regression on it; and its own variance."""
         lower, slope, curvature = self._profile
-        error = max(curvature + self._tilt, 0.25) ** -0.5
+        error = max(curvature + self._tilt.at(self.x[-1])[2], 0.25) ** -0.5
 
         def fall(distance: float) -> float:
             moved = self.x + distance * np.append(slope, 1.0)
@@ -84,7 +102,7 @@ class MarginalPoint:
         return solve_cholesky(lower, np.diag(self.scale)) * self.scale[:, None], self.scale * slope, error**2
 
 
-def maximise_marginal(problem: Problem, integral: Integral, scale: Array, start: Array, tilt: float) -> MarginalPoint:
+def maximise_marginal(problem: Problem, integral: Integral, scale: Array, start: Array, tilt: Tilt) -> MarginalPoint:
     with np.errstate(all="ignore"):
         point = MarginalPoint(problem, integral, scale, np.append(start[:-1], max(start[-1], 0.02)), tilt)
         for _ in range(100):

@@ -69,6 +69,10 @@ class Membership:
         )
 
     @cached_property
+    def transposed(self) -> sparse.csc_array:
+        return self.matrix.T
+
+    @cached_property
     def _pairs(self) -> tuple[sparse.csr_array, Array, Array]:
         keys = (self.index[:, :, None] * self.size + self.index[:, None, :]).reshape(len(self.index), -1)
         distinct, place = np.unique(keys, return_inverse=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from frailtyzoo._jit import Array
 from frailtyzoo.estimators._criteria import CrossValidation, Laplace
-from frailtyzoo.estimators._marginal import MarginalPoint, maximise_marginal
+from frailtyzoo.estimators._marginal import MarginalPoint, Tilt, maximise_marginal
 from frailtyzoo.estimators._penalized import Point, Problem, Variances, find_mode
 from frailtyzoo.estimators._variances import Search
 from frailtyzoo.likelihoods._membership import Membership
@@ -48,14 +48,18 @@ class Smoother:
             -0.5 * (mode.factor.log_determinant(mode.problem.size) - mode.factor.log_determinant(0)) * self._restricted
         )
 
-    def tilt(self, deviation: float) -> float:
-        """The restriction's slope over the deviation, for one shared frailty."""
-        at = max(deviation, 0.05)
+    def tilt(self, deviation: float) -> Tilt:
+        """The tilt with the restriction's slope here, for one shared frailty.
+
+        Its bend changes no solution. Without it, steps toward a small variance overshoot and can cycle.
+        """
+        at, counts = max(deviation, 0.05), self.first.point.problem.events_by_effect
+        events = counts @ counts / counts.sum()
         low, high = (
             find_mode(Variances(self.first.point.problem, np.append(self.deviations, at + step)), self.first.point)
             for step in (-0.005, 0.005)
         )
-        return (self.restriction(high) - self.restriction(low)) / (0.01 * at)
+        return Tilt((self.restriction(high) - self.restriction(low)) / 0.01 / Tilt(1.0, events).at(at)[1], events)
 
     def choose(self, log_frailty: Array) -> None:
         """The coefficients change only by what the new smoothing makes of them."""

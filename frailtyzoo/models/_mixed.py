@@ -143,7 +143,7 @@ def frailty_test(search: Search, optimum: Optimum) -> dict[str, float]:
     frailty = search.problem.roles != "smoothing"
     criterion = Laplace(getattr(search.criterion, "profiled", 0))
     null = Search(search.problem, search.criterion, search.units).run(
-        np.where(frailty, 0.0, optimum.parameters), frailty, optimum.point
+        np.where(frailty, 0.0, optimum.parameters), frailty, optimum.point, 1e-4
     )
     statistic = max(2 * (criterion(optimum.point, optimum.point) - criterion(null.point, null.point)), 0.0)
     return {"statistic": float(statistic), "p_value": boundary_p_value(statistic, search.problem.roles)}

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 
 from frailtyzoo import priors
 from frailtyzoo._errors import FormulaError, check_choice
-from frailtyzoo._jit import Array
+from frailtyzoo._jit import Array, kernel
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.estimators._dispersion import BOTH, CROSS, FIRST, SECOND, Dispersions
 from frailtyzoo.estimators._paired import LEAST_FRAILTY, State
@@ -28,6 +28,16 @@ def _root(covariance: Array) -> Array:
     root[:, 1, 0] = covariance[:, 1, 0] / root[:, 0, 0].clip(1e-150)
     root[:, 1, 1] = np.sqrt((covariance[:, 1, 1] - root[:, 1, 0] ** 2).clip(0))
     return root
+
+
+@kernel
+def _add_normal(draws: Array, roots: Array, rng: np.random.Generator) -> None:
+    """Add to each (2, draw) of a stack normal pairs with that triangular root."""
+    for n in range(len(draws)):
+        for draw in range(draws.shape[2]):
+            first, second = rng.standard_normal(), rng.standard_normal()
+            draws[n, 0, draw] += roots[n, 0, 0] * first
+            draws[n, 1, draw] += roots[n, 1, 0] * first + roots[n, 1, 1] * second
 
 
 class PairedFrailties:
@@ -102,11 +112,12 @@ class PairedFrailties:
         """The predictors' logs, a subject's over its cluster's; or lognormal draws with their prediction errors."""
         predictor, (follows, rest) = state.predictor, state.predictor.subject_errors()
         means = [state.clusters.clip(LEAST_FRAILTY), state.subjects.clip(LEAST_FRAILTY)]
-        logs = [np.log(own)[None] for own in means]
+        logs = [np.log(own)[:, :, None] for own in means]
         if rng is not None:
-            roots = [_root(own).astype(np.float32) for own in (predictor.cluster_errors, rest)]
-            errors = [root @ rng.standard_normal((len(root), 2, draws), dtype=np.float32) for root in roots]
-            errors[1] += follows.astype(np.float32) @ errors[0][predictor.cluster]
+            outer = np.zeros((len(predictor.cluster_errors), 2, draws), dtype=np.float32)
+            _add_normal(outer, _root(predictor.cluster_errors), rng)
+            errors = [outer, follows.astype(np.float32) @ outer[predictor.cluster]]
+            _add_normal(errors[1], _root(rest), rng)
             variances = [
                 predictor.cluster_errors,
                 rest + follows @ predictor.cluster_errors[predictor.cluster] @ follows.transpose(0, 2, 1),
@@ -115,12 +126,11 @@ class PairedFrailties:
                 variance = np.einsum("ndd->nd", covariance).clip(1e-300)
                 log_variance = np.log1p(variance / mean**2)
                 error *= np.sqrt(log_variance / variance)[:, :, None].clip(max=1e3).astype(np.float32)
-                logs[level] = (error + (np.log(mean) - log_variance / 2)[:, :, None].astype(np.float32)).transpose(
-                    2, 0, 1
-                )
-        logs[1] = logs[1] - logs[0][:, predictor.cluster]
+                error += (np.log(mean) - log_variance / 2)[:, :, None].astype(np.float32)
+                logs[level] = error
+        logs[1] -= logs[0][predictor.cluster]
         return {
-            f"effects_{g}": log[:, :, : self.width].astype(np.float32, copy=False)
+            f"effects_{g}": log[:, : self.width].astype(np.float32, copy=False).transpose(2, 0, 1)
             for g, log in zip(self.levels[::-1], logs[::-1], strict=False)
         }
 

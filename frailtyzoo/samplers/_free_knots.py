@@ -178,6 +178,6 @@ class FreeKnotSpline:
 
     def _spans(self) -> Any:
         """Each basis function's share of the candidates, which sums to one."""
-        ranks = pt.sum(self.breaks[:, None] > self._places, axis=1)
+        ranks = pt.searchsorted(self._places, self.breaks)
         full = pt.concatenate([np.zeros(self._order - 1), ranks, np.full(self._order - 1, len(self._places) - 1.0)])
         return (full[self._order :] - full[: -self._order]) / (self._order * (len(self._places) - 1.0))

@@ -20,6 +20,8 @@ from frailtyzoo.samplers._jumps import DEATH, MOVE, propose, spans
 
 _FIRST_WINDOW = 25
 _MOST_LEAPS = 48
+# Between two Hamiltonian transitions, which then take about half of the time.
+_MOST_JUMPS = 10
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,8 @@ class ReversibleJump(BlockedStep):
     vars : list, optional
         Free-knot variables, and any continuous ones. By default, all of the model's free-knot variables.
     jumps : int or list of int
-        Proposals in each iteration, for every spline or for each in the order of `vars`.
+        Proposals in each iteration, for every spline or for each in the order of `vars`. A Hamiltonian
+        transition follows every ten at most.
     c : float
         The largest probability of a birth, and of a death.
     birth : {"orthogonal", "paper"}
@@ -122,13 +125,15 @@ class ReversibleJump(BlockedStep):
         self._splines = [self._describe(free[v], self._layout.slices[v.name], c) for v in self.vars if v in free]
         plain = [self._layout.slices[v.name] for v in self.vars if v not in free]
         self._plain = np.array([i for where in plain for i in range(where.start, where.stop)], dtype=np.int64)
-        self._jumps = list(jumps) if isinstance(jumps, Sequence) else [jumps] * len(self._splines)
-        if len(self._jumps) != len(self._splines):
+        counts = list(jumps) if isinstance(jumps, Sequence) else [jumps] * len(self._splines)
+        if len(counts) != len(self._splines):
             raise ValueError(
                 f"jumps={jumps!r} must be one number, or one for each of the {len(self._splines)} splines."
             )
-        for count in self._jumps:
+        for count in counts:
             check_count("jumps", count)
+        proposals, turns = np.repeat(np.arange(len(counts)), counts).tolist(), math.ceil(sum(counts) / _MOST_JUMPS)
+        self._turns = [proposals[first::turns] for first in range(turns)]
         self._paper, self._target = birth == "paper", target_accept
         self.rng = get_random_generator(rng)
         self.tune = True
@@ -164,40 +169,46 @@ class ReversibleJump(BlockedStep):
 
         x = self._layout.flatten(point)
         logp, gradient = density(x)
-        taken, kind, accepted = 0, MOVE, False
-        for index, (spline, jumps) in enumerate(zip(self._splines, self._jumps, strict=True)):
-            for uniforms, normal in zip(self.rng.random((jumps, 6)), self.rng.normal(size=jumps), strict=True):
+        taken, transitions = 0, []
+        for turn in self._turns:
+            for index, uniforms, normal in zip(
+                turn, self.rng.random((len(turn), 6)), self.rng.normal(size=len(turn)), strict=True
+            ):
                 proposal = x.copy()
-                # Two widths, because a knot may be needed for a fine detail or for a sharp turn.
-                scale = self.tuning.birth_scale[index] * (1.0 if uniforms[4] < 0.75 else 0.25)
-                kind, log_ratio, log_jacobian, offset = propose(
-                    proposal[spline.where],
-                    spline.places,
-                    spline.chances,
-                    spline.order,
-                    self._paper,
-                    scale,
-                    round(self.tuning.reach[index]),
-                    uniforms,
-                    normal,
-                )
+                kind, log_ratio, offset = self._propose(proposal, index, uniforms, normal)
                 accepted = False
                 if not math.isnan(log_ratio):
                     new_logp, new_gradient = density(proposal)
-                    accepted = math.log1p(-uniforms[5]) < new_logp - logp + log_ratio + log_jacobian
+                    accepted = math.log1p(-uniforms[5]) < new_logp - logp + log_ratio
                 if accepted:
                     x, logp, gradient, taken = proposal, new_logp, new_gradient, taken + 1
                 if self.tune:
                     self._tune_jump(index, kind, accepted, offset, uniforms[3] >= 0.5)
-        x, statistics = self._leapfrog(density, x, logp, gradient)
-        knots = sum(int(np.sum(x[s.where][1 : s.most + 1] < s.places[-1])) for s in self._splines)
-        statistics |= {
+            x, logp, gradient, transition = self._leapfrog(density, x, logp, gradient)
+            transitions.append(transition)
+        probabilities, sizes, leaps, diverging = zip(*transitions, strict=True)
+        statistics = {
             "move": kind,
             "accepted": accepted,
-            "jump_rate": taken / sum(self._jumps),
-            "n_knots": knots,
+            "jump_rate": taken / sum(map(len, self._turns)),
+            "n_knots": sum(int(np.sum(x[s.where][1 : s.most + 1] < s.places[-1])) for s in self._splines),
+            "acceptance_rate": sum(probabilities) / len(probabilities),
+            "step_size": sizes[-1],
+            "n_steps": sum(leaps),
+            "diverging": any(diverging),
         }
         return point | self._layout.unflatten(x), [statistics]
+
+    def _propose(self, x: Array, index: int, uniforms: Array, normal: float) -> tuple[int, float, float]:
+        """Change one spline in `x`: the kind of proposal, its log ratio with the Jacobian, and a death's offset."""
+        spline = self._splines[index]
+        # Two widths, because a knot may be needed for a fine detail or for a sharp turn.
+        scale = self.tuning.birth_scale[index] * (1.0 if uniforms[4] < 0.75 else 0.25)
+        reach = round(self.tuning.reach[index])
+        kind, log_ratio, log_jacobian, offset = propose(
+            x[spline.where], spline.places, spline.chances, spline.order, self._paper, scale, reach, uniforms, normal
+        )
+        return kind, log_ratio + log_jacobian, offset
 
     def _tune_jump(self, index: int, kind: int, accepted: bool, offset: float, local: bool) -> None:
         tuning = self.tuning
@@ -215,7 +226,7 @@ class ReversibleJump(BlockedStep):
             for s, share in zip(self._splines, shares, strict=True)
         ]
 
-    def _leapfrog(self, density: Any, x: Array, logp: float, gradient: Array) -> tuple[Array, dict[str, Any]]:
+    def _leapfrog(self, density: Any, x: Array, logp: float, gradient: Array) -> tuple[Array, float, Array, Any]:
         """One Hamiltonian transition with the knots held, so that the metric may depend on them."""
         tuning, shares, plain = self.tuning, self._shares(x), len(self._plain)
         active = np.concatenate([self._plain, *(positions for positions, _ in shares)])
@@ -241,10 +252,10 @@ class ReversibleJump(BlockedStep):
         diverging = not error < 1000.0 and new_logp != -math.inf
         probability = math.exp(min(-error, 0.0)) if error < 1000.0 else 0.0
         if self.rng.random() < probability:
-            x, gradient = new, new_gradient
+            x, logp, gradient = new, new_logp, new_gradient
         if self.tune:
             self._tune_leapfrog(x, gradient, probability)
-        return x, {"acceptance_rate": probability, "step_size": size, "n_steps": leaps, "diverging": diverging}
+        return x, logp, gradient, (probability, size, leaps, diverging)
 
     def _tune_leapfrog(self, x: Array, gradient: Array, probability: float) -> None:
         tuning = self.tuning

@@ -12,7 +12,7 @@ import frailtyzoo as fz
 from frailtyzoo.estimators import _cox, _factor
 from frailtyzoo.estimators._anova import divergence, project
 from frailtyzoo.estimators._criteria import CrossValidation, Laplace
-from frailtyzoo.estimators._marginal import maximise_marginal
+from frailtyzoo.estimators._marginal import Tilt, maximise_marginal
 from frailtyzoo.estimators._penalized import Point, Variances, find_mode
 from frailtyzoo.estimators._variances import Search, boundary_p_value
 from frailtyzoo.models._shared_integral import SharedIntegral
@@ -170,10 +170,11 @@ def test_marginal_newton_maximises_the_integrated_likelihood(bladder):
             -evaluation.at_events
             - special.logsumexp(terms + stats.norm.logpdf(z) + np.log(0.05), axis=1).sum()
             + 0.5 * problem.precision @ x[:-1] ** 2
+            - 1.5 * np.log1p(4 * x[-1] ** 2)
         )
 
     point = maximise_marginal(
-        problem, SharedIntegral(model._effects), np.ones(problem.size), np.r_[np.zeros(problem.size), 2.0], 0.0
+        problem, SharedIntegral(model._effects), np.ones(problem.size), np.r_[np.zeros(problem.size), 2.0], Tilt(3, 4)
     )
     assert point.converged and point.value == pytest.approx(-loss(point.x), abs=1e-6)
     np.testing.assert_allclose(numeric_gradient(loss, point.x), 0, atol=1e-3)

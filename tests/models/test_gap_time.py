@@ -36,6 +36,17 @@ def test_stochastic_approximation_agrees_with_quadrature(bladder, name, start):
     assert (np.abs(found.summary()["estimate"] - exact.summary()["estimate"]) < 0.1 * exact.summary()["sd"]).all()
 
 
+@pytest.mark.parametrize("seed", [34, 49])
+def test_the_restriction_settles_where_the_plain_variance_is_zero(seed):
+    """On these data, steps that take the restriction as linear in the variance go round in a cycle."""
+    rows = fz.datasets.simulate_gap_time("additive", 50, random_seed=seed)
+    model = fz.GapTimeFrailty("Surv(start, stop, event) ~ s(x) + (1 | id)", rows)
+    with pytest.warns(fz.DataWarning, match="is at zero"):
+        quadrature(model, restricted=False)
+    low, high = (quadrature(model, initial_sd=start).info for start in (0.05, 3.0))
+    assert low["converged"] and high["converged"] and 0 < low["sigma"] == pytest.approx(high["sigma"], abs=0.005)
+
+
 def test_a_users_gamma_is_the_built_in_one(bladder):
     formula = "Surv(start, stop, status == 1) ~ treatment + (1 | id)"
     model = fz.GapTimeFrailty(formula, bladder, frailty=lambda v: pm.Gamma.dist(1 / v, 1 / v))
