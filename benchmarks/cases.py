@@ -69,10 +69,17 @@ def for_blupsurv(rows):
     )
 
 
+def chains_for(rows):
+    """The default four at the usual size. One beyond it, which costs the same for each effective draw."""
+    return 4 if len(rows) < 1000 else 1
+
+
 def spline(**options):
     def fit(rows, seed):
-        table = fz.SplineFrailty(EYES, rows, **options).sample(random_seed=seed, progressbar=False).summary()
-        return table["ess_bulk"][:4].min()
+        model = fz.SplineFrailty(EYES, rows, **options)
+        return (
+            model.sample(chains=chains_for(rows), random_seed=seed, progressbar=False).summary()["ess_bulk"][:4].min()
+        )
 
     return fit
 
@@ -97,7 +104,9 @@ def plain_pymc(rows, seed):
                 - pm.math.exp(eta) * pm.math.dot(exposure, pm.math.exp(log_rates))
             ).sum(),
         )
-        trace = pm.sample(1000, tune=600, chains=4, nuts_sampler="nutpie", random_seed=seed, progressbar=False)
+        trace = pm.sample(
+            1000, tune=600, chains=chains_for(rows), nuts_sampler="nutpie", random_seed=seed, progressbar=False
+        )
     sizes = az.ess(trace, var_names=["beta", "sd"])
     return min(float(sizes[name].min()) for name in ("beta", "sd"))
 

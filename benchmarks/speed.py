@@ -65,7 +65,7 @@ def in_this_process(name, scale, who, seeds):
     warnings.simplefilter("ignore")
     case = CASES[name]
     fit, rows, runs = case.fit if who == "ours" else case.peers[0], case.data(scale), []
-    fit(case.data(1), 0)
+    fit(case.data(1).head(1000) if name.endswith("large") else case.data(1), 0)
     for seed in range(1, seeds + 1):
         _density._COMPILED.clear()
         began, clock = cpu_seconds(), time.monotonic()

@@ -166,7 +166,7 @@ class PairedFrailties:
         if self.names and len(self._prefixes) == 2:
             table.declare(
                 f"log_frailty_corr[{self.names[-1]}]",
-                priors.Beta(2, 2),
+                priors.Beta(1, 1),
                 "share",
                 "(1 + r) / 2, for the log frailties' correlation r",
             )

@@ -165,7 +165,8 @@ class SurfaceModel(Estimated):
         )
         events = likelihood.at_events.T @ likelihood.at_events
         deviations = [table.deviation(f"smoothing_var[{name}]") for name in self._block_names]
-        wiggles, rotation = penalised_variables(0.1 * dense + 0.9 * events, problem.blocks, deviations)
+        # The smoothing variances mix best in coordinates more centred than the information alone suggests.
+        wiggles, rotation = penalised_variables(4 * (0.1 * dense + 0.9 * events), problem.blocks, deviations)
         # The level is the log hazard's mean over the events, which the data fix apart from the other terms.
         rotation[-1, :-1] = -(likelihood.at_events.mean(axis=0) @ rotation)[:-1]
         variables = pt.concatenate([*wiggles, table.coefficients(*self._free), table.variable("hazard_level", (1,))])

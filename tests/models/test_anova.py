@@ -33,7 +33,7 @@ def test_veteran_agrees_with_gss(veteran, criterion):
 
 def test_posterior_curves_lie_inside_the_estimates_bands(veteran, lenient):
     model = fz.AnovaFrailty(FORMULA + " + (1 | celltype)", veteran)
-    posterior = model.sample(400, tune=400, chains=2, **FULL)
+    posterior = model.sample(1000, chains=2, **FULL)
     curves, bands = (
         fit.predict(NEW, [5, 20, 50, 100, 200, 400], "log_hazard", "none")
         for fit in (posterior, model.estimate(random_seed=1))

@@ -64,7 +64,9 @@ def test_predictions_are_consistent(fit, frailty):
     tidy = fit.predict(NEW, [200, 0, 50], frailty=frailty)
     assert list(tidy.columns) == ["row", "time", "estimate", "sd", "lower", "upper"] and is_ordered(tidy)
     assert tidy[["row", "time"]].to_numpy().tolist() == [[row, time] for row in (0, 1) for time in (0, 50, 200)]
-    assert (tidy["estimate"][::3] == 1).all() and tidy["estimate"][2] > tidy["estimate"][5]
+    assert (tidy["estimate"][::3] == 1).all()
+    # The treated patient's own frailty is high, so only the other curves must be in the treatment's order.
+    assert frailty == "cluster" or tidy["estimate"][2] > tidy["estimate"][5]
     times = np.linspace(0, 300, 601)
     draws = {
         kind: fit.predict_draws(NEW, times, kind, frailty)
