@@ -97,7 +97,7 @@ class SplineFrailty(Model):
         self._hazard = ProportionalHazard(baseline, centre, read.offset_centre - np.log(read.crude_rate * unit))
         self._frailty = SharedLaw(self._law.family, self._law.order)
         if self._baseline.adaptive or self._law.adaptive:
-            self._draws, self._tune = 1500, 250
+            self._draws, self._tune = 2500, 250
         if self._law.order:
             self._target_accept = 0.93
 
