@@ -3,13 +3,16 @@ VENV ?= .venv-test
 KERNELS := frailtyzoo/_jit.py $(wildcard frailtyzoo/bases/*.py frailtyzoo/likelihoods/*.py)
 PYTEST := OPENBLAS_NUM_THREADS=1 $(VENV)/bin/python -m pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test examples lint notebooks
+.PHONY: demo test slow examples lint notebooks
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python examples/retinopathy.py demo-output
 
 test: $(VENV)/kernels
-	$(PYTEST) -m "not examples"
+	$(PYTEST) -m "not examples and not slow"
+
+slow: $(VENV)/kernels
+	$(PYTEST) --dist load -m slow
 
 examples: $(VENV)/kernels
 	$(PYTEST) --dist load -m examples

@@ -143,6 +143,7 @@ def simulated(effects, rng, size=25):
 
 @pytest.mark.parametrize("method", ["estimate", "sample"])
 @pytest.mark.parametrize("kind", ["ar1", "spatial", "groups"])
+@pytest.mark.slow
 def test_structures_recover_their_parameters(lenient, kind, method):
     rng, steps = np.random.default_rng(2), np.arange(120 if method == "estimate" else 40)
     covariance, spec, truth = {
@@ -217,6 +218,7 @@ def test_marginal_and_cluster_predictions(eyes, frailty):
         ("multicentre", CENTRES + " + (1 | centre/ward)", "lognormal"),
     ],
 )
+@pytest.mark.slow
 def test_the_posterior_agrees_with_the_estimate(table, eyes, lenient, name, formula, frailty):
     model = fz.AdditiveFrailty(formula, eyes if name == "eyes" else table(name), frailty=frailty)
     exact, posterior = model.estimate().summary(), model.sample(400, tune=300, chains=2, **FULL).summary()

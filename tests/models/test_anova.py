@@ -31,6 +31,7 @@ def test_veteran_agrees_with_gss(veteran, criterion):
     assert with_frailty.predict(NEW, DAYS, "log_hazard", "none")["sd"].max() < 1
 
 
+@pytest.mark.slow
 def test_posterior_curves_lie_inside_the_estimates_bands(veteran, lenient):
     model = fz.AnovaFrailty(FORMULA + " + (1 | celltype)", veteran)
     posterior = model.sample(1000, chains=2, **FULL)

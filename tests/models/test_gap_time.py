@@ -47,6 +47,7 @@ def test_the_restriction_settles_where_the_plain_variance_is_zero(seed):
     assert low["converged"] and high["converged"] and 0 < low["sigma"] == pytest.approx(high["sigma"], abs=0.005)
 
 
+@pytest.mark.slow
 def test_a_users_gamma_is_the_built_in_one(bladder):
     formula = "Surv(start, stop, status == 1) ~ treatment + (1 | id)"
     model = fz.GapTimeFrailty(formula, bladder, frailty=lambda v: pm.Gamma.dist(1 / v, 1 / v))
@@ -61,6 +62,7 @@ def test_a_users_gamma_is_the_built_in_one(bladder):
         fz.GapTimeFrailty(formula, bladder, frailty=lambda v: pm.Gamma.dist(2 / v, 1 / v))
 
 
+@pytest.mark.slow
 def test_nested_frailties_are_near_their_laplace_estimate(lenient):
     rows = fz.datasets.simulate_bivariate("III", 15, 10, random_seed=0).query("type == 'b'")
     model = fz.GapTimeFrailty("Surv(start, stop, event) ~ z + (1 | centre/subject)", rows)
@@ -104,6 +106,7 @@ def test_select(design, lenient):
     )
 
 
+@pytest.mark.slow
 def test_the_posterior_agrees_with_the_estimate(bladder, lenient):
     model = fz.GapTimeFrailty(FORMULA, bladder)
     posterior, exact = model.sample(400, tune=400, chains=2, **FULL).summary(), quadrature(model).summary()

@@ -101,6 +101,7 @@ def test_results_come_back_in_the_users_units(eyes, lenient):
     assert days.dic() - months.dic() == pytest.approx(2 * 155 * np.log(32))
 
 
+@pytest.mark.slow
 def test_a_two_humped_frailty_is_found_and_preferred(lenient):
     rows = fz.datasets.simulate_spline("smooth", 500, 10, random_seed=0)
     fits = {
@@ -115,6 +116,7 @@ def test_a_two_humped_frailty_is_found_and_preferred(lenient):
     assert len(az.summary(fits["penalized"].idata)) < 10
 
 
+@pytest.mark.slow
 def test_knots_gather_at_sharp_steps(lenient):
     rows = fz.datasets.simulate_spline("step", 300, 10, random_seed=0)
     formula, times = "Surv(time, event) ~ z + offset(log(frailty))", np.linspace(0.005, 1.595, 160)
@@ -163,6 +165,7 @@ def test_strata_delayed_entry_and_no_frailty(lenient):
         {"hazard": fz.AdaptiveSpline(priors.Geometric(0.1), parametric="lognormal"), "frailty": "lognormal"},
     ],
 )
+@pytest.mark.slow
 def test_other_specifications_find_the_treatment_effect(eyes, lenient, options):
     fit = fz.SplineFrailty("Surv(futime, status) ~ trt + strata(laser) + (1 | id)", eyes, **options).sample(**SHORT)
     assert fit.summary().loc["trt", "estimate"] == pytest.approx(-0.91, abs=0.12)
@@ -203,6 +206,7 @@ def test_lung_fits_as_it_comes(table):
 
 
 @pytest.mark.parametrize("hazard", ["weibull", "adaptive"])
+@pytest.mark.slow
 def test_plain_pm_sample_works_on_the_model(eyes, hazard):
     with fz.SplineFrailty("Surv(futime, status) ~ trt + (1 | id)", eyes, hazard=hazard, frailty="gamma").pymc_model:
         trace = pm.sample(150, tune=150, chains=1, random_seed=1, progressbar=False, compute_convergence_checks=False)

@@ -74,6 +74,7 @@ def test_progress_is_shown(eyes, lenient, capsys):
     assert "600/600" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_it_fits_without_a_cxx_compiler():
     code = (
         "import frailtyzoo as fz, pytensor; assert not pytensor.config.cxx;"

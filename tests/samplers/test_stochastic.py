@@ -59,6 +59,7 @@ def test_the_stated_monte_carlo_error_is_the_real_one(model, exact):
     assert 0.55 < np.sqrt(np.mean(z**2)) < 1.7
 
 
+@pytest.mark.slow
 def test_a_schedule_like_the_papers(model, exact):
     step = StochasticApproximation(
         parameters(model), model=model, schedule=Schedule(5, 8, 40, growing=True), tolerance=0.1
