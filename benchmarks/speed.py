@@ -32,19 +32,16 @@ def cpu_seconds():
 
 
 def watched(command, limit, environment=None, **options):
-    """The exit status (None at the time limit), the last line printed, and the peak memory of all its processes."""
+    """The exit status (None past `limit` CPU seconds), the last line printed, and its processes' peak memory."""
     with tempfile.TemporaryFile("w+") as output:
-        process, began, peak = (
-            psutil.Popen(command, stdout=output, env=os.environ | ONE_THREAD | (environment or {}), **options),
-            time.monotonic(),
-            0,
-        )
+        process = psutil.Popen(command, stdout=output, env=os.environ | ONE_THREAD | (environment or {}), **options)
+        peak = 0
         while process.poll() is None:
             try:
                 family = [process, *process.children(recursive=True)]
                 # Forked workers share their parent's pages, which must count once.
                 peak = max(peak, process.memory_info().rss + sum(child.memory_full_info().uss for child in family[1:]))
-                if time.monotonic() - began > limit:
+                if sum(sum(member.cpu_times()[:4]) for member in family) > limit:
                     for member in family:
                         member.kill()
                     process.wait()
@@ -199,7 +196,7 @@ def main():
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
     parser.add_argument("--scales", type=int, nargs="+", default=[1, 10, 100])
     parser.add_argument("--seeds", type=int, default=3, help="at the usual size; one beyond it")
-    parser.add_argument("--limit", type=float, default=120, help="seconds after which a peer is stopped")
+    parser.add_argument("--limit", type=float, default=120, help="CPU seconds after which a peer is stopped")
     parser.add_argument("--own-limit", type=float, default=1800)
     parser.add_argument("--alone", action="store_true", help="without the peers")
     parser.add_argument("--waits", action="store_true")

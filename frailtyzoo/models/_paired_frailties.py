@@ -40,6 +40,19 @@ def _add_normal(draws: Array, roots: Array, rng: np.random.Generator) -> None:
             draws[n, 1, draw] += roots[n, 1, 0] * first + roots[n, 1, 1] * second
 
 
+def _mean_covariance(outer: Array, inner: Array) -> Array:
+    """θ, the covariance of a subject's pair averaged over clusters, from each level's covariance of the logs.
+
+    It is E[u u' (exp(r s s') - 1)], where s² = log(1 + ν² / u). The weight u moves the mean of log u by its variance.
+    """
+    nodes, weights = np.polynomial.hermite_e.hermegauss(16)
+    outer, variances = (np.einsum("sdd->sd", own)[:, :, None] for own in (outer, inner))
+    log_frailties = outer / 2 + np.sqrt(outer) * nodes
+    spreads = np.sqrt(np.log1p(np.expm1(variances) * np.exp(-log_frailties)) / variances.clip(1e-300))
+    covariances = np.expm1(inner[:, :1, 1:] * spreads[:, 0, :, None] * spreads[:, 1, None, :])
+    return covariances @ weights @ weights / weights.sum() ** 2
+
+
 class PairedFrailties:
     """Up to two levels, the clusters' and the subjects', for one process or two.
 
@@ -172,8 +185,8 @@ class PairedFrailties:
             )
 
     def build(self, table: Priors, data: SurvivalData) -> tuple[Any, dict[str, Any]]:
-        """Mean-one lognormal frailties: the vector of their logs, and their covariances."""
-        vectors, tensors, count = {}, {}, len(self._prefixes)
+        """Mean-one lognormal frailties: the vector of their logs, and their covariances about a parent of 1."""
+        vectors, tensors, count, parents = {}, {}, len(self._prefixes), None
         for g, name in zip(self.levels, self.names, strict=True):
             inner, clusters = name == self.names[-1], len(data.design.groupings[g].levels)
             z = data.rows.slopes[g] if count == self.width else np.ones((len(data), 1))
@@ -187,7 +200,13 @@ class PairedFrailties:
             effects, covariance = normal_effects(
                 f"frailty_{g}", Structure(clusters, np.eye(count), inner), deviations, partial, None, information
             )
-            effects -= pt.stack(deviations) ** 2 / 2
+            variances = pt.stack(deviations) ** 2
+            if parents is not None and self.structure != "scaled":
+                # (3.3): about a cluster's frailty u, a subject's has the variance uν².
+                own = pt.softplus(pt.log(pt.expm1(variances)) - parents)
+                effects *= pt.sqrt(own / variances)[self.cluster_of(data)]
+                variances = own[self.cluster_of(data)]
+            parents = effects = effects - variances / 2
             vectors[g] = (effects if count == self.width else pt.repeat(effects, 2, axis=1)).ravel()
             tensors[f"log_covariance_{int(inner)}"] = covariance * np.ones((self.width, self.width))
         vector = (
@@ -199,7 +218,12 @@ class PairedFrailties:
         logs = np.zeros((2, len(values["effects"]), 2, 2))
         for level in range(2):
             logs[level, :, : self.width, : self.width] = np.minimum(values.get(f"log_covariance_{level}", 0.0), 100.0)
-        return self.from_moments(np.expm1(logs[0]), np.exp(logs[0]) * np.expm1(logs[1]))
+        between, within = np.expm1(logs)
+        if self.structure == "scaled":
+            within *= 1 + between
+        elif len(self._prefixes) == 2:
+            within[:, 0, 1] = within[:, 1, 0] = _mean_covariance(*logs)
+        return self.from_moments(between, within)
 
     def variance_priors(self, logs: dict[str, Array]) -> dict[str, Array]:
         """From draws of the logs' variances to those of the variances that the summary shows."""

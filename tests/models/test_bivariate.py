@@ -144,6 +144,22 @@ def test_the_bootstrap_gives_the_dispersions_intervals(paired, lenient):
     )
 
 
+@pytest.mark.parametrize(("structure", "power"), [("constant", 1), ("scaled", 2), ("shared", 1)])
+def test_lognormal_frailties_have_the_reported_moments(paired, structure, power):
+    laws = {"log_frailty_var": fz.priors.Fixed(0.25)}
+    laws |= {} if structure == "shared" else {"log_frailty_corr": fz.priors.Fixed(0.8)}
+    model = fz.BivariateFrailty(FORMULA, paired, process="type", structure=structure, priors=laws)
+    prior = model.sample_prior(600, random_seed=1)
+    centres, relative = (own.to_numpy()[0] for own in prior.idata["frailties"].data_vars.values())
+    parents, found = np.repeat(centres, 25, axis=1), prior.summary()["estimate"]
+    departures = parents * (relative - 1)
+    stated = found.filter(like="frailty_var[centre:subject]").iloc[0]
+    for half in (parents < 1, parents > 1):
+        assert np.mean(departures[half] ** 2 / parents[half] ** power) == pytest.approx(stated, rel=0.03)
+    covariance = found.get("frailty_cov[centre:subject]", stated)
+    assert departures.prod(axis=2).mean() == pytest.approx(covariance, rel=0.03)
+
+
 def test_the_posterior_covers_the_truth(lenient):
     rows = fz.datasets.simulate_bivariate("I", 15, 8, random_seed=0)
     fit = fz.BivariateFrailty(FORMULA, rows, process="type").sample(300, tune=300, chains=2, **FULL)
