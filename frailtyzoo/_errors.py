@@ -67,9 +67,11 @@ def check_count(argument: str, value: Any, least: int = 1) -> None:
         raise ValueError(f"{argument}={value!r} must be a whole number, {least} or more.")
 
 
-def check_between(argument: str, value: Any, low: float, high: float) -> None:
-    if not isinstance(value, numbers.Real) or not low < float(value) < high:
-        raise ValueError(f"{argument}={value!r} must be a number above {low:g} and below {high:g}.")
+def check_between(argument: str, value: Any, low: float, high: float, *, reach: bool = False) -> None:
+    """`reach` lets the value equal `high`."""
+    if not isinstance(value, numbers.Real) or not (low < float(value) < high or (reach and float(value) == high)):
+        upper = "at most" if reach else "below"
+        raise ValueError(f"{argument}={value!r} must be a number above {low:g} and {upper} {high:g}.")
 
 
 class UnknownKeyword(TypeError, ValueError):

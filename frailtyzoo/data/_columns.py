@@ -12,14 +12,19 @@ from frailtyzoo._jit import Array
 
 
 def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
-    """A pandas view of a pandas, Polars or Arrow table, or of a mapping of columns."""
+    """A pandas view of a pandas, Polars or Arrow table, of a mapping of columns, or of a list of rows as mappings."""
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, pd.Series):
         return data.to_frame().T.infer_objects()
     if isinstance(data, Mapping):
-        scalars = all(np.ndim(value) == 0 for value in data.values())
-        return pd.DataFrame([data] if scalars else data)
+        lengths = {name: len(value) for name, value in data.items() if np.ndim(value)}
+        if len(set(lengths.values())) > 1:
+            sizes = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+            raise DataError(f"The columns of {argument} differ in length: {sizes}. Give each row a value in each.")
+        return pd.DataFrame(data if lengths else [data])
+    if isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
+        return pd.DataFrame(data)
     if hasattr(data, "to_pandas"):
         return data.to_pandas()
     raise DataError(

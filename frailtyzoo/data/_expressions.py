@@ -89,6 +89,8 @@ class Expression:
     def arguments(self, counts: range, keywords: tuple[str, ...] = ()) -> tuple[list["Expression"], dict[str, Any]]:
         """The outermost call's arguments, and its keywords, which must be constants."""
         assert isinstance(self.tree, ast.Call)
+        if self.tree.keywords and not keywords:
+            raise FormulaError(f"In {self.label}, give the arguments in order, without their names.")
         if len(self.tree.args) not in counts:
             wanted = str(counts[0]) if len(counts) == 1 else f"{counts[0]} to {counts[-1]}"
             raise FormulaError(f"{self.label} has {len(self.tree.args)} arguments; {self.call}() takes {wanted}.")

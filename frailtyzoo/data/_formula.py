@@ -10,6 +10,10 @@ from formulaic.errors import FormulaicError
 from frailtyzoo._errors import FormulaError
 from frailtyzoo.data._expressions import TOKEN, Expression, parse_expression
 
+_INSTEAD = {
+    "|": "A frailty is a term of its own, in brackets: + (1 | id).",
+    ".": "R's dot is not read: name each covariate.",
+}
 _LONGEST = 20_000
 _MOST_TERMS = 50_000
 _EXAMPLE = "Surv(time, status) ~ x + (1 | id)"
@@ -185,10 +189,8 @@ def _expand(text: str) -> tuple[bool, list[tuple[Expression, ...]]]:
         elif re.fullmatch(r"\d|\*\*|[-+*/:()^]", token[0]):
             masked.append("**" if token[0] == "^" else token[0])
         else:
-            advice = "A frailty is a term of its own, in brackets: + (1 | id)." if token[0] == "|" else ""
-            raise FormulaError(
-                f"{token[0]!r} is out of place in {text.strip()!r}. {advice or 'Put arithmetic inside I().'}"
-            )
+            advice = _INSTEAD.get(token[0], "Put arithmetic inside I().")
+            raise FormulaError(f"{token[0]!r} is out of place in {text.strip()!r}. {advice}")
         position = end + 1
     for summand in _split(" ".join(masked), "+"):
         power = np.prod([float(digit) for digit in re.findall(r"\*\*[ (]*(\d)", summand)])

@@ -89,7 +89,8 @@ def gap_origins(start: Array, stop: Array, event: Array, subject: Array, index: 
         raise DataError(
             f"Rows of one subject overlap in time: {rows(index, np.union1d(earlier, later))}. The first pair is "
             f"({start[earlier[0]]:g}, {stop[earlier[0]]:g}] and ({start[later[0]]:g}, {stop[later[0]]:g}]. "
-            "Give calendar times, or name the column that identifies a subject with subject=."
+            "Give calendar times, or name the column that identifies a subject with subject=. "
+            "Rows of two kinds of event need BivariateFrailty's process=."
         )
     restarts = np.append(True, ~same | (event[order][:-1] == 1))
     origin = np.empty(len(start))

@@ -138,7 +138,7 @@ class BivariateFrailty(Estimated):
 
     def _place(self, discretization: float, breaks: Any, data: SurvivalData | None = None) -> list[Array]:
         """The breaks of each stratum."""
-        check_between("discretization", discretization, 0, 1 + 1e-12)
+        check_between("discretization", discretization, 0, 1, reach=True)
         data, names, found = data or self._data, self._frailties.processes, []
         if isinstance(breaks, str):
             check_choice("breaks", breaks, ("quantile", "equal"))

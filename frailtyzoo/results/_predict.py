@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Set
 from typing import Any
 
 import numpy as np
@@ -51,6 +51,8 @@ class Predicting(Summarised):
         return self._state.design.encode(table, clusters=frailty == "cluster")
 
     def _times(self, times: Any, argument: str = "times") -> Array:
+        if isinstance(times, Set | Iterator):
+            times = list(times)
         if np.ndim(times) > 1 or not np.size(times):
             raise DataError(f"{argument} must be one time or a list of times.")
         column = Table({argument: list(times) if np.ndim(times) else [times]})[argument]

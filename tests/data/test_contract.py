@@ -37,6 +37,7 @@ SAME_FIT = {
     "arrow": lambda rows: rows.convert_dtypes(dtype_backend="pyarrow"),
     "polars": polars.from_pandas,
     "dict": lambda rows: rows.to_dict("list"),
+    "records": lambda rows: rows.to_dict("records"),
     "near ties": lambda rows: rows.assign(futime=rows["futime"] * (1 + 1e-12 * (rows.index % 7))),
 }
 
@@ -234,3 +235,14 @@ def test_the_users_frame_is_neither_changed_nor_followed(eyes, cls):
     pd.testing.assert_frame_equal(eyes, before)
     eyes.loc[:, ["futime", "trt"]] = 1
     assert model._data.stop.max() == 74.97 and model._data.rows.x[:, 1].mean() == 0.5 == model._data.frame["trt"].mean()
+
+
+def test_columns_of_unequal_length_are_named():
+    with pytest.raises(fz.DataError, match="t has 3, e has 2"):
+        fz.AdditiveFrailty("Surv(t, e) ~ 1", {"t": [1, 2, 3], "e": [1, 0]})
+
+
+def test_times_may_come_in_any_collection(eyes):
+    fit = fz.AdditiveFrailty("Surv(futime, status) ~ trt", eyes).estimate(draws=2)
+    for times in ({30, 10}, iter([10, 30]), range(10, 31, 20), pd.to_timedelta([10, 30], unit="D")):
+        pd.testing.assert_frame_equal(fit.predict({"trt": 1}, times), fit.predict({"trt": 1}, [10.0, 30.0]))

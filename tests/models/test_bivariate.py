@@ -166,3 +166,11 @@ def test_the_posterior_covers_the_truth(lenient):
     found, truth = fit.summary(0.995).loc[list(rows.attrs["truth"])], list(rows.attrs["truth"].values())
     assert ((found["lower"] < truth) & (found["upper"] > truth) & (found["r_hat"] < 1.05)).all()
     assert len(fit.plot_frailty_pairs().collections[0].get_offsets()) == 120
+
+
+def test_mistakes_name_their_remedy(paired):
+    formula = "Surv(start, stop, event) ~ z + (1 | centre/subject)"
+    with pytest.raises(fz.DataError, match="process="):
+        fz.BivariateFrailty(formula, paired)
+    with pytest.raises(ValueError, match="at most 1"):
+        fz.BivariateFrailty(formula, paired, process="type", discretization=1.5)
