@@ -40,17 +40,53 @@ def _add_normal(draws: Array, roots: Array, rng: np.random.Generator) -> None:
             draws[n, 1, draw] += roots[n, 1, 0] * first + roots[n, 1, 1] * second
 
 
-def _mean_covariance(outer: Array, inner: Array) -> Array:
-    """θ, the covariance of a subject's pair averaged over clusters, from each level's covariance of the logs.
+def _held_covariance(xp: Any, log_covariance: Any, spread: Any, own_spread: Any, parents: Any) -> Any:
+    """The covariance of a subject's pair over the product `parents` of its cluster's, in NumPy or PyTensor (`xp`).
 
-    It is E[u u' (exp(r s s') - 1)], where s² = log(1 + ν² / u). The weight u moves the mean of log u by its variance.
+    (3.4) has the same covariance in every cluster. Small frailties cannot hold it, so it gives way smoothly as it nears
+    the most that lognormals can have. `log_covariance` and `spread`, the product of the logs' sds, are those about
+    frailties of 1, and `own_spread` is the cluster's.
     """
+    sign, covariance = xp.where(log_covariance < 0, -1.0, 1.0), xp.expm1(log_covariance)
+    usual, own = covariance / xp.expm1(sign * spread), covariance / parents / xp.expm1(sign * own_spread)
+    return covariance / parents / (1 + 1e-9 - xp.minimum(usual, 1.0) ** 8 + own**8) ** (1 / 8)
+
+
+def _mean_covariance(outer: Array, inner: Array) -> Array:
+    """θ, the covariance of a subject's pair averaged over clusters, from each level's covariance of the logs."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(16)
-    outer, variances = (np.einsum("sdd->sd", own)[:, :, None] for own in (outer, inner))
-    log_frailties = outer / 2 + np.sqrt(outer) * nodes
-    spreads = np.sqrt(np.log1p(np.expm1(variances) * np.exp(-log_frailties)) / variances.clip(1e-300))
-    covariances = np.expm1(inner[:, :1, 1:] * spreads[:, 0, :, None] * spreads[:, 1, None, :])
-    return covariances @ weights @ weights / weights.sum() ** 2
+    log_covariance = inner[:, :1, 1:]
+    outer, variances = (np.einsum("sdd->sd", own)[:, :, None].clip(1e-100) for own in (outer, inner))
+    # Weighting by a frailty moves the mean of its log by the variance.
+    frailties = np.exp(outer / 2 + np.sqrt(outer) * nodes)
+    spreads = np.sqrt(np.log1p(np.expm1(variances) / frailties))
+    with np.errstate(over="ignore"):
+        shares = _held_covariance(
+            np,
+            log_covariance,
+            np.sqrt(variances.prod(axis=1, keepdims=True)),
+            spreads[:, 0, :, None] * spreads[:, 1, None, :],
+            frailties[:, 0, :, None] * frailties[:, 1, None, :],
+        )
+    return shares @ weights @ weights / weights.sum() ** 2
+
+
+def _about_parents(effects: Any, covariance: Any, parents: Any, cluster: Array) -> tuple[Any, Any]:
+    """Subjects' normal effects and their variances, with the moments (3.3) and (3.4) about the log `parents`.
+
+    About a frailty u the variance is uν², and the covariance is θ. `effects` have those about frailties of 1.
+    """
+    usual = pt.stack([covariance[d, d] for d in range(parents.type.shape[1])])
+    variances = pt.softplus(pt.log(pt.expm1(usual)) - parents)
+    scores = effects / pt.sqrt(usual)
+    if parents.type.shape[1] == 2:
+        spread, own_spread = pt.sqrt(usual[0] * usual[1]), pt.sqrt(variances[:, 0] * variances[:, 1])
+        held = _held_covariance(pt, covariance[0, 1], spread, own_spread, pt.exp(parents.sum(axis=1)))
+        before, after = covariance[0, 1] / spread, pt.log1p(held) / own_spread
+        rest = pt.sqrt((1 + 1e-9 - after**2) / (1 + 1e-9 - before**2))
+        second = (after - rest * before)[cluster] * scores[:, 0] + rest[cluster] * scores[:, 1]
+        scores = pt.stack([scores[:, 0], second], axis=1)
+    return scores * pt.sqrt(variances)[cluster], variances[cluster]
 
 
 class PairedFrailties:
@@ -202,10 +238,7 @@ class PairedFrailties:
             )
             variances = pt.stack(deviations) ** 2
             if parents is not None and self.structure != "scaled":
-                # (3.3): about a cluster's frailty u, a subject's has the variance uν².
-                own = pt.softplus(pt.log(pt.expm1(variances)) - parents)
-                effects *= pt.sqrt(own / variances)[self.cluster_of(data)]
-                variances = own[self.cluster_of(data)]
+                effects, variances = _about_parents(effects, covariance, parents, self.cluster_of(data))
             parents = effects = effects - variances / 2
             vectors[g] = (effects if count == self.width else pt.repeat(effects, 2, axis=1)).ravel()
             tensors[f"log_covariance_{int(inner)}"] = covariance * np.ones((self.width, self.width))

@@ -160,6 +160,17 @@ def test_lognormal_frailties_have_the_reported_moments(paired, structure, power)
     assert departures.prod(axis=2).mean() == pytest.approx(covariance, rel=0.03)
 
 
+@pytest.mark.parametrize("share", [0.35, 0.65])
+def test_the_covariance_is_the_same_in_every_centre_that_can_hold_it(paired, share):
+    laws = {"log_frailty_var": fz.priors.Fixed(0.1), "log_frailty_corr": fz.priors.Fixed(share)}
+    prior = fz.BivariateFrailty(FORMULA, paired, process="type", priors=laws).sample_prior(1500, random_seed=1)
+    centres, relative = (own.to_numpy()[0] for own in prior.idata["frailties"].data_vars.values())
+    parents = np.repeat(centres, 25, axis=1)
+    products, large = (parents * (relative - 1)).prod(axis=2), parents.prod(axis=2) > 1
+    for half in (large, ~large):
+        assert products[half].mean() == pytest.approx(np.expm1(0.1 * (2 * share - 1)), rel=0.03)
+
+
 def test_the_posterior_covers_the_truth(lenient):
     rows = fz.datasets.simulate_bivariate("I", 15, 8, random_seed=0)
     fit = fz.BivariateFrailty(FORMULA, rows, process="type").sample(300, tune=300, chains=2, **FULL)
