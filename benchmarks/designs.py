@@ -16,7 +16,7 @@ CHAIN = {"draws": 500, "tune": 250, "chains": 1, "progressbar": False}
 @dataclass(frozen=True)
 class Study:
     replicate: Callable
-    replicates: int
+    replicates: int = 200
 
 
 def against_truth(fit, data, prefix=""):
@@ -199,17 +199,17 @@ def calibration(adaptive, rng):
 
 STUDIES = {
     **{
-        f"spline-{name}-50x{size}": Study(partial(spline, name, size), 100)
+        f"spline-{name}-50x{size}": Study(partial(spline, name, size))
         for size in (10, 50)
         for name in ("parametric", "smooth", "step")
     },
     **{
-        f"additive-{method}-{variance}": Study(partial(additive, variance, method), count)
-        for method, count in (("estimate", 200), ("sample", 100))
+        f"additive-{method}-{variance}": Study(partial(additive, variance, method))
+        for method in ("estimate", "sample")
         for variance in (0.25, 0.5)
     },
-    **{f"additive-estimate-pairs-{end}": Study(partial(additive_pairs, end), 200) for end in (5, 0.4, 0.15)},
-    "anova-estimation": Study(anova_estimation, 200),
+    **{f"additive-estimate-pairs-{end}": Study(partial(additive_pairs, end)) for end in (5, 0.4, 0.15)},
+    "anova-estimation": Study(anova_estimation),
     **{
         f"anova-selection-{design}-{rows}-{censoring}": Study(
             partial(anova_selection, design, rows, censoring), 500 if design == "additive" else 200
@@ -218,12 +218,12 @@ STUDIES = {
         for rows in (100, 400)
         for censoring in ("heavy", "light")
     },
-    **{f"gap-time-{design}": Study(partial(gap_time, design), 200) for design in ("additive", "interaction")},
+    **{f"gap-time-{design}": Study(partial(gap_time, design)) for design in ("additive", "interaction")},
     **{
-        f"bivariate-{method}-{centres}x{size}": Study(partial(bivariate, centres, size, method), count)
-        for method, count in (("estimate", 200), ("sample", 100))
+        f"bivariate-{method}-{centres}x{size}": Study(partial(bivariate, centres, size, method))
+        for method in ("estimate", "sample")
         for centres, size in ((10, 5), (25, 25))
     },
-    "calibration-fixed": Study(partial(calibration, False), 100),
-    "calibration-adaptive": Study(partial(calibration, True), 100),
+    "calibration-fixed": Study(partial(calibration, False)),
+    "calibration-adaptive": Study(partial(calibration, True)),
 }
