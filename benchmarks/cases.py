@@ -25,7 +25,7 @@ def copies(rows, scale, cluster, times):
             if rows[cluster].dtype.kind == "i"
             else rows[cluster] + str(copy)
         )
-        part[times] = rows[times] * rng.lognormal(0, 0.3, (len(rows), 1) if len(times) == 1 else 1)
+        part[times] = rows[times] * rng.lognormal(0, 0.3, (len(rows), 1) if len(times) == 1 else None)
         parts.append(part)
     return pd.concat(parts, ignore_index=True)
 
