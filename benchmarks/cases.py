@@ -85,16 +85,18 @@ def spline(**options):
 
 
 def plain_pymc(rows, seed):
-    """The gamma frailty model as one writes it without this library: a Poisson count for each row and piece."""
+    """The gamma frailty model as one writes it without this library: a Poisson count for each row and piece.
+
+    These priors suit it: with a random walk on the rates it diverges, and with more mass near a zero sd it is slower.
+    """
     import arviz as az
 
     breaks = np.r_[0, np.quantile(rows.query("status == 1")["futime"], np.arange(1, 21) / 21), rows["futime"].max()]
     exposure = np.clip(rows["futime"].to_numpy()[:, None] - breaks[:-1], 0, np.diff(breaks))
     piece, patient = np.searchsorted(breaks[1:], rows["futime"]), pd.factorize(rows["id"])[0]
     with pm.Model():
-        beta, variance = pm.Normal("beta", 0, 5, shape=3), pm.Exponential("sd", 1) ** 2
-        steps = pm.Normal("steps", 0, 1, shape=21) * pm.Exponential("smoothing", 4)
-        log_rates = pm.Normal("level", -4.4, 2.5) + steps.cumsum()
+        beta, variance = pm.Normal("beta", 0, 5, shape=3), pm.LogNormal("sd", 0, 1) ** 2
+        log_rates = pm.Normal("level", -4.4, 2.5, shape=21)
         frailty = pm.Gamma("frailty", 1 / variance, 1 / variance, shape=(patient.max() + 1,))
         eta = pm.math.dot(rows[["adult", "trt", "both"]].to_numpy(), beta) + pm.math.log(frailty)[patient]
         pm.Potential(
