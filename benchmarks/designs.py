@@ -220,7 +220,9 @@ STUDIES = {
     },
     **{f"gap-time-{design}": Study(partial(gap_time, design)) for design in ("additive", "interaction")},
     **{
-        f"bivariate-{method}-{centres}x{size}": Study(partial(bivariate, centres, size, method))
+        f"bivariate-{method}-{centres}x{size}": Study(
+            partial(bivariate, centres, size, method), 100 if (method, size) == ("sample", 25) else 200
+        )
         for method in ("estimate", "sample")
         for centres, size in ((10, 5), (25, 25))
     },
