@@ -162,7 +162,7 @@ CASES = {
         lambda scale: fz.datasets.simulate_spline("smooth", 1000 * scale, 10, random_seed=1),
         lambda rows, seed: (
             fz.SplineFrailty("Surv(time, event) ~ z + (1 | id)", rows)
-            .sample(random_seed=seed, progressbar=False)
+            .sample(chains=1, random_seed=seed, progressbar=False)
             .summary()["ess_bulk"]
             .min()
         ),

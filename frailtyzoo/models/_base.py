@@ -3,7 +3,7 @@
 import dataclasses
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from html import escape
 from typing import Any, ClassVar
 
@@ -27,6 +27,7 @@ from frailtyzoo.results._state import FitState, Quantity, quantity
 from frailtyzoo.results._summary import diagnose
 from frailtyzoo.samplers._chains import Chain, nuts_chain, run_chains
 from frailtyzoo.samplers._density import Layout, central_point, compile_density, evaluate_draws
+from frailtyzoo.samplers._trapped import restart_trapped
 
 _WHO_CAN = {
     "s": "s() needs AdditiveFrailty, AnovaFrailty or GapTimeFrailty.",
@@ -215,7 +216,9 @@ class Model(ABC):
         self._require_room(draws * chains)
         *seeds, last = spawn(random_seed, chains + 1)
         layout, chain = self._chain(tune, draws, target_accept)
-        trace = run_chains(chain, seeds, cores, tune, draws, progressbar)
+        run = partial(run_chains, chain, cores=cores, tune=tune, draws=draws, progressbar=progressbar)
+        trace = run(seeds)
+        restarts = restart_trapped(trace, seeds, run) if trace["x"].shape[:2] == (chains, draws) else []
         asked, (chains, draws) = chains * draws, trace["x"].shape[:2]
         flat = {name: column.reshape(-1, *column.shape[2:]) for name, column in trace.items()}
         rng = np.random.default_rng(last)
@@ -225,7 +228,7 @@ class Model(ABC):
         diagnostics = diagnose(quantities, chains)
         if chains * draws < asked:
             found.problems.append(f"Sampling was interrupted. The fit keeps {chains} chains of {draws} draws.")
-        found.problems += sampling_problems(diagnostics, flat["diverging"], chains, target_accept)
+        found.problems += restarts + sampling_problems(diagnostics, flat["diverging"], chains, target_accept)
         found.notes += unlearnt_variances(quantities)
         return Fit(self._state(found, "posterior", quantities, chains, flat), self._data, diagnostics)
 
