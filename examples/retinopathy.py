@@ -13,7 +13,7 @@ folder.mkdir(parents=True, exist_ok=True)
 
 eyes = fz.datasets.load("retinopathy")
 model = fz.SplineFrailty("Surv(futime, status) ~ type * trt + (1 | id)", eyes)
-print(model, "\n\nThe first fit on a machine compiles for about a minute.", flush=True)
+print(model, "\n\nThe first fit on a machine compiles for a minute or two.", flush=True)
 fit = model.sample(random_seed=1)
 print(fit)
 

@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import json
 import os
 import pkgutil
 import re
@@ -80,3 +81,10 @@ def test_the_study_runner_resumes(tmp_path):
 
     run(2, "stopped")
     assert run(4, "stopped") == run(4, "whole") and len(next(tmp_path.glob("stopped/*")).read_text().splitlines()) == 4
+
+
+def test_the_speed_benchmark_records_a_larger_size(tmp_path):
+    command = [ROOT / "benchmarks" / "speed.py", "gap-time-quadrature", "--scales=2", "--alone", "--out=speed.json"]
+    subprocess.run([sys.executable, *command], capture_output=True, check=True)
+    found = json.loads((tmp_path / "speed.json").read_text())["gap-time-quadrature x2"]
+    assert found["rows"] == 2 * 208 and found["ours"]["seconds"] > 0
