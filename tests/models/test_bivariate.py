@@ -180,8 +180,7 @@ def test_the_posterior_covers_the_truth(lenient):
 
 
 def test_mistakes_name_their_remedy(paired):
-    formula = "Surv(start, stop, event) ~ z + (1 | centre/subject)"
     with pytest.raises(fz.DataError, match="process="):
-        fz.BivariateFrailty(formula, paired)
+        fz.BivariateFrailty(FORMULA, paired)
     with pytest.raises(ValueError, match="at most 1"):
-        fz.BivariateFrailty(formula, paired, process="type", discretization=1.5)
+        fz.BivariateFrailty(FORMULA, paired, process="type", discretization=1.5)
