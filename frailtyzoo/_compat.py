@@ -1,9 +1,12 @@
 """Every difference between PyMC 5 with ArviZ 0.x and PyMC 6 with ArviZ 1.x, and nutpie's private door."""
 
+import functools
 import inspect
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar
 
 import arviz as az
 import numpy as np
@@ -12,11 +15,17 @@ import pytensor
 import xarray as xr
 from pytensor.compile.mode import Mode
 from pytensor.graph.op import Op
+from pytensor.link.c.cmodule import std_include_dirs
+from pytensor.link.c.exceptions import CompileError
 from pytensor.link.vm import VMLinker
 
+from frailtyzoo._errors import warn
 from frailtyzoo._jit import Array
 
 ARVIZ_1 = int(az.__version__.split(".")[0]) >= 1
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+_failed_compilers: set[str] = set()
 
 
 class DifferentiableOp(Op):
@@ -28,13 +37,55 @@ class DifferentiableOp(Op):
             return self.pullback(inputs, outputs, output_grads)
 
 
-def fast_mode() -> Any:
-    """PyTensor's C back end, which is ready soonest; its numba back end where there is no C++ compiler."""
-    if not pytensor.config.cxx:
-        return pytensor.compile.mode.get_mode("NUMBA")
-    return Mode(linker=VMLinker(use_cloop=True, allow_gc=False), optimizer="fast_run").excluding(
-        "BlasOpt", "local_usmm"
-    )
+@functools.cache
+def _has_python_headers() -> bool:
+    return any((Path(folder) / "Python.h").is_file() for folder in std_include_dirs())
+
+
+def working_compiler() -> str:
+    """PyTensor's C++ compiler, or "" if there is none or it cannot build a Python module."""
+    compiler = str(pytensor.config.cxx)
+    return compiler if compiler not in _failed_compilers and _has_python_headers() else ""
+
+
+@contextmanager
+def pytensor_settings(compiler: str | None = None) -> Iterator[None]:
+    """Double precision whatever the user's ``floatX``, and no compiler that is known to fail."""
+    wanted = {"floatX": "float64", "cxx": working_compiler() if compiler is None else compiler}
+    changes = {name: value for name, value in wanted.items() if getattr(pytensor.config, name) != value}
+    with pytensor.config.change_flags(**changes):
+        yield
+
+
+def under_pytensor_settings(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """contextlib's own decorator would put its frame between a warning and the user's line."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        with pytensor_settings():
+            return function(*arguments, **keywords)
+
+    return wrapped
+
+
+def fast_function(inputs: list[Any], outputs: list[Any]) -> Any:
+    """Compile on PyTensor's C back end, which is ready soonest, or on its numba back end where that cannot be."""
+    if compiler := working_compiler():
+        try:
+            mode = Mode(linker=VMLinker(use_cloop=True, allow_gc=False), optimizer="fast_run")
+            with pytensor_settings():
+                return pytensor.function(
+                    inputs, outputs, mode=mode.excluding("BlasOpt", "local_usmm"), on_unused_input="ignore"
+                )
+        except CompileError:
+            _failed_compilers.add(compiler)
+            warn(
+                f"The C++ compiler {compiler} does not work, so the model is compiled by numba, which takes longer. "
+                "Mend the compiler, or set PYTENSOR_FLAGS=cxx= to do without it.",
+                RuntimeWarning,
+            )
+    with pytensor_settings(compiler=""):
+        return pytensor.function(inputs, outputs, mode="NUMBA", on_unused_input="ignore")
 
 
 def python_mode() -> Any:
@@ -60,7 +111,8 @@ def inference_data(groups: dict[str, xr.Dataset]) -> Any:
 def loo(idata: Any) -> tuple[Array, float, Array]:
     """Pointwise expected log predictive density, the effective number of parameters, and Pareto k."""
     result = az.loo(idata, pointwise=True)
-    pointwise, size = (result.elpd_i, result.p) if ARVIZ_1 else (result.loo_i, result.p_loo)
+    pointwise = result.elpd_i if ARVIZ_1 else result.loo_i
+    size = result.p if ARVIZ_1 else result.p_loo
     return np.asarray(pointwise), float(size), np.asarray(result.pareto_k)
 
 
@@ -94,8 +146,7 @@ def start_nutpie(
 
 def nutpie_columns(trace: Any, names: list[str]) -> dict[str, Array]:
     """Draws and statistics of one chain, warm-up included, without the cost of building ArviZ data."""
-    draws, statistics = (batches[0] for batches in trace.get_arrow_trace())
-    draws, statistics = pyarrow.record_batch(draws), pyarrow.record_batch(statistics)
+    draws, statistics = (pyarrow.record_batch(batches[0]) for batches in trace.get_arrow_trace())
     columns = {name: statistics[name].to_numpy(zero_copy_only=False) for name in names}
     flat = draws["x"].flatten().to_numpy(zero_copy_only=False)
     return columns | {"x": flat.reshape(draws.num_rows, -1) if draws.num_rows else flat.reshape(0, 0)}

@@ -1,9 +1,11 @@
 """What the machine can give: memory, cores and BLAS threads."""
 
 import functools
+import math
 import os
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import psutil
@@ -11,17 +13,47 @@ from threadpoolctl import ThreadpoolController
 
 from frailtyzoo._errors import DataError
 
+_CGROUPS = Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+
 
 class TooLarge(DataError, MemoryError):
     """The work was refused before it allocated."""
 
 
-def available_memory() -> int:
-    free = psutil.virtual_memory().available
-    # A container's limit is invisible to psutil.
+def _cgroup_folders(controller: str) -> Iterator[Path]:
+    """The control groups that limit this process, in both versions: a container's, or a cluster job's.
+
+    A limit on any ancestor binds too. In a container the top folder is already the container's own.
+    """
+    yield _CGROUPS
+    yield _CGROUPS / controller
     with suppress(OSError, ValueError):
-        free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return int(free)
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            if controllers and controller not in controllers.split(","):
+                continue
+            top = _CGROUPS / controller if controllers else _CGROUPS
+            group = PurePosixPath(name.lstrip("/"))
+            yield from (top / folder for folder in (group, *group.parents))
+
+
+def _memory_held(folder: Path) -> int:
+    """A group's own pages. Its cache of files does not count, as the system gives that back."""
+    with suppress(OSError, ValueError):
+        counts = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+        return int(counts.get("anon", counts.get("total_rss", 0)))
+    return 0
+
+
+def available_memory() -> int:
+    free = int(psutil.virtual_memory().available)
+    for folder in _cgroup_folders("memory"):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            # No limit is written as "max", or as a huge number.
+            with suppress(OSError, ValueError):
+                free = min(free, int((folder / name).read_text()) - _memory_held(folder))
+    return max(free, 0)
 
 
 def require_memory(numbers: float, work: str, remedy: str) -> None:
@@ -33,8 +65,20 @@ def require_memory(numbers: float, work: str, remedy: str) -> None:
         )
 
 
+def _cpu_quota(folder: Path) -> float:
+    """In cores. No limit is written as "max", or as -1."""
+    with suppress(OSError, ValueError):
+        quota, period = (folder / "cpu.max").read_text().split()
+        return int(quota) / int(period)
+    with suppress(OSError, ValueError):
+        cores = int((folder / "cpu.cfs_quota_us").read_text()) / int((folder / "cpu.cfs_period_us").read_text())
+        return cores if cores > 0 else math.inf
+    return math.inf
+
+
 def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(allowed, *map(_cpu_quota, _cgroup_folders("cpu"))))
 
 
 @functools.cache

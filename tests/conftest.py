@@ -1,3 +1,4 @@
+import time
 import warnings
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import pandas as pd
 import pytest
 
 import frailtyzoo as fz
+from frailtyzoo import _workers
 
 matplotlib.use("Agg")
 
@@ -46,3 +48,25 @@ def lenient():
         warnings.simplefilter("ignore", fz.ConvergenceWarning)
         warnings.simplefilter("ignore", fz.DataWarning)
         yield
+
+
+@pytest.fixture
+def no_fork(monkeypatch):
+    """Workers start as on macOS and Windows."""
+    monkeypatch.setattr(_workers, "_may_fork", lambda: False)
+    monkeypatch.delattr("os.fork")
+
+
+@pytest.fixture
+def workers_first(monkeypatch):
+    """This process takes no seed until a worker has one, so that a short run cannot end before the workers start."""
+    work = _workers._Run.work
+
+    def wait_then_work(run, task):
+        deadline = time.monotonic() + 600
+        while len(run._waiting) == len(run.seeds) and not run.troubles:
+            assert time.monotonic() < deadline, "No worker took a seed."
+            time.sleep(0.01)
+        work(run, task)
+
+    return lambda: monkeypatch.setattr(_workers._Run, "work", wait_then_work)

@@ -1,12 +1,10 @@
 """The bootstrap over independent clusters, on any executor."""
 
 import dataclasses
-import multiprocessing
 import pickle
-import warnings
 from collections.abc import Callable
-from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
-from contextlib import ExitStack
+from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
+from copy import deepcopy
 from typing import Any
 
 import cloudpickle
@@ -18,9 +16,15 @@ from frailtyzoo._errors import DataError
 from frailtyzoo._jit import Array
 from frailtyzoo._progress import progress
 from frailtyzoo._resources import available_cores
+from frailtyzoo._workers import Watch, side_by_side
 from frailtyzoo.data._survival import SurvivalData
 
 _MOST_TASKS = 100
+_WORKER_DIED = "a worker process died"
+
+Seeds = list[np.random.SeedSequence]
+# A resample's parameters by name, or why it failed.
+Refit = dict[str, Array] | str
 
 
 def independent_units(data: SurvivalData) -> Array:
@@ -65,52 +69,77 @@ def resample(data: SurvivalData, units: Array, rng: np.random.Generator) -> Surv
     )
 
 
-def _run_batch(job: bytes, seeds: list[np.random.SeedSequence]) -> list[Any]:
+@dataclasses.dataclass(frozen=True)
+class _Refits:
+    """The task of refitting a batch of resamples. `trial` is the seed on which a new worker is checked."""
+
+    refit: Callable[[np.random.SeedSequence], Refit]
+    trial: np.random.SeedSequence
+
+    def prepare(self) -> None:
+        """The fit to the data themselves has compiled the kernels."""
+
+    def fingerprint(self) -> Array:
+        # A copy, since a seed remembers the generators spawned from it.
+        found = self.refit(deepcopy(self.trial))
+        return np.empty(0) if isinstance(found, str) else np.concatenate([np.ravel(item) for item in found.values()])
+
+    def __call__(self, seeds: Seeds, watch: Watch) -> list[Refit]:
+        results = []
+        for seed in seeds:
+            results.append(self.refit(seed))
+            watch.tick()
+        return results
+
+
+def _run_batch(job: bytes, seeds: Seeds) -> list[Refit]:
     return list(map(pickle.loads(job), seeds))
 
 
+def _on_executor(
+    executor: Executor, job: bytes, batches: list[Seeds], update: Callable[[int], None]
+) -> dict[int, list[Refit]]:
+    """The results by batch. The user's executor is not ours to mend, so the batches of a dead worker are lost."""
+    futures: dict[Future[list[Refit]], int] = {}
+    done: dict[int, list[Refit]] = {}
+    try:
+        for index, batch in enumerate(batches):
+            try:
+                futures[executor.submit(_run_batch, job, batch)] = index
+            except BrokenExecutor:
+                done[index] = [_WORKER_DIED] * len(batch)
+        for future in as_completed(futures):
+            index = futures[future]
+            error = future.exception()
+            # Dask's error is known by name, as Dask need not be installed.
+            died = isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker"
+            done[index] = [_WORKER_DIED] * len(batches[index]) if died else future.result()
+            update(sum(map(len, done.values())))
+    except KeyboardInterrupt:
+        pass
+    finally:
+        for future in futures:
+            future.cancel()
+    return done
+
+
 def refit_all(
-    refit: Callable[[np.random.SeedSequence], Any],
-    seeds: list[np.random.SeedSequence],
-    executor: Any,
-    progressbar: bool,
-) -> list[Any]:
+    refit: Callable[[np.random.SeedSequence], Refit], seeds: Seeds, executor: Any, progressbar: bool
+) -> list[Refit]:
     """One result for each seed, whatever runs them. An interrupt keeps those that are done."""
     if hasattr(executor, "get_executor"):
         executor = executor.get_executor()
     if executor is not None and not isinstance(executor, Executor):
         raise ValueError(f"executor must be a concurrent.futures.Executor or a Dask client, not {executor!r}.")
-    # cloudpickle also carries a frailty law that was written in a notebook.
-    job, size = cloudpickle.dumps(refit), -(-len(seeds) // _MOST_TASKS)
+    size = -(-len(seeds) // _MOST_TASKS)
     batches = [seeds[first : first + size] for first in range(0, len(seeds), size)]
-    done: dict[int, list[Any]] = {}
-    with ExitStack() as stack, progress("Bootstrap", len(seeds), progressbar) as update:
-        if executor is None and available_cores() > 1 and not multiprocessing.current_process().daemon:
-            context = multiprocessing.get_context(
-                "fork" if "fork" in multiprocessing.get_all_start_methods() else "spawn"
-            )
-            executor = stack.enter_context(
-                ProcessPoolExecutor(min(available_cores(), len(batches)), mp_context=context)
-            )
-        futures = {}
-        try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", message=".*use of fork", category=DeprecationWarning)
-                futures = {
-                    executor.submit(_run_batch, job, batch): k for k, batch in enumerate(batches if executor else [])
-                }
-            finished = (
-                ((futures[f], f.result()) for f in as_completed(futures))
-                if executor
-                else enumerate(_run_batch(job, b) for b in batches)
-            )
-            for k, results in finished:
-                done[k] = results
-                update(sum(map(len, done.values())))
-        except KeyboardInterrupt:
-            if not done:
-                raise
-        finally:
-            for future in futures:
-                future.cancel()
-    return [result for k, batch in enumerate(batches) for result in done.get(k, ["interrupted"] * len(batch))]
+    with progress("Bootstrap", len(seeds), progressbar) as update:
+        if executor is None:
+            task = _Refits(refit, deepcopy(seeds[0]))
+            done = side_by_side(task, batches, available_cores(), update, partial=False)
+        else:
+            # cloudpickle also carries a frailty law that was written in a notebook.
+            done = _on_executor(executor, cloudpickle.dumps(refit), batches, update)
+    if not done:
+        raise KeyboardInterrupt("Interrupted before any refit was done.")
+    return [result for index, batch in enumerate(batches) for result in done.get(index, ["interrupted"] * len(batch))]

@@ -1,6 +1,7 @@
 """What every model does: read its data, show itself, and sample."""
 
 import dataclasses
+import inspect
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -12,7 +13,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from frailtyzoo._compat import python_mode
+from frailtyzoo._compat import python_mode, under_pytensor_settings
 from frailtyzoo._errors import ConvergenceWarning, FormulaError, check_between, check_count, reject_keywords, warn
 from frailtyzoo._jit import Array
 from frailtyzoo._resources import available_cores, one_blas_thread, require_memory
@@ -25,7 +26,7 @@ from frailtyzoo.results._hazards import Parameters
 from frailtyzoo.results._report import table_html, warnings_html
 from frailtyzoo.results._state import FitState, Quantity, quantity
 from frailtyzoo.results._summary import diagnose
-from frailtyzoo.samplers._chains import Chain, nuts_chain, run_chains
+from frailtyzoo.samplers._chains import Chain, ChainRecipe, nuts_chain, run_chains
 from frailtyzoo.samplers._density import Layout, central_point, compile_density, evaluate_draws
 from frailtyzoo.samplers._trapped import restart_trapped
 
@@ -172,7 +173,7 @@ class Model(ABC):
         point = central_point(model)
         layout = Layout(model, model.value_vars, point)
         density = compile_density(model, layout)
-        # Loads the kernels before workers are forked.
+        # Compiles the kernels once, for the workers too.
         density(layout.flatten(point))
         return layout, density, layout.flatten(point)
 
@@ -180,6 +181,7 @@ class Model(ABC):
         layout, density, centre = self._compiled
         return layout, nuts_chain(density, centre, tune, draws, target_accept, self._low_rank)
 
+    @under_pytensor_settings
     def sample(
         self,
         draws: int | None = None,
@@ -206,7 +208,7 @@ class Model(ABC):
         target_accept : float, optional
             Nearer to 1 gives smaller steps and fewer divergences.
         """
-        reject_keywords(Model.sample, unknown)
+        reject_keywords(inspect.unwrap(Model.sample), unknown)
         draws, tune = self._draws if draws is None else draws, self._tune if tune is None else tune
         cores = available_cores() if cores is None else cores
         target_accept = self._target_accept if target_accept is None else target_accept
@@ -215,15 +217,15 @@ class Model(ABC):
         check_between("target_accept", target_accept, 0, 1)
         self._require_room(draws * chains)
         *seeds, last = spawn(random_seed, chains + 1)
-        layout, chain = self._chain(tune, draws, target_accept)
-        run = partial(run_chains, chain, cores=cores, tune=tune, draws=draws, progressbar=progressbar)
+        recipe = ChainRecipe(partial(self._chain, tune, draws, target_accept))
+        run = partial(run_chains, recipe, cores=cores, tune=tune, draws=draws, progressbar=progressbar)
         trace = run(seeds)
         restarts = restart_trapped(trace, seeds, run) if trace["x"].shape[:2] == (chains, draws) else []
         asked, (chains, draws) = chains * draws, trace["x"].shape[:2]
         flat = {name: column.reshape(-1, *column.shape[2:]) for name, column in trace.items()}
         rng = np.random.default_rng(last)
         with one_blas_thread():
-            found = self._from_values(evaluate_draws(*self._built, layout.unflatten(flat.pop("x"))), True, rng)
+            found = self._from_values(evaluate_draws(*self._built, recipe.layout.unflatten(flat.pop("x"))), True, rng)
         quantities = tuple(self._with_prior(item, rng) for item in self._rows(found.parameters))
         diagnostics = diagnose(quantities, chains)
         if chains * draws < asked:

@@ -63,9 +63,8 @@ class Fit(Plotting):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file that `load` opens. It holds the clusters' labels, but none of your rows."""
-        readable = {
-            name: group for name, group in self._groups().items() if name in ("posterior", "prior", "sample_stats")
-        }
+        for_arviz = ("posterior", "prior", "sample_stats", "log_likelihood")
+        readable = {name: group for name, group in self._groups().items() if name in for_arviz}
         _storage.save(self._state, readable, path)
 
     def report(self, path: str | os.PathLike[str]) -> None:

@@ -4,8 +4,9 @@ import dataclasses
 import json
 import os
 import secrets
+import stat
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,19 +22,38 @@ from frailtyzoo.results._state import FitState
 FORMAT_VERSION = 1
 
 
+def _take_permissions(file: Path, old: os.stat_result) -> None:
+    mode = stat.S_IMODE(old.st_mode)
+    if file.stat().st_gid != old.st_gid:
+        try:
+            os.chown(file, -1, old.st_gid)
+        except OSError:
+            # What the old group was allowed must not pass to another.
+            mode &= ~stat.S_IRWXG
+    # Some shared drives have no permissions to set.
+    with suppress(OSError):
+        file.chmod(mode)
+
+
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a scratch path that takes the place of `path` only once it is whole."""
+    """Yield a scratch path that takes the place of `path` only once it is whole, with the same permissions."""
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"The folder {target.parent} does not exist, so {target.name} cannot be written.")
     if target.is_dir():
         raise IsADirectoryError(f"{target} is a folder. Give the name of a file.")
     scratch = target.with_name(f".{secrets.token_hex(8)}.part")
+    old = target.stat() if target.exists() else None
     try:
+        if old is not None:
+            # The old file may be private, so nobody else may read the new one while it is written.
+            scratch.touch(0o600)
         yield scratch
         with open(scratch, "rb+") as file:
             os.fsync(file.fileno())
+        if old is not None:
+            _take_permissions(scratch, old)
         scratch.replace(target)
     finally:
         scratch.unlink(missing_ok=True)
@@ -95,7 +115,8 @@ def read(path: str | os.PathLike[str]) -> FitState:
             raise DataError(f"{file} is not a saved frailtyzoo fit: it is not a netCDF-4 file.")
     try:
         with xr.open_dataset(file, engine="h5netcdf", decode_cf=False, phony_dims="access") as root:
-            kind, version = root.attrs.get("format"), root.attrs.get("format_version", 0)
+            kind = root.attrs.get("format")
+            version = root.attrs.get("format_version", 0)
         if str(kind) != "frailtyzoo":
             raise DataError(f"{file} is a netCDF file, but not a saved frailtyzoo fit.")
         if version > FORMAT_VERSION:

@@ -14,12 +14,27 @@ from pytensor.graph.basic import Constant, clone_get_equiv
 from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.traversal import toposort
 
-from frailtyzoo._compat import fast_mode, python_mode
+from frailtyzoo._compat import fast_function, python_mode
 from frailtyzoo._jit import Array
 from frailtyzoo.likelihoods._op import KernelOp
 
-_BATCH, _MOST_COMPILED = 250, 24
-_COMPILED: dict[Any, tuple[Any, Any]] = {}
+_BATCH = 250
+_MOST_COMPILED = 24
+
+
+class _Shared:
+    """A compiled function that models share. It keeps its working arrays, so one thread calls it at a time."""
+
+    def __init__(self, function: Any) -> None:
+        self._function = function
+        self._lock = threading.Lock()
+
+    def __call__(self, *arguments: Array) -> Any:
+        with self._lock:
+            return self._function(*arguments)
+
+
+_COMPILED: dict[Any, _Shared] = {}
 
 
 def run_once(inputs: Sequence[Any], outputs: Sequence[Any], *values: Any) -> list[Array]:
@@ -43,7 +58,7 @@ def central_point(model: Any) -> dict[str, Array]:
 
 
 def compile_function(inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
-    function = pytensor.function(list(inputs), list(outputs), mode=fast_mode(), on_unused_input="ignore")
+    function = fast_function(list(inputs), list(outputs))
     function.trust_input = True
     return function
 
@@ -70,10 +85,11 @@ class Layout:
 
     def on_vector(self, graphs: Sequence[Any]) -> tuple[Any, list[Any]]:
         """A vector, and `graphs` as functions of it."""
-        x = pt.tensor("x", shape=(self.size,))
+        x = pt.tensor("x", dtype="float64", shape=(self.size,))
         pieces = {}
         for variable in self.variables:
-            shape, where = self.shapes[variable.name], self.slices[variable.name]
+            shape = self.shapes[variable.name]
+            where = self.slices[variable.name]
             piece = x[where.start] if not shape else (x[where] if len(shape) == 1 else x[where].reshape(shape))
             pieces[variable] = variable.type.filter_variable(piece.astype(variable.dtype))
         return x, graph_replace(list(graphs), pieces, strict=False)
@@ -86,16 +102,12 @@ def compile_density(model: Any, layout: Layout) -> Any:
     if key not in _COMPILED:
         logp = rewrite_pregrad(logp)
         gradients = pt.grad(logp, layout.variables, disconnected_inputs="ignore")
-        x, outputs = layout.on_vector([logp, pt.concatenate([gradient.ravel() for gradient in gradients])])
-        _COMPILED[key] = (compile_function([*data, x, *layout.others], outputs), threading.Lock())
+        gradient = pt.concatenate([piece.ravel() for piece in gradients]).astype("float64")
+        x, outputs = layout.on_vector([logp, gradient])
+        _COMPILED[key] = _Shared(compile_function([*data, x, *layout.others], outputs))
         if len(_COMPILED) > _MOST_COMPILED:
             del _COMPILED[next(iter(_COMPILED))]
-    return functools.partial(_call_alone, *_COMPILED[key], *data.values())
-
-
-def _call_alone(function: Any, lock: Any, *arguments: Array) -> Any:
-    with lock:
-        return function(*arguments)
+    return functools.partial(_COMPILED[key], *data.values())
 
 
 def _without_data(graph: Any) -> tuple[Any, dict[Any, Array]]:
@@ -140,7 +152,8 @@ def evaluate_draws(model: Any, tensors: dict[str, Any], draws: dict[str, Array])
     function = pytensor.function(list(batches.values()), vectorised, mode=python_mode(), on_unused_input="ignore")
     with np.errstate(all="ignore"):
         pieces = [
-            function(*(draws[v.name][first : first + _BATCH] for v in batches)) for first in range(0, count, _BATCH)
+            function(*(draws[v.name][first : first + _BATCH].astype(v.dtype) for v in batches))
+            for first in range(0, count, _BATCH)
         ]
     return {
         name: np.concatenate(results) if np.ndim(results[0]) > graph.ndim else np.repeat(results[:1], count, axis=0)

@@ -1,3 +1,4 @@
+import os
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
@@ -6,7 +7,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 import frailtyzoo as fz
-from frailtyzoo.estimators._bootstrap import independent_units, resample
+from frailtyzoo.estimators import _bootstrap
+from frailtyzoo.estimators._bootstrap import independent_units, refit_all, resample
 
 
 def test_one_seed_gives_one_bootstrap_on_every_executor(bladder):
@@ -26,6 +28,27 @@ def test_one_seed_gives_one_bootstrap_on_every_executor(bladder):
     assert local.method == "bootstrap" and local.info["bootstrap_failures"] == 0
     for fit in fits:
         pd.testing.assert_frame_equal(fit.summary(), local.summary(), check_exact=True)
+
+
+def test_workers_that_are_not_forked_give_the_same_bootstrap(eyes, no_fork, workers_first, monkeypatch):
+    model = fz.AdditiveFrailty("Surv(futime, status) ~ trt + (1 | id)", eyes)
+    monkeypatch.setattr(_bootstrap, "available_cores", lambda: 1)
+    alone = model.estimate(bootstrap=10, random_seed=4, progressbar=False)
+    monkeypatch.setattr(_bootstrap, "available_cores", lambda: 2)
+    workers_first()
+    helped = model.estimate(bootstrap=10, random_seed=4, progressbar=False)
+    pd.testing.assert_frame_equal(alone.summary(), helped.summary(), check_exact=True)
+
+
+def test_a_broken_executor_keeps_the_finished_refits():
+    def dies_at_the_fourth(seed):
+        if seed.spawn_key == (3,):
+            os._exit(1)
+        return {"number": seed.spawn_key[0]}
+
+    with ProcessPoolExecutor(1) as pool:
+        refits = refit_all(dies_at_the_fourth, np.random.SeedSequence(1).spawn(5), pool, progressbar=False)
+    assert refits == [{"number": number} for number in range(3)] + ["a worker process died"] * 2
 
 
 def test_bootstrap_errors_agree_with_the_normal_approximation(eyes):

@@ -2,13 +2,16 @@ import dataclasses
 import json
 from pathlib import Path
 
+import arviz as az
 import h5py
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from helpers import SHORT
 
 import frailtyzoo as fz
+from frailtyzoo._compat import loo
 from frailtyzoo._records import RECORDS
 
 SAVED = Path(__file__).parents[1] / "saved"
@@ -61,6 +64,22 @@ def test_a_failed_save_leaves_the_old_file(fit, tmp_path, monkeypatch):
         fit.save(tmp_path / "fit.nc")
     assert [path.name for path in tmp_path.iterdir()] == ["fit.nc"]
     pd.testing.assert_frame_equal(fz.load(tmp_path / "fit.nc").summary(), fit.summary())
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_over_a_file_keeps_its_permissions(fit, tmp_path, mode):
+    path = tmp_path / "fit.nc"
+    path.touch()
+    path.chmod(mode)
+    fit.save(path)
+    assert path.stat().st_mode & 0o777 == mode and fz.load(path).formula == fit.formula
+
+
+def test_arviz_cross_validates_a_saved_file(eyes, tmp_path, lenient):
+    model = fz.SplineFrailty("Surv(futime, status) ~ trt + (1 | id)", eyes, hazard="weibull", frailty="gamma")
+    fit = model.sample(**SHORT)
+    fit.save(tmp_path / "fit.nc")
+    np.testing.assert_allclose(loo(az.from_netcdf(tmp_path / "fit.nc"))[0], loo(fit.idata)[0])
 
 
 def newer(path):

@@ -5,10 +5,12 @@ import sys
 import threading
 
 import numpy as np
+import pytensor
 import pytest
 from helpers import SHORT
 
 import frailtyzoo as fz
+from frailtyzoo import _compat
 from frailtyzoo.samplers import _chains, _density
 
 FORMULA = "Surv(futime, status) ~ trt + (1 | id)"
@@ -23,6 +25,34 @@ def test_one_seed_gives_the_same_draws_on_one_core_and_two(eyes, lenient, hazard
     )
     np.testing.assert_array_equal(one, two)
     assert not np.array_equal(one, other) and not np.array_equal(one[0], one[1])
+
+
+@pytest.mark.parametrize("hazard", ["weibull", "adaptive"])
+def test_workers_that_are_not_forked_give_the_same_draws(eyes, lenient, no_fork, workers_first, hazard):
+    model = fz.SplineFrailty(FORMULA, eyes, hazard=hazard, frailty="gamma")
+    short = SHORT | {"draws": 30, "tune": 60}
+    alone = model.sample(**short).idata.posterior
+    workers_first()
+    helped = model.sample(**short | {"cores": 2}).idata.posterior
+    np.testing.assert_array_equal(alone["coef"], helped["coef"])
+
+
+def test_single_precision_settings_change_nothing(eyes, lenient):
+    def draws():
+        return fz.SplineFrailty(FORMULA, eyes, hazard="weibull", frailty="gamma").sample(**SHORT).idata.posterior
+
+    with pytensor.config.change_flags(floatX="float32"):
+        single = draws()
+        assert pytensor.config.floatX == "float32"
+    np.testing.assert_array_equal(single["coef"], draws()["coef"])
+
+
+def test_a_compiler_without_python_headers_is_not_used(monkeypatch, tmp_path):
+    monkeypatch.setattr(_compat, "std_include_dirs", lambda: [tmp_path])
+    monkeypatch.setattr(_compat, "_has_python_headers", _compat._has_python_headers.__wrapped__)
+    x = pytensor.tensor.dscalar()
+    function = _compat.fast_function([x], [x + 1])
+    assert type(function.maker.linker).__name__ == "NumbaLinker" and function(1.0) == [2.0]
 
 
 @pytest.mark.parametrize(("hazard", "cores"), [("weibull", 1), ("weibull", 2), ("adaptive", 1)])
@@ -75,17 +105,18 @@ def test_progress_is_shown(eyes, lenient, capsys):
 
 
 @pytest.mark.slow
-def test_it_fits_without_a_cxx_compiler():
+@pytest.mark.parametrize("compiler", ["absent", "failing"])
+def test_it_fits_without_a_working_cxx_compiler(compiler, tmp_path):
+    """The failing one is g++ with no headers to find."""
+    flags = {"absent": "cxx=", "failing": f"gcc__cxxflags=-nostdinc,base_compiledir={tmp_path}"}[compiler]
     code = (
-        "import frailtyzoo as fz, pytensor; assert not pytensor.config.cxx;"
+        "import frailtyzoo as fz;"
         f"model = fz.AdditiveFrailty({FORMULA!r}, fz.datasets.load('retinopathy'));"
         "print(model.sample(150, tune=150, chains=1, random_seed=1).summary().loc['trt', 'estimate'])"
     )
     done = subprocess.run(
-        [sys.executable, "-c", code],
-        env=os.environ | {"PYTENSOR_FLAGS": "cxx="},
-        capture_output=True,
-        text=True,
-        check=True,
+        [sys.executable, "-c", code], env=os.environ | {"PYTENSOR_FLAGS": flags}, capture_output=True, text=True
     )
-    assert float(done.stdout) == pytest.approx(-0.9, abs=0.15)
+    assert done.returncode == 0, done.stderr
+    assert float(done.stdout.splitlines()[-1]) == pytest.approx(-0.9, abs=0.15)
+    assert done.stderr.count("does not work") == (compiler == "failing")
