@@ -10,9 +10,11 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+import pandas as pd
+
 from frailtyzoo import __version__
 from frailtyzoo._errors import ConvergenceWarning, DataWarning
-from frailtyzoo.data._files import read_table
+from frailtyzoo.data._files import read_numbered
 from frailtyzoo.models._additive import AdditiveFrailty
 from frailtyzoo.models._anova import AnovaFrailty
 from frailtyzoo.models._bivariate import BivariateFrailty
@@ -77,7 +79,7 @@ def _parser() -> argparse.ArgumentParser:
     fit = parser.add_subparsers(dest="command", required=True).add_parser(
         "fit", help="fit a model to a file and print its summary", allow_abbrev=False
     )
-    fit.add_argument("file", metavar="FILE", type=Path, help="CSV, TSV, Excel, Parquet, Stata or SAS")
+    fit.add_argument("file", metavar="FILE", type=Path, help="CSV, TSV, Excel, Parquet, Stata, SAS or SPSS")
     fit.add_argument("formula", metavar="FORMULA", help="such as 'Surv(time, event) ~ x + (1 | id)'")
     fit.add_argument("--model", choices=list(_MODELS), default="spline")
     fit.add_argument("--method", choices=["sample", "estimate"], help="by default sample for spline, else estimate")
@@ -110,24 +112,33 @@ def _as_text(label: str) -> str:
 
 
 def _write(fit: Fit, folder: Path) -> None:
-    saved, table, report = (folder / name for name in _OUTPUTS)
-    fit.save(saved)
-    with replacing(table) as scratch:
-        fit.summary().rename(index=_as_text).to_csv(scratch, encoding="utf-8")
-    fit.report(report)
+    fit.save(folder / "fit.nc")
+    with replacing(folder / "summary.csv") as scratch:
+        # Without a byte-order mark, Excel reads accents in a legacy code page.
+        fit.summary().rename(index=_as_text).to_csv(scratch, encoding="utf-8-sig")
+    fit.report(folder / "report.html")
+
+
+def _table(options: argparse.Namespace) -> pd.DataFrame:
+    """The file's table, indexed so that messages name its rows as the user's own program does."""
+    frame, lines = read_numbered(options.file, **_keywords(options, "file", read_numbered, "files"))
+    if lines is not None:
+        return frame.set_axis(pd.Index(lines, name="line"))
+    if any(frame.index.names):
+        return frame
+    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
 
 
 def _fit(options: argparse.Namespace) -> None:
-    cls, method = (_MODELS[options.model], options.method or ("sample" if options.model == "spline" else "estimate"))
+    cls = _MODELS[options.model]
+    method = options.method or ("sample" if options.model == "spline" else "estimate")
     if not hasattr(cls, method):
         raise ValueError(
             "--model spline has no estimator: its method is the posterior. Use --method sample, or --model additive."
         )
     building = _keywords(options, "model", cls, f"--model {options.model}")
     fitting = _keywords(options, "method", getattr(cls, method), f"--model {options.model} --method {method}")
-    model = cls(
-        options.formula, read_table(options.file, **_keywords(options, "file", read_table, "files")), **building
-    )
+    model = cls(options.formula, _table(options), **building)
     if options.out is not None:
         # Found out before the wait, not after it.
         if options.file.resolve() in [(options.out / name).resolve() for name in _OUTPUTS]:
@@ -146,17 +157,19 @@ def _printable(text: str) -> str:
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", text).encode(encoding, "backslashreplace").decode(encoding)
 
 
+def _with_flags(message: str) -> str:
+    """What is a keyword in Python is a flag here."""
+    message = message.replace("dayfirst=True or False", "--dayfirst or --no-dayfirst")
+    keywords = "|".join([*_FLAGS["file"], "missing", "subject", "process"])
+    message = re.sub(rf"\b({keywords})=", lambda name: f"--{name[1].replace('_', '-')} ", message)
+    return re.sub(r"(--[a-z-]+) ([.,])(?= |$)", r"\1\2", message)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
 
     def say(kind: str, message: Any) -> None:
-        # A file's options are keywords in Python and flags here.
-        text = re.sub(
-            rf"\b({'|'.join(_FLAGS['file'])})=",
-            lambda name: f"--{name[1].replace('_', '-')} ",
-            str(message).replace("dayfirst=True or False", "--dayfirst or --no-dayfirst"),
-        )
-        print(_printable(f"frailtyzoo: {kind}: {text}"), file=sys.stderr)
+        print(_printable(f"frailtyzoo: {kind}: {_with_flags(str(message))}"), file=sys.stderr)
 
     with warnings.catch_warnings():
         for category in (DataWarning, ConvergenceWarning):

@@ -83,6 +83,14 @@ def test_a_mistake_gets_one_message(file, arguments, message, capsys, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["eyes.csv"]
 
 
+def test_the_summary_has_a_byte_order_mark(eyes, tmp_path):
+    eyes.rename(columns={"trt": "traité"}).to_csv(tmp_path / "in.csv", index=False)
+    formula = "Surv(futime, status) ~ traité"
+    assert main(["fit", str(tmp_path / "in.csv"), formula, "--model", "additive", "--out", str(tmp_path)]) == 0
+    content = (tmp_path / "summary.csv").read_bytes()
+    assert content.startswith(b"\xef\xbb\xbf") and "traité".encode() in content
+
+
 def test_as_a_program(file):
     done = subprocess.run(
         [sys.executable, "-m", "frailtyzoo", "fit", file, FORMULA, "--model", "cox"],

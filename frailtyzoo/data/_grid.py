@@ -28,8 +28,6 @@ def decode(content: bytes, where: str, encoding: str | None) -> str:
         guess = "utf-16-le" if content[1] == 0 else "utf-16-be"
     try:
         text = content.decode(encoding or guess)
-    except LookupError:
-        raise ValueError(f"encoding={encoding!r} is not known. Try 'utf-8', 'cp1252' or 'utf-16'.") from None
     except UnicodeDecodeError as error:
         line = content[: error.start].count(b"\n") + 1
         if encoding or guess != "utf-8" or b"\0" in content:
@@ -78,9 +76,12 @@ def _separator(text: str) -> str:
 
 def split(text: str, where: str, sep: str | None) -> tuple[list[Row], str]:
     if hint := re.match(r'"?sep=(.)"?[;,\t]*(?=[\r\n])', text):
-        text, sep = text[hint.end() :], sep or hint[1]
+        text = text[hint.end() :]
+        sep = sep or hint[1]
     sep = sep or _separator(text)
-    reader, rows, line = _rows(text, sep), [], 1
+    reader = _rows(text, sep)
+    rows = []
+    line = 1
     try:
         for cells in reader:
             rows.append((line, cells))
@@ -98,7 +99,7 @@ def _filled(cells: list[Any]) -> int:
     return sum(cell != "" and not (isinstance(cell, str) and cell.isspace()) for cell in cells)
 
 
-def _is_name(cell: Any) -> bool:
+def is_name(cell: Any) -> bool:
     return isinstance(cell, str) and not re.fullmatch(r"[-+]?\d[\d.,/:-]*", cell.strip())
 
 
@@ -113,7 +114,7 @@ def _header(rows: list[Row], where: str) -> int:
     ]
     names = list(
         itertools.takewhile(
-            lambda k: sum(not _is_name(cell) for cell in rows[k][1]) <= (k == wide[0]) * len(rows[k][1]) // 4, wide
+            lambda k: sum(not is_name(cell) for cell in rows[k][1]) <= (k == wide[0]) * len(rows[k][1]) // 4, wide
         )
     )
     if not names:
@@ -127,27 +128,29 @@ def _is_footer(cells: list[Any], above: list[Any], width: int) -> bool:
     totals = first in ("total", "totals", "grand total", "sum", "mean", "average") and first not in map(
         str.lower, map(str, above)
     )
-    return totals or (width > 2 and _filled(cells) == 1 and all(map(_is_name, cells)))
+    return totals or (width > 2 and _filled(cells) == 1 and all(map(is_name, cells)))
 
 
 def _holds_units(cells: list[Any], below: list[list[Any]]) -> bool:
     """No number, and words above a column of numbers."""
-    if not all(map(_is_name, cells)):
+    if not all(map(is_name, cells)):
         return False
     for cell, *column in zip(cells, *below, strict=False):
-        numbers = [not _is_name(own) for own in column if not is_missing(str(own).strip())]
+        numbers = [not is_name(own) for own in column if not is_missing(str(own).strip())]
         if not is_missing(cell.strip()) and numbers and all(numbers):
             return True
     return False
 
 
-def table_in(rows: list[Row], where: str, header: int | None) -> dict[str, list[Any]]:
-    """The cells under each name, without titles, empty rows and closing notes."""
+def table_in(rows: list[Row], where: str, header: int | None) -> tuple[list[int], dict[str, list[Any]]]:
+    """The lines of the table's rows, and the cells under each name, without titles, empty rows and closing notes."""
     rows = [row for row in rows if _filled(row[1]) and row[0] >= (header or 0)]
     if not rows:
         raise DataError(f"{where} is empty.")
     top = 0 if header else _header(rows, where)
-    names, body, skipped = [tidy_text(str(cell)) for cell in rows[top][1]], rows[top + 1 :], rows[:top]
+    names = [tidy_text(str(cell)) for cell in rows[top][1]]
+    body = rows[top + 1 :]
+    skipped = rows[:top]
     while len(body) > 1 and _is_footer(body[-1][1], body[-2][1], len(names)):
         skipped.append(body.pop())
     if len(body) > 2 and _holds_units(body[0][1], [cells for _, cells in body[1:_SAMPLE]]):
@@ -158,7 +161,8 @@ def table_in(rows: list[Row], where: str, header: int | None) -> dict[str, list[
         if row[1] == rows[top][1] or (str(row[1][0]).startswith("#") and _filled(row[1]) <= len(names) / 2)
     ]
     lines = {line for line, _ in aside}
-    body, skipped = [row for row in body if row[0] not in lines], sorted(skipped + aside)
+    body = [row for row in body if row[0] not in lines]
+    skipped = sorted(skipped + aside)
     if skipped:
         warn(
             f"In {where}, lines {listing(line for line, _ in skipped)} are titles, totals or notes, and are skipped: "
@@ -190,4 +194,5 @@ def table_in(rows: list[Row], where: str, header: int | None) -> dict[str, list[
         name or f"unnamed_{k + 1}": [cells[k] if k < len(cells) else "" for _, cells in body]
         for k, name in enumerate(names)
     }
-    return {key: cells for (key, cells), name in zip(columns.items(), names, strict=False) if name or _filled(cells)}
+    used = {key: cells for (key, cells), name in zip(columns.items(), names, strict=False) if name or _filled(cells)}
+    return [line for line, _ in body], used

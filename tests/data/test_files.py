@@ -1,5 +1,8 @@
+import datetime
+
 import numpy as np
 import pandas as pd
+import pyarrow.parquet
 import pyreadstat
 import pytest
 
@@ -48,7 +51,7 @@ QUIET = {
         for form in (
             "%d/%m/%Y",
             "%m/%d/%Y",
-            "%d.%m.%y",
+            "%d.%m.%Y",
             "%Y/%m/%d",
             "%d-%b-%Y",
             "%B %d, %Y",
@@ -129,6 +132,65 @@ def test_numbers_in_other_spellings(read):
 def test_labels_are_not_merged(read):
     frame = read(f"a,b,c\n007,{2**60},None\n7,{2**60 + 1},Some\n")
     assert frame.nunique().tolist() == [2, 2, 2]
+
+
+@pytest.mark.parametrize(
+    ("cells", "years"),
+    [
+        (["15/03/48", "01/02/01"], [1948, 2001]),
+        (["3/15/48 10:30", "2/29/00 1:05 PM"], [1948, 2000]),
+        (["25JUN62", "01JAN05"], [1962, 2005]),
+        (["25-Jun-62", "25-Jun-2062"], [1962, 2062]),
+        (["June 25, 62", "May 1, 1910"], [1962, 1910]),
+    ],
+)
+def test_two_digit_years_warn_and_stay_in_the_past(read, cells, years):
+    with pytest.warns(fz.DataWarning, match=f"born has years of two digits.*'{cells[0]}' as {years[0]}"):
+        frame = read("id;born\n" + "".join(f"1;{cell}\n" for cell in cells) + "2;\n")
+    assert frame["born"].dt.year.tolist()[:2] == years and pd.isna(frame["born"][2])
+
+
+def test_the_century_turns_at_today(read):
+    today = datetime.date.today()
+    soon = today + datetime.timedelta(days=2)
+    with pytest.warns(fz.DataWarning, match="two digits"):
+        frame = read(f"id,born\n1,{today:%d/%m/%y}\n2,{soon:%d/%m/%y}\n", dayfirst=True)
+    assert frame["born"].dt.year.tolist() == [today.year, soon.year - 100]
+
+
+def test_spellings_that_look_alike_are_one_label(read):
+    frame = read("cafe\u0301,site,n\nZu\u0308rich,Ａ１,1\nZürich,A1,2\nZürich,（東）,3\n")
+    assert frame["café"].tolist() == ["Zürich"] * 3
+    assert frame["site"].tolist() == ["A1", "A1", "（東）"]
+
+
+LONG = [2**53 + 1, 2**53, None, 2**62 + 1]
+
+
+@pytest.mark.parametrize("spelling", ["{}", "{}.0", '="{}"'])
+def test_long_identifiers_in_text(read, spelling):
+    cells = ["" if own is None else spelling.format(own) for own in LONG]
+    assert read("id,x\n" + "".join(f"{cell},1\n" for cell in cells))["id"].dropna().tolist() == [*LONG[:2], LONG[3]]
+
+
+def test_long_identifiers_beside_a_fraction_are_labels(read):
+    assert read(f"id,x\n{2**53},1\n{2**53 + 1},1\n1.5,1\n")["id"].nunique() == 3
+
+
+@pytest.mark.parametrize(("kind", "shift"), [("int64", 0), ("uint64", 2**63)])
+def test_long_identifiers_in_parquet(tmp_path, kind, shift):
+    ids = [own and own + shift for own in LONG]
+    pyarrow.parquet.write_table(pyarrow.table({"id": pyarrow.array(ids, kind)}), tmp_path / "t.parquet")
+    assert fz.read_table(tmp_path / "t.parquet")["id"].dropna().tolist() == [*ids[:2], ids[3]]
+
+
+def test_identifiers_that_a_spreadsheet_rounded_are_named(read):
+    with pytest.warns(fz.DataWarning, match="id holds numbers such as 1.23457e.17.*merged"):
+        read("id,x\n1.23457E+17,1\n1.23457E+17,2\n")
+
+
+def test_the_index_counts_from_zero(read):
+    pd.testing.assert_index_equal(read("a,b\n\n1,2\n3,4\n").index, pd.RangeIndex(2), exact=True)
 
 
 def test_a_file_past_the_limit_is_refused_at_once(tmp_path):

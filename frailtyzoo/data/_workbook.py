@@ -1,0 +1,209 @@
+"""Excel workbooks: which sheet holds the table, and cells that are already numbers or dates."""
+
+import contextlib
+import datetime
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from frailtyzoo._errors import DataError, listing, warn
+from frailtyzoo.data._cells import EXACT, as_label_column, convert, number_column, tidy_text
+from frailtyzoo.data._grid import Row, is_name, table_in
+
+_NOTES = re.compile(
+    r"read.?me|notes?\b|about|info|cover|contents|instructions|legend|key\b|code.?book|dictionary|metadata|variables"
+    r"|documentation|description|change.?log|lisez|liesmich|l[eé]eme",
+    re.IGNORECASE,
+)
+
+
+@dataclass
+class _Sheet:
+    """Its rows, and the addresses of formulas whose result is not stored, or is only a placeholder."""
+
+    rows: list[Row]
+    uncalculated: list[str] = field(default_factory=list)
+    placeholders: list[str] = field(default_factory=list)
+
+
+def read_workbook(
+    file: Path,
+    sheet: str | None,
+    header: int | None,
+    decimal: str | None,
+    dayfirst: bool | None,
+    check_bytes: Callable[[int], None],
+) -> tuple[pd.DataFrame, list[int]]:
+    """The table, and the sheet's numbers for its rows. `check_bytes` is given the unpacked size first."""
+    parts = []
+    if zipfile.is_zipfile(file):
+        with zipfile.ZipFile(file) as archive:
+            check_bytes(sum(item.file_size for item in archive.infolist()))
+            parts = archive.namelist()
+    content = file.read_bytes()
+    sheets = _xlsx_sheets(content) if "xl/workbook.xml" in parts else _other_sheets(content)
+    chosen = _choose({name: own for name, own in sheets.items() if own.rows or own.uncalculated}, sheet, file)
+    remedy = "Open the workbook in a spreadsheet, recalculate it and save it."
+    if chosen.uncalculated:
+        warn(
+            f"In {file}, cells {listing(chosen.uncalculated)} hold formulas with no stored result, "
+            f"and are read as missing. {remedy}"
+        )
+    if chosen.placeholders:
+        warn(
+            f"In {file}, every formula stores the result 0, as if never calculated: "
+            f"{listing(chosen.placeholders)}. {remedy}"
+        )
+    lines, columns = table_in(chosen.rows, str(file), header)
+    # Only text has a decimal mark or an order of day and month, so only text is evidence of them.
+    texts = {name: [cell if isinstance(cell, str) else "" for cell in cells] for name, cells in columns.items()}
+    parsed = convert(texts, str(file), decimal, dayfirst, ".")
+    frame = pd.DataFrame({name: _join(cells, parsed[name], f"In {file}, {name}") for name, cells in columns.items()})
+    return frame, lines
+
+
+def _xlsx_sheets(content: bytes) -> dict[str, _Sheet]:
+    grids: dict[str, dict[int, list[Any]]] = {}
+    formulas: dict[str, dict[tuple[int, int], str]] = {}
+    for name, cell in _xlsx_cells(content, results=False):
+        if cell.data_type == "f":
+            formulas.setdefault(name, {})[cell.row, cell.column] = cell.coordinate
+        elif cell.value is not None:
+            _put(grids.setdefault(name, {}), cell)
+    uncalculated: dict[str, list[str]] = {name: [] for name in formulas}
+    zeros: dict[str, list[str]] = {name: [] for name in formulas}
+    for name, cell in _xlsx_cells(content, results=True) if formulas else ():
+        if (cell.row, cell.column) not in formulas.get(name, ()):
+            continue
+        _put(grids.setdefault(name, {}), cell)
+        # A formula that gave empty text has no value either, but has the type of text.
+        if cell.value is None and cell.data_type == "n":
+            uncalculated[name].append(cell.coordinate)
+        elif cell.value == 0 and cell.data_type == "n":
+            zeros[name].append(cell.coordinate)
+    sheets = {name: _Sheet(_rectangle(grid), uncalculated.get(name, [])) for name, grid in grids.items()}
+    for name, cells in zeros.items():
+        if len(cells) == len(formulas[name]) > 1:
+            sheets[name].placeholders = cells
+    return sheets
+
+
+def _xlsx_cells(content: bytes, results: bool) -> Iterator[tuple[str, Any]]:
+    """Each cell with its sheet's name. openpyxl gives either the formulas or their stored `results`."""
+    import openpyxl
+    from openpyxl.cell.read_only import EMPTY_CELL
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Workbook contains no default style|.*extension is not supported")
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=results, keep_links=False)
+        with contextlib.closing(book):
+            for sheet in book.worksheets:
+                # Some programs declare a wrong extent.
+                sheet.reset_dimensions()
+                for row in sheet.iter_rows():
+                    yield from ((sheet.title, cell) for cell in row if cell is not EMPTY_CELL)
+
+
+def _put(grid: dict[int, list[Any]], cell: Any) -> None:
+    value = cell.value
+    if value is None or cell.data_type == "e":
+        return
+    if isinstance(value, float) and value.is_integer() and abs(value) < EXACT:
+        value = int(value)
+    cells = grid.setdefault(cell.row, [])
+    cells.extend([""] * (cell.column - len(cells)))
+    cells[cell.column - 1] = value
+
+
+def _rectangle(grid: dict[int, list[Any]]) -> list[Row]:
+    width = max(map(len, grid.values()), default=0)
+    return [(line, cells + [""] * (width - len(cells))) for line, cells in sorted(grid.items())]
+
+
+def _other_sheets(content: bytes) -> dict[str, _Sheet]:
+    grids = pd.read_excel(io.BytesIO(content), sheet_name=None, header=None, dtype=object, keep_default_na=False)
+    return {
+        name: _Sheet(list(enumerate(grid.where(grid.notna(), "").to_numpy().tolist(), 1)))
+        for name, grid in grids.items()
+    }
+
+
+def _choose(sheets: dict[str, _Sheet], asked: str | None, file: Path) -> _Sheet:
+    if asked is None and len(sheets) <= 1:
+        return next(iter(sheets.values()), _Sheet([]))
+    if asked in sheets:
+        return sheets[asked]
+    tables = [name for name, sheet in sheets.items() if _holds_data(name, sheet.rows)]
+    if asked is not None or len(tables) != 1:
+        raise DataError(f"{file} has the sheets {listing(sheets, 15)}. Choose one with sheet=.")
+    if others := [name for name in sheets if name != tables[0] and not _NOTES.search(name)]:
+        warn(
+            f"In {file}, the sheet {tables[0]!r} is read, since there is no table of numbers in {listing(others)}. "
+            "To say which, use sheet=."
+        )
+    return sheets[tables[0]]
+
+
+def _holds_data(name: str, rows: list[Row]) -> bool:
+    """Whether rows with numbers are common. A sheet named as notes must be mostly numbers."""
+    filled = [[cell for cell in cells if cell != ""] for _, cells in rows[:200]]
+    numbers = [sum(not is_name(cell) for cell in cells) if len(cells) > 1 else 0 for cells in filled]
+    if _NOTES.search(name):
+        return max(numbers, default=0) > 1 and sum(numbers) > sum(map(len, filled[1:])) / 2
+    return sum(map(bool, numbers)) > len(filled) / 3
+
+
+def _join(cells: list[Any], parsed: pd.Series, subject: str) -> pd.Series:
+    """One column from its typed cells and from what its cells of text were `parsed` to."""
+    typed = [cell for cell in cells if not isinstance(cell, str)]
+    if not typed:
+        return parsed
+    read = parsed.astype(object).where(parsed.notna(), None).tolist()
+    values = [own if isinstance(cell, str) else cell for cell, own in zip(cells, read, strict=True)]
+    kinds = {_kind(value) for value in values if value is not None}
+    if kinds == {"number"} and not _zeros_tell_apart(cells, typed):
+        return _numbers(cells, values)
+    if kinds == {"date"} and _swapped(cells, typed):
+        warn(
+            f"{subject} holds dates as text, and date cells that are all within the first 12 days of a month. The "
+            "spreadsheet has probably swapped their day and month, so the column is left as text. Retype or import "
+            "them again."
+        )
+    elif len(kinds) == 1 and kinds != {"number"}:
+        return pd.Series(values)
+    return as_label_column([str(cell) for cell in cells])
+
+
+def _kind(value: Any) -> str:
+    if isinstance(value, datetime.date):
+        return "date"
+    return "number" if type(value) in (int, float) else type(value).__name__
+
+
+def _numbers(cells: list[Any], values: list[Any]) -> pd.Series:
+    # Whole numbers among empty cells were parsed to floats, which are exact below 2**53.
+    exact = [
+        int(value) if isinstance(value, float) and value.is_integer() and abs(value) <= EXACT else value
+        for value in values
+    ]
+    column = number_column(exact)
+    return as_label_column([str(cell) for cell in cells]) if column is None else column
+
+
+def _zeros_tell_apart(cells: list[Any], typed: list[Any]) -> bool:
+    """Whether the text "007" stands beside the number 7."""
+    texts = {tidy_text(cell) for cell in cells if isinstance(cell, str)}
+    return not set(typed).isdisjoint(int(text) for text in texts if re.fullmatch(r"0\d{1,30}", text))
+
+
+def _swapped(cells: list[Any], dates: list[datetime.date]) -> bool:
+    """A spreadsheet that expects the month first turns 03/04 into 4 March, and leaves 13/04 as text."""
+    year_last = any(isinstance(cell, str) and re.match(r"\s*\d\d?[-/.]\d\d?[-/.]", cell) for cell in cells)
+    return year_last and all(date.day <= 12 for date in dates) and any(date.day != date.month for date in dates)
