@@ -13,6 +13,7 @@ import pandas as pd
 
 from frailtyzoo._errors import DataError, FormulaError, nearest
 from frailtyzoo.data._columns import Table, as_dates, as_numbers, is_text
+from frailtyzoo.data._value_labels import codes_of
 
 TOKEN = re.compile(
     r"""(?P<text>"[^"]*"|'[^']*')|(?P<quoted>`[^`]+`)|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"""
@@ -123,6 +124,8 @@ class Expression:
                 raise TypeError(f"{value!r} is text")
             if not isinstance(value, pd.Series):
                 return np.float64(value)
+            if (codes := codes_of(value)) is not None:
+                return codes
             if (dates := as_dates(value)) is not None:
                 return dates
             return pd.Series(as_numbers(value, Expression(child, self.names).label, table.index))

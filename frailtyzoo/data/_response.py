@@ -7,6 +7,7 @@ from frailtyzoo._errors import DataError, listing
 from frailtyzoo._jit import Array
 from frailtyzoo.data._columns import Table, as_labels, as_numbers, rows
 from frailtyzoo.data._expressions import evaluate, parse_expression
+from frailtyzoo.data._value_labels import codes_of
 
 _EVENT_WORDS = {"yes", "y", "true", "t", "dead", "died", "death", "event"}
 _CENSORED_WORDS = {"no", "n", "false", "f", "alive", "censored", "censor"}
@@ -19,7 +20,7 @@ def read_events(source: str, table: Table, notes: list[str], one_is_censored: bo
 
     `one_is_censored` carries a fit's coding over to new rows, which may hold one code only.
     """
-    codes, levels = as_labels(evaluate(source, table))
+    codes, levels = as_labels(_zero_one(evaluate(source, table)))
     words = [level.lower().removesuffix(".0") for level in levels]
     one_two = bool(one_is_censored) or (set(words) in ({"1", "2"}, {"2"}))
     if one_two and set(words) <= {"1", "2"}:
@@ -38,6 +39,16 @@ def read_events(source: str, table: Table, notes: list[str], one_is_censored: bo
             f"Say which in Surv(), as in `{source} == {example}`."
         )
     return np.array(meaning, dtype=float)[codes], one_two
+
+
+def _zero_one(column: pd.Series) -> pd.Series:
+    """The 0 and 1 behind value labels, unless a label says the opposite, as "dead" on 0 does. Else the column."""
+    codes = codes_of(column)
+    if codes is None:
+        return column
+    opposite = {0: _EVENT_WORDS, 1: _CENSORED_WORDS}
+    agree = all(label.code in opposite and label.lower() not in opposite[label.code] for label in column.cat.categories)
+    return codes if agree else column
 
 
 def read_times(sources: tuple[str, ...], event: Array, table: Table) -> tuple[Array, Array]:
