@@ -39,6 +39,7 @@ _NAMED_MONTH = re.compile(
     rf"(?:\d\d?[-/ ]?[A-Za-z]{{3,9}}\.?[-/, ]{{0,2}}|[A-Za-z]{{3,9}}\.? \d\d?,? )(?:\d{{4}}|\d\d){_CLOCK}"
 )
 _SHORT_YEAR = re.compile(rf"^([^:]*[^\d:])(\d\d)({_CLOCK})$")
+_SAS_CLOCK = re.compile(r"^(\d\d[A-Za-z]{3}(?:\d{4}|\d\d)):")
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x3000: 0x20}
 
 
@@ -70,8 +71,10 @@ def is_missing(cell: str) -> bool:
 
 
 def _plain_digits(cell: str) -> str:
-    """With ASCII digits, and a leading minus for an accountant's (4) or 4-."""
+    """With ASCII digits, a leading minus for an accountant's (4) or 4-, and a space for SAS's colon after a date."""
     cell = (cell if cell.isascii() else unicodedata.normalize("NFKC", cell).replace("−", "-")).removeprefix("'")
+    if ":" in cell:
+        cell = _SAS_CLOCK.sub(r"\1 ", cell)
     return re.sub(r"^\(([\d.,]+)\)$|^([\d.,]+)-$", r"-\1\2", cell) if cell.endswith((")", "-")) else cell
 
 

@@ -22,6 +22,8 @@ _SIGNATURES = {
     b"\xd0\xcf\x11\xe0": "Excel",
     b"PAR1": "Parquet",
     b"<stata_dta>": "Stata",
+    # Before Stata 13: the format's number, the byte order, and two constants.
+    **{bytes([release, order, 1, 0]): "Stata" for release in (113, 114, 115) for order in (1, 2)},
     b"HEADER RECORD*": "SAS transport",
     bytes(12) + b"\xc2\xea\x81\x60": "SAS",
     b"$FL2": "SPSS",

@@ -41,12 +41,13 @@ def read_package(file: Path, kind: str, encoding: str | None, check_cells: Calla
     if kind == "SAS transport":
         _check_transport(file)
     try:
-        frame, layout = _read(file, kind, encoding, check_cells)
-    except UnicodeDecodeError:
-        if encoding:
-            raise DataError(f"{file} holds text that is not {encoding}. Name its encoding=.") from None
-        frame, layout = _read(file, kind, "cp1252", check_cells)
-        warn(f"{file} holds text that is not UTF-8, and is read as Windows-1252. If that is wrong, name its encoding=.")
+        frame, layout = _read_decoded(file, kind, encoding, check_cells)
+    except Exception as error:
+        # The library has one class of error for every fault.
+        if isinstance(error, UnicodeDecodeError) or re.search("requested encoding|character set", str(error)):
+            assumed = encoding or "its usual encoding"
+            raise DataError(f"{file} holds text that cannot be read in {assumed}. Name its encoding=.") from None
+        raise
     columns = {}
     for name, column in frame.items():
         storage = layout.readstat_variable_types[name]
@@ -61,6 +62,38 @@ def read_package(file: Path, kind: str, encoding: str | None, check_cells: Calla
         labels = {code: tidy_text(text) for code, text in layout.variable_value_labels.get(name, {}).items()}
         columns[name] = with_labels(numbers, labels, f"In {file}, {name}") if labels else numbers
     return pd.DataFrame(columns)
+
+
+def _read_decoded(
+    file: Path, kind: str, encoding: str | None, check_cells: Callable[[int], None]
+) -> tuple[pd.DataFrame, Any]:
+    if encoding or _declares_encoding(file, kind):
+        return _read(file, kind, encoding, check_cells)
+    # Latin-1 gives back the bytes, whatever they are.
+    frame, layout = _read(file, kind, "latin-1", check_cells)
+    texts = [*frame.columns, *(text for labels in layout.value_labels.values() for text in labels.values())]
+    for name, storage in layout.readstat_variable_types.items():
+        if storage == "string":
+            texts.extend(frame[name].dropna().unique())
+    content = " ".join(texts).encode("latin-1")
+    if content.isascii():
+        return frame, layout
+    try:
+        content.decode("utf-8")
+    except UnicodeDecodeError:
+        # Stata's old files are usually in this code page; transport files are meant to be ASCII.
+        if kind != "Stata":
+            warn(f"{file} is not UTF-8, and is read as Windows-1252. If that is wrong, name its encoding=.")
+        return _read(file, kind, "cp1252", check_cells)
+    return _read(file, kind, "utf-8", check_cells)
+
+
+def _declares_encoding(file: Path, kind: str) -> bool:
+    if kind != "Stata":
+        return kind != "SAS transport"
+    with open(file, "rb") as handle:
+        release = re.search(rb"<release>(\d+)", handle.read(40))
+    return release is not None and int(release[1]) >= 118
 
 
 def _read(file: Path, kind: str, encoding: str | None, check_cells: Callable[[int], None]) -> tuple[pd.DataFrame, Any]:

@@ -140,12 +140,13 @@ def test_labels_are_not_merged(read):
         (["15/03/48", "01/02/01"], [1948, 2001]),
         (["3/15/48 10:30", "2/29/00 1:05 PM"], [1948, 2000]),
         (["25JUN62", "01JAN05"], [1962, 2005]),
+        (["25JUN62:10:30:00", "01JAN2005:00:00:00"], [1962, 2005]),
         (["25-Jun-62", "25-Jun-2062"], [1962, 2062]),
         (["June 25, 62", "May 1, 1910"], [1962, 1910]),
     ],
 )
 def test_two_digit_years_warn_and_stay_in_the_past(read, cells, years):
-    with pytest.warns(fz.DataWarning, match=f"born has years of two digits.*'{cells[0]}' as {years[0]}"):
+    with pytest.warns(fz.DataWarning, match=f"born has years of two digits.*'{cells[0][:7]}.*' as {years[0]}"):
         frame = read("id;born\n" + "".join(f"1;{cell}\n" for cell in cells) + "2;\n")
     assert frame["born"].dt.year.tolist()[:2] == years and pd.isna(frame["born"][2])
 

@@ -75,6 +75,8 @@ WRITERS = {
     "5.xpt": lambda path: pyreadstat.write_xport(TRIAL, str(path), file_format_version=5),
     "8.xpt": lambda path: pyreadstat.write_xport(TRIAL, str(path), file_format_version=8),
     "t.dta": lambda path: pyreadstat.write_dta(TRIAL, str(path)),
+    "12.dta": lambda path: pyreadstat.write_dta(TRIAL, str(path), version=12),
+    "latin.dta": lambda path: TRIAL.astype({"born": "M8[s]"}).to_stata(path, version=117),
     "t.sav": lambda path: pyreadstat.write_sav(TRIAL, str(path)),
     "t.zsav": lambda path: pyreadstat.write_sav(TRIAL, str(path), compress=True),
     "utf8.sas7bdat": lambda path: path.write_bytes(sas7bdat("utf-8", 20)),
@@ -92,6 +94,12 @@ def test_every_row_with_its_dates_and_accents(tmp_path, name):
         fz.read_table(tmp_path / name)
 
 
+def test_old_stata_may_hold_utf8(tmp_path):
+    path = tmp_path / "t.dta"
+    pyreadstat.write_dta(pd.DataFrame({"g": [1]}), str(path), version=13, variable_value_labels={"g": {1: "Ávila"}})
+    assert fz.read_table(path)["g"][0] == "Ávila"
+
+
 def test_spss_portable(tmp_path):
     pyreadstat.write_por(TRIAL[["months", "born"]], str(tmp_path / "t.por"))
     assert fz.read_table(tmp_path / "t.por")["BORN"].dt.date.tolist() == TRIAL["born"].tolist()
@@ -104,7 +112,7 @@ def test_a_transport_file_does_not_declare_its_encoding(tmp_path):
     with pytest.warns(fz.DataWarning, match="Windows-1252"):
         check(fz.read_table(path))
     check(fz.read_table(path, encoding="latin-1"))
-    with pytest.raises(fz.DataError, match="not utf8"):
+    with pytest.raises(fz.DataError, match="cannot be read in utf8"):
         fz.read_table(path, encoding="utf8")
 
 
