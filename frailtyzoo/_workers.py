@@ -62,7 +62,7 @@ class Task(Protocol[Seed, Result]):
     def fingerprint(self) -> NDArray[np.float64]:
         """Numbers that a new interpreter must reproduce. It may have read a user's module as edited since."""
 
-    def __call__(self, seed: Seed, watch: Watch) -> Result: ...
+    def __call__(self, seed: Seed, watch: Watch, /) -> Result: ...
 
 
 class _Kind(Enum):

@@ -19,7 +19,8 @@ class Batch:
 
     @classmethod
     def of(cls, x: Array, scores: Array, informations: Array) -> "Batch":
-        complete, centred = informations.mean(axis=0), scores - scores.mean(axis=0)
+        complete = informations.mean(axis=0)
+        centred = scores - scores.mean(axis=0)
         return cls(x, len(scores), scores.mean(axis=0), (complete + complete.T) / 2, centred.T @ centred / len(scores))
 
 
@@ -42,18 +43,23 @@ def positive(matrix: Array, least: float = 1e-8) -> Array:
 
 def trend(path: Array) -> float:
     """The largest squared correlation of a parameter with the iteration."""
-    steps, centred = np.arange(len(path)) - (len(path) - 1) / 2, path - path.mean(axis=0)
+    steps = np.arange(len(path)) - (len(path) - 1) / 2
+    centred = path - path.mean(axis=0)
     return float(np.max((steps @ centred) ** 2 / (steps @ steps * np.sum(centred**2, axis=0) + 1e-300)))
 
 
 def average(batches: list[Batch]) -> Average:
     """One Newton step from the mean of the path, with Louis's information; errors by the jackknife over batches."""
-    x, score, complete, missing, size = (
-        np.array([getattr(batch, name) for batch in batches]) for name in ("x", "score", "complete", "missing", "size")
-    )
+    x = np.array([batch.x for batch in batches])
+    score = np.array([batch.score for batch in batches])
+    complete = np.array([batch.complete for batch in batches])
+    missing = np.array([batch.missing for batch in batches])
+    size = np.array([batch.size for batch in batches])
     weights = np.vstack([np.ones(len(size)), 1 - np.eye(len(size))]) * size
     weights /= weights.sum(axis=1, keepdims=True)
-    mean_x, mean_score, mean_complete = weights @ x, weights @ score, np.tensordot(weights, complete, 1)
+    mean_x = weights @ x
+    mean_score = weights @ score
+    mean_complete = np.tensordot(weights, complete, 1)
     observed = mean_complete - np.tensordot(weights, missing, 1)
     # The variance between batches, less what the path explains, is missing information too.
     residuals = score - mean_score[0] + (x - mean_x[0]) @ observed[0]

@@ -63,11 +63,13 @@ class _FreeKnots(Continuous):
         return super().dist([pt.as_tensor_variable(parameter).astype("float64") for parameter in parameters], **kwargs)
 
     def support_point(rv: Any, size: Any, mu: Any, sigma: Any, places: Any, log_prior: Any, template: Any) -> Any:
-        most, used = log_prior.type.shape[0] - 1, _weights_in_use(template, places, log_prior)[1]
+        most = log_prior.type.shape[0] - 1
+        _, used = _weights_in_use(template, places, log_prior)
         return pt.concatenate([template[: most + 2], pt.switch(used, mu, 0.0)])
 
     def logp(value: Any, mu: Any, sigma: Any, places: Any, log_prior: Any, template: Any) -> Any:
-        most, candidates = log_prior.type.shape[0] - 1, places.type.shape[0] - 2
+        most = log_prior.type.shape[0] - 1
+        candidates = places.type.shape[0] - 2
         counts = np.arange(most + 1)
         log_sets = (
             special.gammaln(candidates + 1) - special.gammaln(counts + 1) - special.gammaln(candidates - counts + 1)
@@ -149,7 +151,8 @@ class FreeKnotSpline:
         typical = round(float(np.exp(log_prior) @ np.arange(most + 1)))
         template = np.concatenate([np.full(most + 2, places[-1]), np.zeros(most + order)])
         template[: typical + 1] = places[np.arange(typical + 1) * (len(places) - 1) // (typical + 1)]
-        self._order, self._places = order, places
+        self._order = order
+        self._places = places
         self.variable = _FreeKnots(name, mu, sigma, places, log_prior, template)
         self.breaks = disconnected_grad(self.variable[: most + 2])
         self.weights = self.variable[most + 2 :]

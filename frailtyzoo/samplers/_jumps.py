@@ -88,7 +88,8 @@ def _paper_birth(weights: Array, i: int, ratios: Array, u: float) -> float:
     if last == 0:
         return np.nan
     _shift(weights, last, 1, 0.0)
-    right, left = math.exp(weights[last]), math.exp(weights[last - 1])
+    right = math.exp(weights[last])
+    left = math.exp(weights[last - 1])
     weights[last] = math.log(u * right + (1.0 - u) * left)
     log_jacobian = np.log(abs(right - left)) - weights[last]
     for j in range(order - 2, 0, -1):
@@ -102,7 +103,8 @@ def _paper_birth(weights: Array, i: int, ratios: Array, u: float) -> float:
 def _paper_death(weights: Array, i: int, ratios: Array) -> float:
     """The birth's log Jacobian, or NaN where no birth leads here."""
     order = len(ratios) - 1
-    last, log_jacobian = i + order - 1, 0.0
+    last = i + order - 1
+    log_jacobian = 0.0
     if last == 0:
         return np.nan
     for j in range(1, order - 1):
@@ -111,7 +113,8 @@ def _paper_death(weights: Array, i: int, ratios: Array) -> float:
             return np.nan
         log_jacobian += math.log(ratios[j] * recovered) - weights[i + j]
         weights[i + j] = math.log(recovered)
-    right, left = math.exp(weights[last + 1]), math.exp(weights[last - 1])
+    right = math.exp(weights[last + 1])
+    left = math.exp(weights[last - 1])
     if not 0.0 < (math.exp(weights[last]) - left) / (right - left) < 1.0:
         return np.nan
     log_jacobian += math.log(abs(right - left)) - weights[last]
@@ -135,15 +138,19 @@ def propose(
 
     ``chances[:, n]`` are the probabilities of a birth and of a death with n knots.
     """
-    most, candidates = chances.shape[1] - 1, len(places) - 2
-    breaks, weights = value[: most + 2], value[most + 2 :]
+    most = chances.shape[1] - 1
+    candidates = len(places) - 2
+    breaks = value[: most + 2]
+    weights = value[most + 2 :]
     count = count_intervals(breaks) - 1
-    birth, death = chances[0, count], chances[1, count]
+    birth = chances[0, count]
+    death = chances[1, count]
     if uniforms[0] >= birth + death:
         if not count:
             return MOVE, np.nan, 0.0, 0.0
         k = 1 + int(uniforms[1] * count)
-        low, high = np.searchsorted(places, breaks[k - 1]), np.searchsorted(places, breaks[k + 1])
+        low = np.searchsorted(places, breaks[k - 1])
+        high = np.searchsorted(places, breaks[k + 1])
         if uniforms[3] < 0.5:
             target = low + 1 + int(uniforms[2] * (high - low - 1))
         else:
@@ -155,10 +162,13 @@ def propose(
 
     is_birth = uniforms[0] < birth
     if is_birth:
-        target, i = 1 + int(uniforms[1] * (candidates - count)), 0
+        target = 1 + int(uniforms[1] * (candidates - count))
+        i = 0
         while i < count and breaks[i + 1] <= places[target]:
-            target, i = target + 1, i + 1
-        ratios, offset = _boehm_ratios(breaks, count + 1, order, i, places[target]), scale * normal
+            target = target + 1
+            i = i + 1
+        ratios = _boehm_ratios(breaks, count + 1, order, i, places[target])
+        offset = scale * normal
         log_jacobian = (
             _paper_birth(weights, i, ratios, uniforms[2]) if paper else _orthogonal_birth(weights, i, ratios, offset)
         )
@@ -166,7 +176,8 @@ def propose(
         breaks[i + 1] = places[target]
     else:
         i = int(uniforms[1] * count)
-        place, count = breaks[i + 1], count - 1
+        place = breaks[i + 1]
+        count = count - 1
         _shift(breaks, i + 1, -1, places[-1])
         ratios = _boehm_ratios(breaks, count + 1, order, i, place)
         log_jacobian, offset = (
@@ -187,6 +198,7 @@ def spans(value: Array, places: Array, most: int, order: int) -> Array:
     intervals = count_intervals(value[: most + 2])
     shares = np.empty(intervals + order - 1)
     for k in range(len(shares)):
-        low, high = value[knot_at(k, intervals, order)], value[knot_at(k + order, intervals, order)]
+        low = value[knot_at(k, intervals, order)]
+        high = value[knot_at(k + order, intervals, order)]
         shares[k] = (np.searchsorted(places, high) - np.searchsorted(places, low)) / (order * (len(places) - 1))
     return shares

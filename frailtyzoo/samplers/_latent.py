@@ -21,16 +21,20 @@ class LatentStep:
         self._rng = rng
 
     def reset_tuning(self) -> None:
-        self.tune, self._size = True, 0.8 * self._layout.size**-0.25
+        self.tune = True
+        self._size = 0.8 * self._layout.size ** (-0.25)
 
     def stop_tuning(self) -> None:
         self.tune = False
 
     def step(self, point: dict[str, Array]) -> tuple[dict[str, Array], list[dict[str, Any]]]:
-        x, others = self._layout.flatten(point), self._layout.other_values(point)
-        size, momentum = self._size * self._rng.uniform(0.7, 1.2), self._rng.standard_normal(len(x))
+        x = self._layout.flatten(point)
+        others = self._layout.other_values(point)
+        size = self._size * self._rng.uniform(0.7, 1.2)
+        momentum = self._rng.standard_normal(len(x))
         logp, gradient = self._density(x, *others)
-        energy, leaps = 0.5 * momentum @ momentum - logp, min(math.ceil(1.4 / self._size), 40)
+        energy = 0.5 * momentum @ momentum - logp
+        leaps = min(math.ceil(1.4 / self._size), 40)
         with np.errstate(all="ignore"):
             for leap in range(leaps):
                 momentum += gradient * (size if leap else size / 2)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -36,6 +36,25 @@ class _Spline:
         return self.chances.shape[1] - 1
 
 
+class _Visit(NamedTuple):
+    x: Array
+    gradient: Array
+
+
+class _Weights(NamedTuple):
+    """A spline's weights in use: their positions in the vector, and their shares of the candidates."""
+
+    positions: Array
+    shares: Array
+
+
+class _Transition(NamedTuple):
+    probability: float
+    step_size: float
+    leaps: int
+    diverging: bool
+
+
 @dataclass
 class _Tuning:
     """All that warm-up learns. A weight's momentum has precision ``stiffness @ (1, its share of the candidates)``."""
@@ -48,7 +67,7 @@ class _Tuning:
     mean_log_step: float = math.log(0.1)
     iteration: int = 0
     since_update: int = 0
-    window: list[tuple[Array, Array]] = field(default_factory=list)
+    window: list[_Visit] = field(default_factory=list)
 
 
 @dataclass_state
@@ -132,9 +151,11 @@ class ReversibleJump(BlockedStep):
             )
         for count in counts:
             check_count("jumps", count)
-        proposals, turns = np.repeat(np.arange(len(counts)), counts).tolist(), math.ceil(sum(counts) / _MOST_JUMPS)
+        proposals = np.repeat(np.arange(len(counts)), counts).tolist()
+        turns = math.ceil(sum(counts) / _MOST_JUMPS)
         self._turns = [proposals[first::turns] for first in range(turns)]
-        self._paper, self._target = birth == "paper", target_accept
+        self._paper = birth == "paper"
+        self._target = target_accept
         self.rng = get_random_generator(rng)
         self.tune = True
         self.reset_tuning()
@@ -153,7 +174,10 @@ class ReversibleJump(BlockedStep):
     def reset_tuning(self) -> None:
         count = len(self._splines)
         self.tuning = _Tuning(
-            [0.7] * count, [3.0] * count, [np.array([1.0, 0.0])] * count, 0.3 * np.eye(len(self._plain))
+            birth_scale=[0.7] * count,
+            reach=[3.0] * count,
+            stiffness=[np.array([1.0, 0.0])] * count,
+            root=0.3 * np.eye(len(self._plain)),
         )
 
     def stop_tuning(self) -> None:
@@ -169,7 +193,8 @@ class ReversibleJump(BlockedStep):
 
         x = self._layout.flatten(point)
         logp, gradient = density(x)
-        taken, transitions = 0, []
+        taken = 0
+        transitions = []
         for turn in self._turns:
             for index, uniforms, normal in zip(
                 turn, self.rng.random((len(turn), 6)), self.rng.normal(size=len(turn)), strict=True
@@ -181,21 +206,23 @@ class ReversibleJump(BlockedStep):
                     new_logp, new_gradient = density(proposal)
                     accepted = math.log1p(-uniforms[5]) < new_logp - logp + log_ratio
                 if accepted:
-                    x, logp, gradient, taken = proposal, new_logp, new_gradient, taken + 1
+                    x = proposal
+                    logp = new_logp
+                    gradient = new_gradient
+                    taken = taken + 1
                 if self.tune:
                     self._tune_jump(index, kind, accepted, offset, uniforms[3] >= 0.5)
             x, logp, gradient, transition = self._leapfrog(density, x, logp, gradient)
             transitions.append(transition)
-        probabilities, sizes, leaps, diverging = zip(*transitions, strict=True)
         statistics = {
             "move": kind,
             "accepted": accepted,
             "jump_rate": taken / sum(map(len, self._turns)),
             "n_knots": sum(int(np.sum(x[s.where][1 : s.most + 1] < s.places[-1])) for s in self._splines),
-            "acceptance_rate": sum(probabilities) / len(probabilities),
-            "step_size": sizes[-1],
-            "n_steps": sum(leaps),
-            "diverging": any(diverging),
+            "acceptance_rate": sum(item.probability for item in transitions) / len(transitions),
+            "step_size": transitions[-1].step_size,
+            "n_steps": sum(item.leaps for item in transitions),
+            "diverging": any(item.diverging for item in transitions),
         }
         return point | self._layout.unflatten(x), [statistics]
 
@@ -218,19 +245,25 @@ class ReversibleJump(BlockedStep):
         elif kind == MOVE and local:
             tuning.reach[index] = min(max(tuning.reach[index] * math.exp(0.05 * (accepted - 0.35)), 1.0), 20.0)
 
-    def _shares(self, x: Array) -> list[tuple[Array, Array]]:
-        """For each spline, the positions of its weights in use and their shares of the candidates."""
+    def _shares(self, x: Array) -> list[_Weights]:
         shares = [spans(x[s.where], s.places, s.most, s.order) for s in self._splines]
         return [
-            (s.where.start + s.most + 2 + np.arange(len(share)), share)
+            _Weights(s.where.start + s.most + 2 + np.arange(len(share)), share)
             for s, share in zip(self._splines, shares, strict=True)
         ]
 
-    def _leapfrog(self, density: Any, x: Array, logp: float, gradient: Array) -> tuple[Array, float, Array, Any]:
+    def _leapfrog(
+        self, density: Any, x: Array, logp: float, gradient: Array
+    ) -> tuple[Array, float, Array, _Transition]:
         """One Hamiltonian transition with the knots held, so that the metric may depend on them."""
-        tuning, shares, plain = self.tuning, self._shares(x), len(self._plain)
-        active = np.concatenate([self._plain, *(positions for positions, _ in shares)])
-        precisions = [a + b * share for (a, b), (_, share) in zip(tuning.stiffness, shares, strict=True)]
+        tuning = self.tuning
+        shares = self._shares(x)
+        plain = len(self._plain)
+        active = np.concatenate([self._plain, *(weights.positions for weights in shares)])
+        precisions = [
+            constant + slope * weights.shares
+            for (constant, slope), weights in zip(tuning.stiffness, shares, strict=True)
+        ]
         root = np.diag(np.concatenate([np.zeros(plain), *precisions]).clip(1e-12) ** -0.5)
         root[:plain, :plain] = tuning.root
         size = math.exp(tuning.log_step) * self.rng.uniform(0.6, 1.2)
@@ -238,7 +271,9 @@ class ReversibleJump(BlockedStep):
         root *= size
         momentum = self.rng.normal(size=len(active))
         energy = 0.5 * momentum @ momentum - logp
-        new, new_logp, new_gradient = x.copy(), logp, gradient
+        new = x.copy()
+        new_logp = logp
+        new_gradient = gradient
         with np.errstate(all="ignore"):
             momentum += 0.5 * gradient[active] @ root
             for leap in range(leaps):
@@ -252,10 +287,12 @@ class ReversibleJump(BlockedStep):
         diverging = not error < 1000.0 and new_logp != -math.inf
         probability = math.exp(min(-error, 0.0)) if error < 1000.0 else 0.0
         if self.rng.random() < probability:
-            x, logp, gradient = new, new_logp, new_gradient
+            x = new
+            logp = new_logp
+            gradient = new_gradient
         if self.tune:
             self._tune_leapfrog(x, gradient, probability)
-        return x, logp, gradient, (probability, size, leaps, diverging)
+        return x, logp, gradient, _Transition(probability, size, leaps, diverging)
 
     def _tune_leapfrog(self, x: Array, gradient: Array, probability: float) -> None:
         tuning = self.tuning
@@ -267,16 +304,18 @@ class ReversibleJump(BlockedStep):
         tuning.mean_log_step += (tuning.log_step - tuning.mean_log_step) * min(2.0 / tuning.since_update, 1.0)
         windows = tuning.iteration / _FIRST_WINDOW
         if windows <= 16:
-            tuning.window.append((x, gradient))
+            tuning.window.append(_Visit(x, gradient))
         if windows not in (1, 2, 4, 8, 16):
             return
-        points, gradients = (np.array(column) for column in zip(*tuning.window, strict=True))
-        tuning.window, tuning.since_update = [], 0
+        points = np.array([visit.x for visit in tuning.window])
+        gradients = np.array([visit.gradient for visit in tuning.window])
+        tuning.window = []
+        tuning.since_update = 0
         shares = [self._shares(point) for point in points]
         for index in range(len(self._splines)):
             # The mean squared gradient is the precision.
-            share = np.concatenate([own[index][1] for own in shares])
-            squares = np.concatenate([g[own[index][0]] ** 2 for g, own in zip(gradients, shares, strict=True)])
+            share = np.concatenate([own[index].shares for own in shares])
+            squares = np.concatenate([g[own[index].positions] ** 2 for g, own in zip(gradients, shares, strict=True)])
             constant, slope = nnls(np.column_stack([np.ones(len(share)), share]), squares)[0]
             tuning.stiffness[index] = np.array([max(constant, 0.1 * squares.mean(), 1e-8), slope])
         if len(self._plain):

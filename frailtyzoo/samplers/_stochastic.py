@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,8 @@ from frailtyzoo.samplers._averaging import Average, Batch, average, positive, tr
 from frailtyzoo.samplers._density import Layout, central_point, compile_function
 
 # The information is a difference of scores, and varies far less than they do.
-_INFORMATION_EVERY, _DIFFERENCE = 5, 1e-5
+_INFORMATION_EVERY = 5
+_DIFFERENCE = 1e-05
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,23 @@ class MarginalEstimate:
         )
 
 
+class Iteration(NamedTuple):
+    """Where an iteration left the parameters, the gain of its step, and the number of latent draws that it took."""
+
+    x: Array
+    gain: float
+    sample_size: int
+
+
+class _Errors(NamedTuple):
+    """The columns of `MarginalEstimate.summary`, on the parameters' own scale."""
+
+    estimate: Array
+    sd: Array
+    mcse: Array
+    sd_mcse: Array
+
+
 @dataclass
 class _Progress:
     proxy: Array
@@ -90,12 +108,12 @@ class _Progress:
     gain: float = 1.0
     scores: list[Array] = field(default_factory=list)
     informations: list[Array] = field(default_factory=list)
-    path: list[tuple[Array, float, int]] = field(default_factory=list)
+    path: list[Iteration] = field(default_factory=list)
     batches: list[Batch] = field(default_factory=list)
     burnt_in: bool = False
     converged: bool = False
     average: Average | None = None
-    table: Array | None = None
+    table: _Errors | None = None
 
 
 @dataclass_state
@@ -191,8 +209,12 @@ class StochasticApproximation(BlockedStep):
         kinds |= dict.fromkeys(self._columns, np.float64)
         self.stats_dtypes = [kinds]
         self.stats_dtypes_shapes: dict[str, Any] = {name: (kind, []) for name, kind in kinds.items()}
-        self._schedule, self._tolerance, self._most = schedule, tolerance, max_iterations
-        self.rng, self.tune, self._warned = get_random_generator(rng), True, False
+        self._schedule = schedule
+        self._tolerance = tolerance
+        self._most = max_iterations
+        self.rng = get_random_generator(rng)
+        self.tune = True
+        self._warned = False
         self.reset_tuning()
 
     @staticmethod
@@ -207,8 +229,11 @@ class StochasticApproximation(BlockedStep):
         if not self._warned:
             self._warned = True
             warn("With StochasticApproximation the trace is an optimisation path, not a posterior.", UserWarning)
-        point, state = self._advance(point), self.progress
-        errors = np.full(len(self._columns), np.nan) if state.table is None else state.table[:, 1:3].ravel()
+        point = self._advance(point)
+        state = self.progress
+        errors = np.full(len(self._columns), np.nan)
+        if state.table is not None:
+            errors = np.column_stack([state.table.sd, state.table.mcse]).ravel()
         statistics = {
             "optimization_path": True,
             "converged": state.converged,
@@ -222,7 +247,8 @@ class StochasticApproximation(BlockedStep):
         state = self.progress
         if state.converged or len(state.path) >= self._most:
             return point
-        x, others = self._layout.flatten(point), self._layout.other_values(point)
+        x = self._layout.flatten(point)
+        others = self._layout.other_values(point)
         logp, score = self._score(x, *others)
         if len(state.scores) % _INFORMATION_EVERY == 0:
             steps = _DIFFERENCE * np.maximum(np.abs(x), 0.1)
@@ -241,7 +267,8 @@ class StochasticApproximation(BlockedStep):
         batch = Batch.of(x, np.array(state.scores), np.array(state.informations))
         if not np.isfinite(batch.score).all() or not np.isfinite(batch.complete).all():
             raise ValueError("The score is not finite. Start the parameters and the latent variables elsewhere.")
-        state.scores, state.informations = [], []
+        state.scores = []
+        state.informations = []
         state.proxy = (1 - state.gain) * state.proxy + state.gain * positive(batch.complete)
         move = state.gain * np.linalg.solve(state.proxy, batch.score)
         # Far from the optimum a Newton step can overshoot without bound.
@@ -249,7 +276,7 @@ class StochasticApproximation(BlockedStep):
             if self._score(x + move, *others)[0] > logp - 10.0 * len(x) - move @ state.proxy @ move:
                 break
             move /= 2
-        state.path.append((x + move, state.gain, state.size))
+        state.path.append(Iteration(x + move, state.gain, state.size))
         if state.burnt_in:
             state.batches.append(batch)
             self._summarise()
@@ -257,14 +284,14 @@ class StochasticApproximation(BlockedStep):
         return point | self._layout.unflatten(state.average.estimate if state.converged and state.average else x + move)
 
     def _plan(self) -> None:
-        state, schedule, k = self.progress, self._schedule, len(self.progress.path) + 1
-        drift = trend(np.array([x for x, _, _ in state.path[-schedule.window :]])) if k > schedule.window else 1.0
+        state = self.progress
+        schedule = self._schedule
+        k = len(self.progress.path) + 1
+        drift = trend(np.array([entry.x for entry in state.path[-schedule.window :]])) if k > schedule.window else 1.0
         state.burnt_in |= drift < 0.25 if schedule.burn_in is None else k > schedule.burn_in + schedule.window
         if state.burnt_in:
-            state.gain, state.size = (
-                k ** (drift - 1),
-                schedule.size + min(int(k ** (2 * drift)), 20 * schedule.size + k * k * schedule.growing),
-            )
+            state.gain = k ** (drift - 1)
+            state.size = schedule.size + min(int(k ** (2 * drift)), 20 * schedule.size + k * k * schedule.growing)
         else:
             state.size = schedule.size + k * k * schedule.growing
 
@@ -281,16 +308,14 @@ class StochasticApproximation(BlockedStep):
             [(self._on_own_scale(found.estimate + row) - estimate) / 1e-6 for row in 1e-6 * np.eye(len(found.estimate))]
         )
         errors = np.sqrt(np.einsum("jk,bkl,jl->bj", slopes, found.covariances, slopes))
-        state.table = np.column_stack(
-            [
-                estimate,
-                errors[0],
-                np.sqrt(np.diag(slopes @ found.error @ slopes.T)),
-                errors[1:].std(axis=0) * np.sqrt(len(errors) - 2),
-            ]
+        state.table = _Errors(
+            estimate=estimate,
+            sd=errors[0],
+            mcse=np.sqrt(np.diag(slopes @ found.error @ slopes.T)),
+            sd_mcse=errors[1:].std(axis=0) * np.sqrt(len(errors) - 2),
         )
         state.converged = len(state.batches) >= self._schedule.window and bool(
-            (state.table[:, 2] <= self._tolerance * state.table[:, 1]).all()
+            (state.table.mcse <= self._tolerance * state.table.sd).all()
         )
 
     def run(
@@ -329,7 +354,8 @@ class StochasticApproximation(BlockedStep):
         latent_step.tune = True
         if hasattr(latent_step, "reset_tuning"):
             latent_step.reset_tuning()
-        state, tuning = self.progress, True
+        state = self.progress
+        tuning = True
         for _ in range(self._schedule.size):
             point = latent_step.step(point)[0]
         with progress("Stochastic approximation", 100, progressbar) as update:
@@ -341,11 +367,9 @@ class StochasticApproximation(BlockedStep):
                     latent_step.stop_tuning()
                     tuning = False
                 if not state.scores and state.table is not None:
-                    update(
-                        100
-                        if state.converged
-                        else int(99 * min((self._tolerance * state.table[:, 1] / state.table[:, 2]).min() ** 2, 1.0))
-                    )
+                    # The Monte Carlo variance falls as one over the work done.
+                    share_done = min((self._tolerance * state.table.sd / state.table.mcse).min() ** 2, 1.0)
+                    update(100 if state.converged else int(99 * share_done))
         if not state.converged:
             warn(
                 f"Stochastic approximation did not reach its tolerance in {self._most} iterations. "
@@ -353,16 +377,16 @@ class StochasticApproximation(BlockedStep):
                 ConvergenceWarning,
             )
         path = pd.DataFrame(
-            [[*self._on_own_scale(x), gain, size] for x, gain, size in state.path],
+            [[*self._on_own_scale(entry.x), entry.gain, entry.sample_size] for entry in state.path],
             columns=[*self._names, "gain", "sample_size"],
         )
         table = (
             np.column_stack([path.iloc[-1, :-2], np.full((len(self._names), 3), np.nan)])
             if state.table is None
-            else state.table
+            else np.column_stack(state.table)
         )
         return MarginalEstimate(
-            pd.DataFrame(table, index=self._names, columns=["estimate", "sd", "mcse", "sd_mcse"]),
+            pd.DataFrame(table, index=self._names, columns=list(_Errors._fields)),
             path.rename_axis("iteration"),
             state.converged,
         )
