@@ -122,7 +122,7 @@ class AnovaBasis:
     def in_time(self, times: Array) -> Array:
         """(time, function). Beyond its domain the hazard is constant."""
         marginal = self.marginals[TIME]
-        return marginal.functions(np.minimum(times, marginal.high))
+        return marginal.functions(np.clip(times, marginal.low, marginal.high))
 
     def products(self) -> tuple[Array, Array]:
         """The distinct products of covariate functions, and which of them each column has."""

@@ -121,6 +121,9 @@ class Root:
     def transposed(self, b: Array) -> Array:
         return self.times(b) if self.diagonal else self.matrix.T @ b
 
+    def as_sparse(self) -> sparse.csr_array:
+        return sparse.csr_array(sparse.diags_array(self.matrix) if self.diagonal else self.matrix)
+
     def variances(self, of_v: Array) -> Array:
         """Of b, if v's entries are independent with these variances."""
         return self.matrix**2 * of_v if self.diagonal else self.matrix**2 @ of_v

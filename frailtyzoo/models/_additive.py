@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -202,6 +202,7 @@ class AdditiveFrailty(Estimated):
         eta = problem.z.add(problem.offset, effects)
         evaluation, starts = cox.at(coefficients, eta), block_starts(cox.sets.deaths, cox.sets.opens, 48, early=True)
         baseline = StepBaseline.from_jumps(own.times, own.owners, evaluation.jumps, cox.sets.deaths, starts, own.ends)
+        baseline = replace(baseline, efron=self._ties == "efron")
         factors = np.ones((1, len(starts)))
         if draws is not None:
             exposure = evaluation.exposure(starts, cox.locate(starts), np.exp(-(eta + cox.x @ coefficients).max()))

@@ -60,9 +60,10 @@ def anova_hazard(data: SurvivalData, knots: int | None) -> AnovaHazard:
     count = knots or max(round(10 * data.spells ** (2 / 9)), 20)
     rank = knots or min(max(count // 2, 16), 32)
     # One huge time must not squeeze the data into a corner of the domain.
-    upper = min(horizon, 20 * float(np.quantile(times, 0.9)) or horizon)
+    begin = float(data.start.min())
+    upper = min(horizon, begin + (20 * float(np.quantile(times, 0.9) - begin) or horizon))
     in_time = np.unique(np.quantile(times, np.linspace(0, 1, count)).clip(0, upper))
-    marginals = {TIME: cubic_marginal(in_time, 0.0, upper, rank)}
+    marginals = {TIME: cubic_marginal(in_time, begin, upper, rank)}
     used = dict.fromkeys(label for term in design.terms for label in term if label != TIME)
     marginals |= {label: _marginal(design.variables[label], data, count, rank) for label in used}
     terms = list(design.terms)
@@ -74,7 +75,7 @@ def anova_hazard(data: SurvivalData, knots: int | None) -> AnovaHazard:
         20 * widest * len(marginals), "The basis of these interactions", "Leave out those of the highest order."
     )
     basis = _without_collinear(anova_basis(marginals, terms, count), data)
-    edges = panel_edges(in_time, upper, horizon)
+    edges = begin + panel_edges(in_time - begin, upper - begin, horizon - begin)
     return AnovaHazard(basis, edges, float(np.log(data.crude_rate) - data.offset_centre), design.terms)
 
 

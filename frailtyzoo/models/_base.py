@@ -22,9 +22,10 @@ from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.models._diagnosis import sampling_problems, unlearnt_variances
 from frailtyzoo.models._priors import Priors
 from frailtyzoo.results._fit import Fit
+from frailtyzoo.results._follow_up import follow_up_of
 from frailtyzoo.results._hazards import Parameters
 from frailtyzoo.results._report import table_html, warnings_html
-from frailtyzoo.results._state import FitState, Quantity, quantity
+from frailtyzoo.results._state import FitState, Quantity, huge_variances, quantity
 from frailtyzoo.results._summary import diagnose
 from frailtyzoo.samplers._chains import Chain, ChainRecipe, nuts_chain, run_chains
 from frailtyzoo.samplers._density import Layout, central_point, compile_density, evaluate_draws
@@ -279,6 +280,7 @@ class Model(ABC):
         chains: int = 1,
         statistics: dict[str, Array] | None = None,
     ) -> FitState:
+        found.notes += huge_variances(quantities) if method != "prior" else []
         for note in found.notes:
             warn(note)
         for problem in found.problems:
@@ -301,4 +303,5 @@ class Model(ABC):
             log_likelihood=found.log_likelihood,
             info=found.info,
             warnings=(*data.notes, *found.notes, *found.problems),
+            follow_up=follow_up_of(data),
         )

@@ -155,17 +155,15 @@ class BivariateFrailty(Estimated):
                 if isinstance(breaks, Mapping)
                 else breaks
             )
+            begin = data.start[own].min() if len(own) else 0.0
             if isinstance(asked, str):
-                found.append(
-                    (quantile_breaks if asked == "quantile" else equal_breaks)(
-                        times, max(round(discretization * len(times)), 1), end
-                    )
-                )
+                place = quantile_breaks if asked == "quantile" else equal_breaks
+                found.append(place(times, max(round(discretization * len(times)), 1), end, begin))
                 continue
             given = np.asarray(asked)
             if given.ndim != 1 or given.dtype.kind not in "iuf" or not (np.diff(given, prepend=-1e-300) > 0).all():
                 raise ValueError(f"breaks={asked!r} must be times that increase.")
-            found.append(with_events(given.astype(float), times, end))
+            found.append(with_events(given.astype(float), times, end, begin))
         return found
 
     def _paired(self, data: SurvivalData, breaks: list[Array], exact_means: bool = False) -> Paired:

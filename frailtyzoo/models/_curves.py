@@ -123,7 +123,8 @@ class HazardCurve(_Curve):
         # A lognormal hazard times a constant is no longer one, so its unit must make the crude rate one.
         self.unit = 1 / rate if self.family == "lognormal" or not times.any() else float(np.median(times[times > 0]))
         self.rate, self._data, self._table = rate, data, table
-        self.breaks = self._place(times, times[-1] or data.stop.max()) / self.unit
+        begin = self._begin()
+        self.breaks = (begin + self._place(times - begin, (times[-1] or data.stop.max()) - begin, begin)) / self.unit
         table.declare(
             "hazard_level", priors.Normal(0, 2.5), "real", f"log of the hazard over the crude rate, {rate:.3g}"
         )
@@ -132,7 +133,16 @@ class HazardCurve(_Curve):
             table.declare(name, priors.LogNormal(0, 1), "positive", "the parametric hazard's shape")
         self._declare(table, "hazard", priors.Exponential(1), "how far the log hazard strays from its trend")
 
-    def _place(self, times: Array, upper: float) -> Array:
+    def _begin(self) -> float:
+        """A spline begins at the first entry, unless the user has put a knot before that."""
+        if self.spec is None:
+            return 0.0
+        asked = self.spec.candidates if isinstance(self.spec, AdaptiveSpline) else self.spec.knots
+        first = float(self._data.start.min())
+        return 0.0 if isinstance(asked, Sequence) and asked and asked[0] <= first else first
+
+    def _place(self, times: Array, upper: float, begin: float) -> Array:
+        """The breaks. They, the event times and `upper` are counted from `begin`."""
         if self.spec is None:
             return np.array([0.0, upper])
         asked = self.spec.candidates if isinstance(self.spec, AdaptiveSpline) else self.spec.knots
@@ -141,7 +151,8 @@ class HazardCurve(_Curve):
                 raise DataError(
                     f"The knots {listing(asked)} must lie before the end of follow-up, {self._data.stop.max():g}."
                 )
-            return np.array([0.0, *asked, upper if not asked or asked[-1] < upper else self._data.stop.max()])
+            inner = np.array(asked) - begin
+            return np.array([0.0, *inner, upper if not asked or inner[-1] < upper else self._data.stop.max() - begin])
         count = min(max(len(times) // 5, 1), 20) if asked is None else asked
         if self.spec.spacing == "equal":
             return np.linspace(0, upper, count + 2)

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy import sparse
 
 from frailtyzoo import priors
 from frailtyzoo._jit import Array
 from frailtyzoo.data._design import Grouping
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.estimators._factor import cholesky
-from frailtyzoo.estimators._structures import Structure, split_parameters
+from frailtyzoo.estimators._structures import Root, Structure, split_parameters
 from frailtyzoo.likelihoods._membership import Membership
 from frailtyzoo.likelihoods._tabulated_law import tabulator
 from frailtyzoo.models._priors import Priors, shrunk
@@ -278,19 +279,47 @@ class Effects:
             if own
         ]
 
-    def mean_shifts(self, structures: tuple[Structure, ...], z: Membership, expected: Array, variances: Array) -> Array:
+    def _levels(self, grouping: Grouping) -> Array:
+        """Which of a grouping's columns are levels of the hazard, and no slopes."""
+        return np.array([not column.variables or grouping.own_column is not None for column in grouping.columns])
+
+    def sloped(self, structures: tuple[Structure, ...]) -> Array:
+        """Which effects belong to a grouping with slopes."""
+        flags = np.array([not self._levels(grouping).all() for grouping in self.groupings], dtype=bool)
+        return np.repeat(flags, [item.size for item in structures])
+
+    def level_variances(self, structures: tuple[Structure, ...], root: Root, of_v: Array) -> Array:
+        """Each level's variance with the slopes' covariates at their means, given those of v; zero for a slope."""
+        variances = root.variances(of_v)
+        first = 0
+        for grouping, item in zip(self.groupings, structures, strict=True):
+            own = slice(first, first + item.size)
+            if item.standardize[0, 1:].any():
+                at_mean = sparse.kron(sparse.eye_array(item.clusters), np.linalg.inv(item.standardize), format="csr")
+                variances[own] = (at_mean @ root.as_sparse()[own]) ** 2 @ of_v
+            variances[own] *= np.tile(self._levels(grouping), item.clusters)
+            first += item.size
+        return variances
+
+    def mean_shifts(
+        self, structures: tuple[Structure, ...], z: Membership, expected: Array, root: Root, of_v: Array
+    ) -> Array:
         """What turns the effects' joint mode into the log of their posterior mean, on average.
 
         A baseline fitted beside modes is too high for new clusters, by a quarter on pairs of eyes. Moving this
         shift from the baseline to the effects leaves each cluster's own hazard as it was.
         """
         shifts, first = np.zeros(z.size), 0
+        variances = root.variances(of_v)
         for grouping, item in zip(self.groupings, structures, strict=True):
             own = np.zeros(z.size)
             own[first : first + item.size] = variances[first : first + item.size]
             by_row = np.sum(z.value**2 * own[z.index], axis=1)
-            levels = [not column.variables or grouping.own_column is not None for column in grouping.columns]
-            shifts[first : first + item.size] = np.tile(levels, item.clusters) * np.log(
+            if item.width > 1 and item.correlated:
+                # A cluster's intercept and slopes covary, the more so the further the covariate's zero lies.
+                columns = slice(first, first + item.size)
+                by_row = (sparse.csr_array(z.matrix)[:, columns] @ root.as_sparse()[columns]) ** 2 @ of_v
+            shifts[first : first + item.size] = np.tile(self._levels(grouping), item.clusters) * np.log(
                 expected @ np.exp(by_row / 2) / expected.sum()
             )
             first += item.size

@@ -15,6 +15,7 @@ from frailtyzoo._jit import Array
 from frailtyzoo._resources import one_blas_thread
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.estimators._bootstrap import independent_units, refit_all, resample
+from frailtyzoo.estimators._identified import unidentified
 from frailtyzoo.estimators._structures import Structure
 from frailtyzoo.models._base import Draws, Model, spawn
 from frailtyzoo.results._fit import Fit
@@ -95,6 +96,11 @@ class Estimated(Model):
         data = resample(self._data, units, rng)
         if not data.event.any():
             return "no events"
+        if lacking := unidentified(data):
+            return f"the resample says nothing of {lacking[0]}"
+        absent = np.bincount(data.rows.stratum, minlength=len(data.design.strata)) == 0
+        if absent.any() and hazard.last_exits() is None:
+            return f"the resample lacks the stratum {data.design.strata[absent.argmax()]!r}"
         try:
             with one_blas_thread():
                 found = self._solve(data, options, 0, rng)
@@ -104,14 +110,14 @@ class Estimated(Model):
         point = {name: value for name, value in found.point.items() if not name.startswith("effects_")}
         if isinstance(baseline := getattr(hazard, "baseline", None), StepBaseline):
             point["baseline_factors"] = baseline.factors_of(found.hazard.baseline)[None]
-        return (
-            "no convergence"
-            if found.problems or not all(np.isfinite(value).all() for value in point.values())
-            else point
-        )
+        if found.problems or not all(np.isfinite(value).all() for value in point.values()):
+            return "no convergence"
+        if isinstance(baseline, StepBaseline):
+            point["baseline_factors"][0, np.repeat(absent, list(map(len, baseline.levels)))] = np.nan
+        return point
 
     def _merge(self, found: Draws, refits: list[Any]) -> None:
-        """A resample has other clusters, so their frailties keep the draws of the normal approximation."""
+        """Frailties keep the draws of the normal approximation, as does the baseline of a stratum a resample lacks."""
         good = [refit for refit in refits if not isinstance(refit, str)]
         reasons = ", ".join(
             f"{reason} ({count})" for reason, count in Counter(r for r in refits if isinstance(r, str)).most_common(3)
@@ -123,7 +129,11 @@ class Estimated(Model):
                 f"{len(refits) - len(good)} of {len(refits)} bootstrap refits failed and are left out: {reasons}."
             )
         effects = {name: value[: len(good)] for name, value in found.parameters.items() if name.startswith("effects_")}
-        found.parameters = effects | {name: np.concatenate([refit[name] for refit in good]) for name in good[0]}
+        refitted = {name: np.concatenate([refit[name] for refit in good]) for name in good[0]}
+        for name, values in refitted.items():
+            if (lacking := np.isnan(values)).any():
+                values[lacking] = found.parameters[name][: len(good)][lacking]
+        found.parameters = effects | refitted
         found.errors, found.nudged = {}, None
         found.info |= {"bootstrap_refits": len(refits), "bootstrap_failures": len(refits) - len(good)}
 

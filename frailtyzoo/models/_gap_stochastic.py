@@ -37,12 +37,15 @@ class _NoPriors(Priors):
 
 @dataclass(frozen=True)
 class Approximated:
-    """The structures' parameters with their covariance and Monte Carlo covariance, and E[exp(effect) | data]."""
+    """The structures' parameters with their covariance and Monte Carlo covariance, and the effects.
+
+    An effect is log E[exp(b) | data], or in a grouping with slopes E[b | data].
+    """
 
     variances: Array
     covariance: Array
     error: Array
-    multipliers: Array
+    effects: Array
     log_frailty: Array
     info: dict[str, Any]
 
@@ -107,9 +110,10 @@ class CompleteAlgorithm:
         point |= {name: np.array(float(start)) for name in point if name.startswith("deviation_") and start is not None}
         self._step = StochasticApproximation(parameters, model=model, initial_point=point, **settings)
         self._latent, self._everything = LatentStep(model, latent, point), Layout(model, [], point)
-        self._multipliers = compile_function(
-            model.value_vars, model.replace_rvs_by_values([pt.exp(eta), pt.exp(vector)])
-        )
+        # The mean of exp(b) would depend on the unit and the zero of a slope's covariate.
+        self._sloped = effects.sloped(problem.structures)
+        averaged = pt.switch(self._sloped, vector, pt.exp(vector))
+        self._multipliers = compile_function(model.value_vars, model.replace_rvs_by_values([pt.exp(eta), averaged]))
         self._names = [name for name in tensors if name != "effects"]
         self._laws = compile_function(
             model.value_vars, model.replace_rvs_by_values([tensors[name] for name in self._names])
@@ -231,7 +235,7 @@ class CompleteAlgorithm:
             self._variances(x),
             slopes @ covariance @ slopes.T,
             slopes @ error @ slopes.T,
-            self._averages[1],
+            np.log(self._averages[1], out=self._averages[1].copy(), where=~self._sloped),
             log_frailty,
             info,
         )

@@ -165,7 +165,7 @@ class GapTimeFrailty(SurfaceModel):
                 self._from_laplace(
                     found,
                     find_mode(variances),
-                    np.log(result.multipliers),
+                    result.effects,
                     result.covariance,
                     draws,
                     rng,
@@ -234,6 +234,8 @@ class GapTimeFrailty(SurfaceModel):
         """The curvature is that of the joint mode `point`, carried to the marginal estimate."""
         coefficients = point.coefficients if coefficients is None else coefficients
         variances, scale = point.variances.parameters[len(point.problem.blocks) :], point.variances.scale
+        spread = Mode.of(point, self._effects).spread
+        effects = effects + spread / 2 * self._effects.sloped(point.problem.structures)
         found.point = (
             self._parameters(coefficients[None])
             | self._effects.from_variances(variances[None])
@@ -249,7 +251,7 @@ class GapTimeFrailty(SurfaceModel):
             if role == "deviation" and value**2 < 0.005 * spread:
                 found.notes.append(variance_at_zero(name))
         if draws:
-            drawn = Mode(point, effects, Mode.of(point, self._effects).spread, 0.0).draw(draws, rng)
+            drawn = Mode(point, effects, spread, 0.0).draw(draws, rng)
             found.parameters = self._parameters(drawn[0].T - point.coefficients + coefficients)
             found.errors = self._errors(point.factor.covariance() * scale * scale[:, None])
             add_frailty_draws(found, self._effects, variances, covariance, drawn[1], rng)

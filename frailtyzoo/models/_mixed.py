@@ -48,7 +48,7 @@ def penalised_variables(dense: Array, blocks: tuple[int, ...], deviations: list[
 class Mode:
     """Coefficients and effects at a penalised optimum, with the effects as posterior means on the log scale.
 
-    `level` has moved from the baseline to the effects; `spread` is each effect's posterior variance.
+    `level` has moved from the baseline to the effects; `spread` is each level's posterior variance.
     """
 
     point: Point
@@ -59,8 +59,9 @@ class Mode:
     @classmethod
     def of(cls, point: Point, effects: Effects) -> "Mode":
         z, expected = point.problem.z, point.evaluation.expected
-        spread = point.variances.root.variances(1 / point.factor.effects.diagonal)
-        shifts = effects.mean_shifts(point.problem.structures, z, expected, spread)
+        of_v = 1 / point.factor.effects.diagonal
+        spread = effects.level_variances(point.problem.structures, point.variances.root, of_v)
+        shifts = effects.mean_shifts(point.problem.structures, z, expected, point.variances.root, of_v)
         return cls(point, point.effects + shifts, spread, float(shifts @ z.sums(expected) / expected.sum()))
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -70,9 +71,8 @@ class Mode:
             np.empty((point.problem.size, count)),
             np.empty((len(self.effects), count), dtype=np.float32),
         )
-        z = point.problem.z
         # Centred so that the multipliers' mean is the estimate; a slope has no such level.
-        centre = self.effects - self.spread / 2 * (z.sums(np.ones(len(z.index))) == z.squares(np.ones(len(z.index))))
+        centre = self.effects - self.spread / 2
         size = max(_BATCH // max(len(effects), 1), 50)
         for first in range(0, count, size):
             u, v = point.factor.draw(min(size, count - first), rng)

@@ -32,6 +32,25 @@ class AnovaHazard:
     def corners(self) -> Array:
         return np.zeros(0)
 
+    @property
+    def parametric(self) -> bool:
+        return False
+
+    def jump_times(self) -> Array:
+        return np.zeros(0)
+
+    def last_exits(self) -> Array | None:
+        return None
+
+    def completed(self, first_entry: Array, efron: bool = False) -> "AnovaHazard":
+        return self
+
+    def spared(self, parameters: Parameters, data: SurvivalData, log_frailty: Array) -> Array:
+        return np.zeros(log_frailty.shape)
+
+    def knots(self, parameters: Parameters) -> Array:
+        raise ValueError("An ANOVA hazard has no free knots.")
+
     def effect_terms(self) -> list[tuple[str, ...]]:
         return list(self.terms)
 
@@ -76,6 +95,7 @@ class AnovaHazard:
             if term not in terms and (inner := next((own for own in terms if set(own) < set(term)), None)):
                 raise DataError(f"{':'.join(inner)} cannot go while {':'.join(term)} stays. Drop both.")
         edges = np.append(self.edges, [data.stop.max()] * bool(data.stop.max() > self.edges[-1]))
+        edges = np.append([data.start.min()] * bool(data.start.min() < edges[0]), edges)
         with one_blas_thread(), np.errstate(over="ignore", invalid="ignore"):
             likelihood = AnovaLikelihood(self.basis, edges, data)
             full, nearest, constant = project(

@@ -4,6 +4,7 @@
 row, or one row for all. Curves come back as (draw, row, time).
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,9 @@ from frailtyzoo._errors import DataError
 from frailtyzoo._jit import Array
 from frailtyzoo._records import record
 from frailtyzoo.data._design import Rows
+from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.likelihoods._hazard_kernels import FAMILIES, baseline
+from frailtyzoo.likelihoods._partial import JUMP, SPARED, index_risk_sets, partial_likelihood
 
 Parameters = dict[str, Array]
 
@@ -63,6 +66,25 @@ class SplineBaseline:
     def corners(self) -> Array:
         return np.zeros(0)
 
+    @property
+    def parametric(self) -> bool:
+        return not self.order
+
+    def jump_times(self) -> Array:
+        return np.zeros(0)
+
+    def last_exits(self) -> Array | None:
+        return None
+
+    def completed(self, first_entry: Array, efron: bool) -> "SplineBaseline":
+        return self
+
+    def spared(self, parameters: Parameters, data: SurvivalData, log_risk: Array) -> Array:
+        return np.zeros(log_risk.shape)
+
+    def knots(self, parameters: Parameters) -> Array:
+        return parameters["hazard_breaks"] * self.unit
+
 
 @record("step-baseline")
 class StepBaseline:
@@ -78,6 +100,7 @@ class StepBaseline:
     levels: tuple[Array, ...]
     edges: tuple[Array, ...]
     jumps: bool
+    efron: bool = False
 
     @classmethod
     def from_jumps(
@@ -109,7 +132,8 @@ class StepBaseline:
         return np.concatenate(factors)
 
     def plain(self, stratum: int, times: Array) -> Array:
-        knots, heights = np.append(0.0, self.times[stratum]), np.append(0.0, self.cumulative[stratum])
+        knots = np.append(self.edges[stratum][0], self.times[stratum])
+        heights = np.append(0.0, self.cumulative[stratum])
         if self.jumps:
             # Times were merged within this tolerance when they were read.
             return heights[np.searchsorted(knots[1:], times * (1 + 1.5e-8), side="right")]
@@ -140,6 +164,46 @@ class StepBaseline:
     def corners(self) -> Array:
         return np.concatenate(self.times)
 
+    @property
+    def parametric(self) -> bool:
+        return False
+
+    def jump_times(self) -> Array:
+        return self.corners() if self.jumps else np.zeros(0)
+
+    def last_exits(self) -> Array | None:
+        return np.array([edges[-1] for edges in self.edges])
+
+    def completed(self, first_entry: Array, efron: bool) -> "StepBaseline":
+        if not self.jumps:
+            return self
+        edges = tuple(
+            np.append(first, own[1:]) if first < own[1] else own
+            for first, own in zip(first_entry, self.edges, strict=True)
+        )
+        return replace(self, edges=edges, efron=self.efron or efron)
+
+    def spared(self, parameters: Parameters, data: SurvivalData, log_risk: Array) -> Array:
+        """Under Efron's rule, the k-th of d tied events leaves a share k / d of each of them out of the risk set."""
+        spared = np.zeros(log_risk.shape)
+        if not self.efron or not data.event.any():
+            return spared
+        sets, times, owners = index_risk_sets(data.start, data.stop, data.event, data.rows.stratum, "efron")
+        table = partial_likelihood(log_risk.mean(axis=0), *sets)[3]
+        amounts = np.zeros((len(log_risk), len(times)))
+        for stratum in np.unique(owners[sets.deaths > 1]):
+            tied = (owners == stratum) & (sets.deaths > 1)
+            # Just outside the tolerance of `plain`.
+            ends = np.concatenate([times[tied], times[tied] * (1 - 3e-8) - 1e-300])
+            after, before = np.split(self._cumulative(parameters["baseline_factors"], stratum, ends), 2, axis=1)
+            amounts[:, tied] = (after - before) * table[SPARED, tied] / table[JUMP, tied]
+        died = data.event == 1
+        spared[:, died] = amounts[:, sets.leaving[died] - 1] * np.exp(log_risk[:, died])
+        return spared
+
+    def knots(self, parameters: Parameters) -> Array:
+        raise ValueError("A step baseline has no free knots.")
+
 
 @record("proportional-hazard")
 class ProportionalHazard:
@@ -158,6 +222,36 @@ class ProportionalHazard:
     def corners(self) -> Array:
         """Times at which the cumulative hazard is not smooth."""
         return self.baseline.corners()
+
+    @property
+    def parametric(self) -> bool:
+        """Whether the hazard is defined from time 0, whenever the first subject entered."""
+        return self.baseline.parametric
+
+    def jump_times(self) -> Array:
+        """Times at which the cumulative hazard jumps; if there are any, it is flat between them."""
+        return self.baseline.jump_times()
+
+    def last_exits(self) -> Array | None:
+        """The end of each stratum's follow-up, if the hazard holds it."""
+        return self.baseline.last_exits()
+
+    def completed(self, first_entry: Array, efron: bool = False) -> "ProportionalHazard":
+        """With a smoothed hazard that begins at each stratum's first entry; `efron` is for older files."""
+        return replace(self, baseline=self.baseline.completed(first_entry, efron))
+
+    def spared(self, parameters: Parameters, data: SurvivalData, log_frailty: Array) -> Array:
+        """(draw, row): the part of a row's cumulative hazard, with this frailty, that a tied event does not meet."""
+        return self.baseline.spared(parameters, data, self.log_risk(parameters, data.rows) + log_frailty)
+
+    def knots(self, parameters: Parameters) -> Array:
+        """(draw, stratum, break), padded with the last."""
+        return self.baseline.knots(parameters)
+
+    def projection_ratio(
+        self, parameters: Parameters, data: SurvivalData, log_frailty: Array, terms: list[tuple[str, ...]]
+    ) -> float:
+        raise ValueError("Only fits of AnovaFrailty and GapTimeFrailty have projections.")
 
     def log_risk(self, parameters: Parameters, rows: Rows) -> Array:
         eta = parameters["coef"] @ (rows.x - self.centre).T + (rows.offset - self.offset_centre)

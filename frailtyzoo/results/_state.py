@@ -7,6 +7,7 @@ import numpy as np
 from frailtyzoo._jit import Array
 from frailtyzoo._records import record
 from frailtyzoo.data._design import Design
+from frailtyzoo.results._follow_up import FollowUp
 
 
 @record("quantity")
@@ -71,3 +72,19 @@ class FitState:
     log_likelihood: Array | None = None
     info: dict[str, Any] | None = None
     warnings: tuple[str, ...] = ()
+    follow_up: FollowUp | None = None
+
+
+def huge_variances(quantities: tuple[Quantity, ...]) -> list[str]:
+    """A comment on each frailty variance that is too large to be read as a spread."""
+    return [
+        f"{name} is {value:,.0f}. So large a variance of the multiplier comes from its far tail, which no cluster "
+        "shows: report log_frailty_var or heterogeneity() instead. Beside a random slope it holds where the "
+        "covariate is zero, so centre that."
+        for item in quantities
+        if item.variable == "frailty_var"
+        for name, value in zip(
+            item.names, np.median(item.draws, axis=0) if item.estimate is None else item.estimate, strict=True
+        )
+        if value > 100
+    ]

@@ -1,6 +1,7 @@
 """The draws of a fit, their one summariser, and their ArviZ form."""
 
 import copy
+import dataclasses
 import warnings
 from collections.abc import Callable
 from functools import cached_property
@@ -79,6 +80,8 @@ class Summarised:
         self, state: FitState, data: SurvivalData | None = None, diagnostics: pd.DataFrame | None = None
     ) -> None:
         self._state, self._data = state, data
+        if state.follow_up is not None:
+            self._state = dataclasses.replace(state, hazard=state.hazard.completed(state.follow_up.first_entry))
         if diagnostics is not None:
             self._diagnostics = diagnostics
 

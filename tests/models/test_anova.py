@@ -125,7 +125,7 @@ def test_the_hierarchy_is_respected(veteran):
     assert model.estimate().projection_ratio(["time()", "karno", "age", "time():karno"]) == pytest.approx(1)
 
 
-def test_a_search_that_reaches_its_bound_says_so():
+def test_a_search_that_reaches_its_bound_says_so(lenient):
     rng = np.random.default_rng(0)
     rows = {"g": np.repeat([0, 1, 2], 30), "t": rng.exponential(size=90) * np.repeat([1e-6, 1, 1], 30), "e": 1}
     with pytest.warns(fz.ConvergenceWarning, match="reached the bound"):
