@@ -1,19 +1,17 @@
 """What was learnt from the covariates, so that new rows are coded as the fitted ones were."""
 
-import dataclasses
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
-from frailtyzoo._errors import DataError, FormulaError, listing, nearest
+from frailtyzoo._errors import DataError, listing, nearest, warn
 from frailtyzoo._jit import Array
 from frailtyzoo._records import record
 from frailtyzoo._resources import require_memory
-from frailtyzoo.data._columns import Table, as_labels, as_numbers, combine_labels, label_text, recode, rows
-from frailtyzoo.data._expressions import evaluate
-from frailtyzoo.data._formula import Atom, Term, columns_of
+from frailtyzoo.data._columns import ColumnType, Learnt, Reading, Table, as_labels, combine_labels, recode, rows
+from frailtyzoo.data._expressions import evaluate, evaluate_numbers, parse_expression
+from frailtyzoo.data._formula import columns_of
+from frailtyzoo.data._labels import label_key
 
 
 @record("variable")
@@ -33,27 +31,38 @@ class Variable:
     high: float = 0.0
 
     @property
+    def basis(self) -> tuple[str, int]:
+        """Of a basis column such as ``ns(x, 3)[2]``, the basis and the column's number. Else the label and 0."""
+        if self.kind == "linear" and self.source.endswith("]"):
+            return parse_expression(self.source).basis
+        return self.label, 0
+
+    @property
     def constant(self) -> bool:
         return self.kind != "time" and (len(self.levels) == 1 if self.levels else self.low == self.high)
 
     def read(self, table: Table) -> Array:
         """Numbers, or the codes of the levels."""
-        column = evaluate(self.source, table)
         if self.levels:
-            codes, found = as_labels(column)
+            codes, found = as_labels(evaluate(self.source, table))
             known = recode(codes, found, self.levels)
             if (known < 0).any():
-                value = found[codes[known < 0][0]] if codes[known < 0][0] >= 0 else "missing"
+                if codes[known < 0][0] < 0:
+                    raise DataError(
+                        f"{self.label} is missing in {rows(table.index, codes < 0)}. "
+                        f"Give a value that falls in one of its levels: {listing(self.levels, 15)}."
+                    )
+                value = found[codes[known < 0][0]]
                 raise DataError(
                     f"{self.label} is {value!r} in {rows(table.index, known < 0)}, a category that the fit has "
                     f"not seen. {nearest(value, self.levels)}"
                 )
             return known.astype(float)
-        return finite_numbers(column, self.label, table)
+        return finite_numbers(self.source, self.label, table)
 
 
-def finite_numbers(column: pd.Series, label: str, table: Table) -> Array:
-    values = as_numbers(column, label, table.index)
+def finite_numbers(source: str, label: str, table: Table) -> Array:
+    values = evaluate_numbers(source, table, label)
     if (bad := ~np.isfinite(values)).any():
         raise DataError(
             f"{label} is not a finite number in {rows(table.index, bad)} ({listing(values[bad])}). "
@@ -128,7 +137,11 @@ class Rows:
 
 @record("design")
 class Design:
-    """The coding of a formula's right-hand side. With a `process`, that variable leads the strata."""
+    """The coding of a formula's right-hand side. With a `process`, that variable leads the strata.
+
+    `weights` and `robust_sources` are the sources of the case weights and of ``cluster()``. `types` says how the
+    fitted table kept each column, and `learnt` holds the knots, centres and levels of calls such as ``ns()``.
+    """
 
     formula: str
     variables: dict[str, Variable]
@@ -143,19 +156,61 @@ class Design:
     one_is_censored: bool = False
     clock: str = "calendar"
     subject: tuple[str, ...] = ()
+    weights: str | None = None
+    robust_sources: tuple[str, ...] = ()
+    types: dict[str, ColumnType] | None = None
+    learnt: dict[str, Learnt] | None = None
 
     @property
     def names(self) -> list[str]:
         return [column.name for column in self.columns]
 
+    @property
+    def columns_by_term(self) -> dict[str, list[int]]:
+        """The positions of each written term's columns: all those of a factor, or of a basis such as ``ns()``."""
+        terms: dict[str, list[int]] = {}
+        for position, column in enumerate(self.columns):
+            term = ":".join(self.variables[label].basis[0] for label in column.variables if label != self.process)
+            if self.process is not None:
+                term = f"{self.variables[self.process].levels[column.levels[0]]}.{term}"
+            terms.setdefault(term, []).append(position)
+        return terms
+
+    def as_fitted(self, table: Table) -> Table:
+        """The table, read with the types and the learnt constants of the fitted one."""
+        return table.read_as(Reading(self.types, dict(self.learnt or {}), self._orders()))
+
+    def _orders(self) -> dict[str, tuple[str, ...]]:
+        """The order of each column of labels, where it is known; none means the alphabet's."""
+        if self.types is not None:
+            return {name: own.levels for name, own in self.types.items()}
+        # An older saved fit shows the order only where the column is also a factor, a stratum or a grouping.
+        moved = "ref" in self.formula
+        factors = [item for item in self.variables.values() if item.levels]
+        uses = [((item.source,), item.levels) for item in factors if not (moved and item.label.startswith("C("))]
+        uses += [(self.strata_sources, self.strata), *((item.sources, item.levels) for item in self.groupings)]
+        return {
+            columns_of(*sources)[0]: () if list(levels) == sorted(levels, key=label_key) else levels
+            for sources, levels in uses
+            if len(sources) == 1 and parse_expression(sources[0]).is_column
+        }
+
     def encode(self, table: Table, clusters: bool = True) -> Rows:
-        """Code a table. Without `clusters`, it need not name them."""
+        """Code new rows as the fitted ones were. Without `clusters`, they need not name them."""
+        table = self.as_fitted(table)
+        coded = self.code(table, clusters)
+        for note in table.reading.notes:
+            warn(note)
+        return coded
+
+    def code(self, table: Table, clusters: bool = True) -> Rows:
+        """Code the fitted table, or one that is read `as_fitted`."""
         count = len(table)
-        require_memory(3 * count * len(self.columns), f"A design of {len(self.columns):,} columns", _FEWER_COLUMNS)
+        require_memory(3 * count * len(self.columns), f"A design of {len(self.columns):,} columns", FEWER_COLUMNS)
         read = {label: self._read(label, table) for label, item in self.variables.items() if item.kind != "time"}
         offset = np.zeros(count)
         for source in self.offsets:
-            offset += finite_numbers(evaluate(source, table), f"offset({source})", table)
+            offset += finite_numbers(source, f"offset({source})", table)
         stratum = np.zeros(count, dtype=np.int64)
         if self.strata_sources:
             stratum = recode(*labels_of(self.strata_sources, table), self.strata)
@@ -202,7 +257,7 @@ class Design:
         return values
 
 
-_FEWER_COLUMNS = "A factor with many levels belongs in a frailty, (1 | g), or in strata(g)."
+FEWER_COLUMNS = "A factor with many levels belongs in a frailty, (1 | g), or in strata(g)."
 
 
 def labels_of(sources: tuple[str, ...], table: Table) -> tuple[Array, tuple[str, ...]]:
@@ -210,72 +265,3 @@ def labels_of(sources: tuple[str, ...], table: Table) -> tuple[Array, tuple[str,
         table.labels[sources] = combine_labels([evaluate(source, table) for source in sources])
     codes, levels = table.labels[sources]
     return codes.copy(), levels
-
-
-def learn_variable(atom: Atom, table: Table, notes: list[str]) -> Variable:
-    if atom.role == "time":
-        return Variable(atom.label, "time", "")
-    if not columns_of(atom.source):
-        raise FormulaError(f"The term {atom.label} uses no column.")
-    column = evaluate(atom.source, table)
-    categorical = isinstance(column.dtype, pd.CategoricalDtype)
-    if atom.role == "C" or (atom.role == "plain" and (categorical or _holds_labels(column, atom, table, notes))):
-        levels = as_labels(column)[1]
-        if atom.option is not None:
-            first = label_text(atom.option)
-            if first not in levels:
-                raise DataError(f"ref={atom.option!r} is not a level of {atom.label}. {nearest(first, levels)}")
-            levels = (first, *(level for level in levels if level != first))
-        if len({level.lower() for level in levels}) < len(levels):
-            notes.append(f"Levels of {atom.label} differ only in case and are kept apart: {listing(levels)}.")
-        ordinal = categorical and column.cat.ordered and atom.option is None
-        return Variable(atom.label, "ordinal" if ordinal else "nominal", atom.source, levels)
-    values = finite_numbers(column, atom.label, table)
-    variable = Variable(atom.label, "linear", atom.source, (), None, values.mean(), values.min(), values.max())
-    if atom.role == "plain":
-        return variable
-    if len(np.unique(values)) == 2:
-        raise DataError(f"{atom.label} has only two values, which a line fits exactly. Write {atom.source} instead.")
-    return dataclasses.replace(variable, kind="smooth", knots=None if atom.option is None else int(atom.option))
-
-
-def _holds_labels(column: pd.Series, atom: Atom, table: Table, notes: list[str]) -> bool:
-    """Text is a factor, unless it is plainly a measurement that was stored as text."""
-    if column.dtype != object:
-        return False
-    values = pd.Series(column.dropna().unique())
-    numeric = values.str.fullmatch(r"[-+]?\d+([.,]\d+)?([eE][-+]?\d+)?|\d{4}-\d\d-\d\d.*")
-    if len(values) <= 10 or numeric.mean() < 0.7:
-        return True
-    as_numbers(column, f"{atom.label} (write C({atom.source}) if it is a factor)", table.index)
-    notes.append(f"{atom.label} holds numbers as text and is read as numbers. For a factor, write C({atom.source}).")
-    return False
-
-
-def code_terms(terms: tuple[Term, ...], variables: dict[str, Variable], intercept: bool = True) -> list[Column]:
-    """Treatment coding by R's rule: a factor loses its first level where the term without it is in the model."""
-    present: set[frozenset[str]] = {frozenset(atom.label for atom in term) for term in terms} | (
-        {frozenset()} if intercept else set()
-    )
-    columns = []
-    for term in terms:
-        labels = tuple(atom.label for atom in term)
-        if any(variables[label].kind in ("smooth", "time") for label in labels):
-            continue
-        choices = [
-            range(int(frozenset(labels) - {label} in present), len(variables[label].levels))
-            if variables[label].levels
-            else range(-1, 0)
-            for label in labels
-        ]
-        require_memory(
-            float(np.prod([len(c) for c in choices], dtype=float)) ** 2 * 4, ":".join(labels), _FEWER_COLUMNS
-        )
-        for reversed_levels in itertools.product(*choices[::-1]):
-            levels = reversed_levels[::-1]
-            parts = (
-                label if level < 0 else f"{label}[{variables[label].levels[level]}]"
-                for label, level in zip(labels, levels, strict=True)
-            )
-            columns.append(Column(":".join(parts), labels, levels))
-    return columns

@@ -1,60 +1,150 @@
-"""What the data cannot tell: collinear columns, separation, clusters without replication."""
+"""What the data cannot tell: collinear columns, separation, clusters without replication, labels typed twice."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
 from frailtyzoo._errors import DataError, listing
 from frailtyzoo._jit import Array
+from frailtyzoo.data._columns import Table, is_text
 from frailtyzoo.data._design import Design, Grouping, Rows
+from frailtyzoo.data._follow_up import FollowUp
+from frailtyzoo.data._frames import LARGEST_EXACT
+from frailtyzoo.data._labels import lookalikes
+
+# A column is kept if this share of its length is left by those before it. A cubic in calendar year leaves
+# about 2e-6; much less, and the information matrix, which squares it, is singular in double precision.
+_LEAST_REMAINDER = 3e-7
+
+
+@dataclass(frozen=True)
+class RiskSets:
+    """Row i is in the risk sets first[i] to last[i] - 1, of the `count` that are numbered by stratum and time."""
+
+    first: Array
+    last: Array
+    count: int
+
+    @classmethod
+    def of(cls, follow: FollowUp, stratum: Array) -> "RiskSets":
+        times, ranks = np.unique(np.append(follow.start, follow.stop), return_inverse=True)
+        entry, leaving = np.split(ranks + 1, 2)
+        # An event at time 0 has everybody who starts then at risk.
+        entry = stratum * (len(times) + 1) + entry * (follow.start > 0)
+        leaving = stratum * (len(times) + 1) + leaving
+        sets = np.unique(leaving[follow.event == 1])
+        return cls(np.searchsorted(sets, entry, "right"), np.searchsorted(sets, leaving, "right"), len(sets))
+
+    @property
+    def members(self) -> Array:
+        """The rows that are in some risk set."""
+        return np.flatnonzero(self.last > self.first)
+
+    def chains(self) -> Array:
+        """For each of the `members`, its chain: a run of risk sets, each sharing a row with the next.
+
+        Cox's likelihood is flat along a column if and only if that column is constant in every chain.
+        """
+        first = self.first[self.members]
+        final = self.last[self.members] - 1
+        links = np.cumsum(np.bincount(first, minlength=self.count) - np.bincount(final, minlength=self.count))
+        return np.append(0, np.cumsum(links == 0))[first]
+
+    def events_are_highest(self, x: Array, event: Array) -> bool:
+        """Whether nobody at risk at an event has a higher x than those who had it."""
+        least = np.full(self.count, np.inf)
+        np.minimum.at(least, self.last[event == 1] - 1, x[event == 1])
+        rows = self.members
+        width = 1
+        # least[k] is the minimum over `width` sets from k on; two such windows cover a run of up to twice that.
+        while len(rows):
+            if (x[rows] > np.minimum(least[self.first[rows]], least[self.last[rows] - width])).any():
+                return False
+            least = np.minimum(least[:-width], least[width:])
+            width *= 2
+            rows = rows[self.last[rows] - self.first[rows] >= width]
+        return True
 
 
 def independent_columns(x: Array) -> Array:
-    """Which columns add something to those before them, by a Cholesky factor that skips the others."""
+    """Which columns add something to those before them."""
     gram = x.T @ x
-    factor = np.zeros_like(gram)
+    lengths = np.sqrt(np.diag(gram))
+    try:
+        if (np.diag(np.linalg.cholesky(gram)) > 1e-3 * lengths).all():
+            return np.ones(len(gram), dtype=bool)
+    except np.linalg.LinAlgError:
+        pass
+    # The Gram matrix has lost half the digits, so close cases need Gram-Schmidt on the triangle of x.
+    triangle = np.linalg.qr(x, mode="r")
+    basis = np.zeros_like(triangle)
     keep = np.zeros(len(gram), dtype=bool)
     for j in range(len(gram)):
-        rest = gram[j:, j] - factor[j:, :j] @ factor[j, :j]
-        if rest[0] > 1e-11 * gram[j, j]:
-            factor[j:, j], keep[j] = rest / np.sqrt(rest[0]), True
+        rest = triangle[:, j]
+        for _ in range(2):
+            rest = rest - basis[:, :j] @ (rest @ basis[:, :j])
+        keep[j] = np.linalg.norm(rest) > _LEAST_REMAINDER * lengths[j]
+        if keep[j]:
+            basis[:, j] = rest / np.linalg.norm(rest)
     return keep
 
 
-def estimable_columns(design: Design, rows: Rows, notes: list[str]) -> Array:
-    """Which linear columns vary within strata and are no combination of other terms."""
-    smooths = [
-        rows.variables[term[0]]
-        for term in design.terms
-        if design.variables[term[0]].kind == "smooth" and len(term) == 1
-    ]
-    x = np.column_stack([*smooths, rows.x])
-    size = np.abs(x).max(axis=0, initial=0.0)
-    counts = np.bincount(rows.stratum)
+def _within(x: Array, group: Array) -> Array:
+    """Deviations from each group's mean; exactly zero in a column that is constant in every group."""
+    counts = np.bincount(group).clip(1)
+    deviations = np.empty_like(x)
     for j in range(x.shape[1]):
-        x[:, j] -= (np.bincount(rows.stratum, x[:, j]) / counts)[rows.stratum]
-    constant = np.abs(x).max(axis=0, initial=0.0) <= 1e-11 * size
-    x[:, constant] = 0.0
-    keep = independent_columns(x)[len(smooths) :]
-    for column, kept, flat in zip(design.columns, keep, constant[len(smooths) :], strict=True):
-        if not kept:
-            within = " within strata" if len(counts) > 1 else ""
-            reason = f"constant{within}" if flat else "collinear with the terms before it"
-            notes.append(f"{column.name} is {reason}, and is dropped.")
-    return keep
+        deviations[:, j] = x[:, j] - (np.bincount(group, x[:, j]) / counts)[group]
+    constant = np.abs(deviations).max(axis=0, initial=0.0) <= 1e-11 * np.abs(x).max(axis=0, initial=0.0)
+    deviations[:, constant] = 0.0
+    return deviations
 
 
-def note_separation(design: Design, rows: Rows, stop: Array, event: Array, notes: list[str]) -> None:
-    """Name each covariate along which the likelihood rises for ever."""
-    order = np.lexsort((event, -stop))
-    had_event = event[order] == 1
-    names = []
-    for position, column in enumerate(design.columns):
-        x = rows.x[order, position]
-        if any((x == extreme.accumulate(x))[had_event].all() for extreme in (np.maximum, np.minimum)):
-            names.append(column.name)
+def estimable_columns(design: Design, rows: Rows, sets: RiskSets | None, notes: list[str]) -> Array:
+    """Which linear columns vary within strata, or within risk `sets`, and are no combination of other terms."""
+    smooths = [term[0] for term in design.terms if design.variables[term[0]].kind == "smooth" and len(term) == 1]
+    x = np.column_stack([*(rows.variables[label] for label in smooths), rows.x])
+    in_strata = _within(x, rows.stratum)
+    deviations = in_strata if sets is None else _within(x[sets.members], sets.chains())
+    keep = independent_columns(deviations)
+    by_strata = keep if sets is None or keep.all() else independent_columns(in_strata)
+    absorbed = "the same for everybody at risk at each event, so the baseline hazard absorbs it"
+    for j, name in enumerate([*smooths, *design.names]):
+        if keep[j] or (j < len(smooths) and not by_strata[j]):
+            continue
+        if by_strata[j]:
+            reason = "collinear with the terms before it in every risk set" if deviations[:, j].any() else absorbed
+        elif in_strata[:, j].any():
+            reason = "collinear with the terms before it"
+        else:
+            reason = "constant within strata" if len(design.strata) > 1 else "constant"
+        if j < len(smooths):
+            raise DataError(f"{name} is {reason}. Remove it.")
+        advice = " Powers of a large number are nearly so: centre it, or use poly()."
+        is_power = reason.startswith("collinear") and ("**" in name or "raw=" in name)
+        notes.append(f"{name} is {reason}, and is dropped.{advice if is_power else ''}")
+    return keep[len(smooths) :]
+
+
+def note_separation(design: Design, rows: Rows, follow: FollowUp, sets: RiskSets, notes: list[str]) -> None:
+    """Name each covariate along which the likelihood rises for ever.
+
+    That is so if the events have the highest value, or the lowest, of their stratum; or, with exact times, of
+    their risk sets.
+    """
+    candidates = dict(zip(design.names, rows.x.T, strict=True))
     for label, variable in design.variables.items():
-        in_columns = any(column.variables == (label,) for column in design.columns)
-        if len(variable.levels) > 2 and in_columns and not (rows.variables[label][event == 1] == 0).any():
-            names.append(f"{label}[{variable.levels[0]}]")
+        if len(variable.levels) > 2 and any(column.variables == (label,) for column in design.columns):
+            candidates[f"{label}[{variable.levels[0]}]"] = (rows.variables[label] == 0) * 1.0
+    whole_strata = RiskSets(rows.stratum, rows.stratum + 1, len(design.strata))
+    comparisons = [whole_strata] if (follow.lower < follow.stop).any() else [whole_strata, sets]
+
+    def separates(x: Array, among: RiskSets) -> bool:
+        extreme = among.events_are_highest(x, follow.event) or among.events_are_highest(-x, follow.event)
+        return extreme and bool(_within(x[among.members, None], among.chains()).any())
+
+    names = [name for name, x in candidates.items() if any(separates(x, among) for among in comparisons)]
     if names:
         notes.append(
             f"Perfect separation by {listing(names)}: the events all lie at one end of it, so the data give its "
@@ -74,3 +164,27 @@ def check_clusters(grouping: Grouping, codes: Array, notes: list[str]) -> None:
             f"Every cluster of {grouping.name} has one row. The data cannot tell frailty from the hazard's shape "
             "or from non-proportional hazards, so the frailty variance rests on the model's assumptions."
         )
+
+
+def note_lookalikes(names: Iterable[str], table: Table) -> None:
+    """Name the labels that may be one label typed in two ways."""
+    for name in names:
+        if not is_text(table[name]) or name in table.reading.measured:
+            continue
+        groups = lookalikes(map(str, table[name].dropna().unique()))
+        if groups:
+            shown = "; ".join(" and ".join(map(repr, group)) for group in sorted(groups)[:6])
+            more = f"; and {len(groups) - 6} more" if len(groups) > 6 else ""
+            table.note(
+                f"Labels of {name} differ only in case, spacing or a final full stop, and are kept apart: "
+                f"{shown}{more}. If they are one label, spell them alike."
+            )
+
+
+def note_rounded_identifiers(names: Iterable[str], table: Table) -> None:
+    for name in names:
+        if table[name].dtype.kind == "f" and (table[name].abs() > LARGEST_EXACT).any():
+            table.note(
+                f"{name} holds identifiers above 2**53 as floats, which keep only 16 digits, so different ones may "
+                "have merged. Read the column as text or as nullable integers ('Int64')."
+            )

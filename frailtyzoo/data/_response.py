@@ -5,30 +5,34 @@ import pandas as pd
 
 from frailtyzoo._errors import DataError, listing
 from frailtyzoo._jit import Array
-from frailtyzoo.data._columns import Table, as_labels, as_numbers, rows
-from frailtyzoo.data._expressions import evaluate, parse_expression
+from frailtyzoo.data._columns import Table, as_labels, rows
+from frailtyzoo.data._expressions import evaluate, evaluate_numbers, parse_expression
+from frailtyzoo.data._formula import columns_of
+from frailtyzoo.data._labels import label_key
+from frailtyzoo.data._units import unit_key
 from frailtyzoo.data._value_labels import codes_of
 
 _EVENT_WORDS = {"yes", "y", "true", "t", "dead", "died", "death", "event"}
 _CENSORED_WORDS = {"no", "n", "false", "f", "alive", "censored", "censor"}
 # The tolerance of R's survival package, so that both see the same ties.
-_TIE_TOLERANCE = 1.5e-8
+_TIE_TOLERANCE = float(np.sqrt(np.finfo(float).eps))
 
 
-def read_events(source: str, table: Table, notes: list[str], one_is_censored: bool | None = None) -> tuple[Array, bool]:
+def read_events(source: str, table: Table, one_is_censored: bool | None = None) -> tuple[Array, bool]:
     """1.0 for an event and 0.0 for a censored row, and whether the codes were 1 and 2.
 
     `one_is_censored` carries a fit's coding over to new rows, which may hold one code only.
     """
     codes, levels = as_labels(_zero_one(evaluate(source, table)))
-    words = [level.lower().removesuffix(".0") for level in levels]
+    words = [label_key(level).lower().removesuffix(".0").removesuffix(".") for level in levels]
     one_two = bool(one_is_censored) or (set(words) in ({"1", "2"}, {"2"}))
     if one_two and set(words) <= {"1", "2"}:
         meaning = [word == "2" for word in words]
-        notes.append(
-            f"{source} is coded 1/2 and is read as R reads it: 2 is the event, 1 is censored. "
-            f"To say so, or otherwise, write `{source} == 2` or `{source} == 1` in Surv()."
-        )
+        if one_is_censored is None:
+            table.note(
+                f"{source} is coded 1/2 and is read as R reads it: 2 is the event, 1 is censored. "
+                f"To say so, or otherwise, write `{source} == 2` or `{source} == 1` in Surv()."
+            )
     elif set(words) <= _EVENT_WORDS | _CENSORED_WORDS | {"0", "1"}:
         meaning = [word == "1" or word in _EVENT_WORDS for word in words]
     else:
@@ -53,18 +57,9 @@ def _zero_one(column: pd.Series) -> pd.Series:
 
 def read_times(sources: tuple[str, ...], event: Array, table: Table) -> tuple[Array, Array]:
     """Checked start and stop, with near-ties merged."""
-    times = []
-    for source in sources:
-        label = parse_expression(source).label
-        values = as_numbers(evaluate(source, table), label, table.index)
-        for bad, what in ((~np.isfinite(values), "infinite or undefined"), (values < 0, "negative")):
-            if bad.any():
-                raise DataError(
-                    f"The time {label} is {what} in {rows(table.index, bad)} ({listing(values[bad])}). "
-                    "Correct or remove those rows."
-                )
-        times.append(values)
-    start, stop = merge_ties(*times) if len(times) == 2 else merge_ties(np.zeros(len(table)), times[0])
+    times = [_read_time(source, table) for source in sources]
+    _check_one_unit(sources, table)
+    start, stop = merge_ties(times[0] if len(times) == 2 else np.zeros(len(table)), times[-1])
     if (backwards := stop < start).any():
         raise DataError(
             f"{sources[1]} is before {sources[0]} in {rows(table.index, backwards)} "
@@ -78,12 +73,85 @@ def read_times(sources: tuple[str, ...], event: Array, table: Table) -> tuple[Ar
     return start, stop
 
 
-def merge_ties(start: Array, stop: Array) -> tuple[Array, Array]:
-    """Give times that differ only by rounding the smallest of their values."""
-    values, inverse = np.unique(np.concatenate([start, stop]), return_inverse=True)
-    distinct = np.append(True, np.diff(values) > _TIE_TOLERANCE * values[1:])
+def read_bounds(sources: tuple[str, ...], entry: str | None, table: Table) -> tuple[Array, Array, Array, Array]:
+    """Start, lower, stop and event, from the bounds of ``type="interval2"``.
+
+    Equal bounds are exact. A missing or infinite upper bound is right-censoring, and a missing or zero lower
+    bound is left-censoring.
+    """
+    lower_name, upper_name = (parse_expression(source).label for source in sources)
+    lower = _read_time(sources[0], table, open_end=-np.inf)
+    upper = _read_time(sources[1], table, open_end=np.inf)
+    start = np.zeros(len(table)) if entry is None else _read_time(entry, table)
+    _check_one_unit((*sources, entry or ""), table)
+
+    def refuse(bad: Array, problem: str, remedy: str = "Correct or remove those rows.") -> None:
+        if bad.any():
+            raise DataError(f"{problem} in {rows(table.index, bad)}. {remedy}")
+
+    refuse(
+        np.isnan(lower) & np.isnan(upper),
+        f"There is neither bound, {lower_name} nor {upper_name},",
+        f"Give {lower_name}, the last time seen without the event, or remove those rows.",
+    )
+    event = ~np.isnan(upper)
+    exact = lower == upper
+    lower = np.where(np.isnan(lower) | (lower == 0), start, lower)
+    start, lower, stop = merge_ties(start, lower, np.where(event, upper, lower))
+    for name, bound in ((lower_name, lower), (upper_name, stop)):
+        early = bound < start
+        refuse(early, f"{name} ({listing(bound[early])}) is before the entry {entry} ({listing(start[early])})")
+    crossed = stop < lower
+    refuse(
+        crossed,
+        f"The bounds cross: {upper_name} ({listing(stop[crossed])}) is before {lower_name} ({listing(lower[crossed])})",
+    )
+    refuse(
+        event & (stop == start) & ~(exact & (start == 0)),
+        f"There is an event with no time at risk: {upper_name} equals {entry or 0}",
+    )
+    return start, lower, stop, event.astype(float)
+
+
+def _read_time(source: str, table: Table, open_end: float | None = None) -> Array:
+    """Times of zero or more. A bound may also be missing or at its `open_end`, and is then NaN."""
+    values = evaluate_numbers(source, table)
+    undefined = ~np.isfinite(values)
+    if open_end is not None:
+        values = np.where(values == open_end, np.nan, values)
+        undefined = np.isinf(values)
+    for bad, what in ((undefined, "infinite or undefined"), (values < 0, "negative")):
+        if bad.any():
+            raise DataError(
+                f"The time {parse_expression(source).label} is {what} in {rows(table.index, bad)} "
+                f"({listing(values[bad])}). Correct or remove those rows."
+            )
+    return values
+
+
+def _check_one_unit(sources: tuple[str, ...], table: Table) -> None:
+    names = [columns_of(source)[0] for source in sources if source and parse_expression(source).is_column]
+    measured = table.reading.measured
+    units = {name: measured[name].unit for name in names if name in measured and measured[name].unit}
+    if len(set(map(unit_key, units.values()))) > 1:
+        found = ", ".join(f"{name} in {unit!r}" for name, unit in units.items())
+        raise DataError(f"The times are in different units: {found}. Convert them to one.")
+
+
+def merge_ties(*times: Array) -> list[Array]:
+    """Give times that differ only by rounding the smallest of their values.
+
+    As in R's aeqSurv, neighbours are one time if they differ by at most 1.5e-8, absolutely or relative to the
+    mean of the distinct times. Unlike R, the scale stops at 100 times the median, so that neither a tiny unit
+    nor one huge time merges all the others.
+    """
+    values, inverse = np.unique(np.concatenate(times), return_inverse=True)
+    if not len(values):
+        return list(times)
+    scale = min(max(float(values.mean()), 1.0), 100 * float(np.median(values)))
+    distinct = np.append(True, np.diff(values) > _TIE_TOLERANCE * scale)
     merged = values[distinct][np.cumsum(distinct) - 1][inverse]
-    return merged[: len(start)], merged[len(start) :]
+    return np.split(merged, np.cumsum([len(own) for own in times])[:-1])
 
 
 def gap_origins(start: Array, stop: Array, event: Array, subject: Array, index: pd.Index) -> Array:
@@ -96,7 +164,8 @@ def gap_origins(start: Array, stop: Array, event: Array, subject: Array, index: 
     same = subject[order][1:] == subject[order][:-1]
     overlap = same & (start[order][1:] < stop[order][:-1])
     if overlap.any():
-        earlier, later = order[:-1][overlap], order[1:][overlap]
+        earlier = order[:-1][overlap]
+        later = order[1:][overlap]
         raise DataError(
             f"Rows of one subject overlap in time: {rows(index, np.union1d(earlier, later))}. The first pair is "
             f"({start[earlier[0]]:g}, {stop[earlier[0]]:g}] and ({start[later[0]]:g}, {stop[later[0]]:g}]. "

@@ -7,9 +7,9 @@ import pandas as pd
 
 from frailtyzoo._errors import DataError, check_between, listing, warn
 from frailtyzoo._jit import Array
-from frailtyzoo.data._columns import Table, as_frame, as_labels, as_numbers, rows
+from frailtyzoo.data._columns import Table, as_frame, as_labels, rows
 from frailtyzoo.data._design import labels_of
-from frailtyzoo.data._expressions import evaluate
+from frailtyzoo.data._expressions import evaluate_numbers
 from frailtyzoo.data._formula import columns_of
 
 _ADDED = ["process", "episode", "start", "stop", "event"]
@@ -29,19 +29,21 @@ class _Subjects:
         if (varies := ends != ends[first][self.codes]).any():
             raise DataError(f"{end} differs between rows of one subject: {rows(table.index, varies)}.")
         frame = as_frame(data)
-        others = [name for name in frame.columns if name not in used]
+        spelt = [table.spelling(name) for name in used]
+        others = [name for name in frame.columns if name not in spelt]
         varying = [
             name for name in others if ((codes := pd.factorize(frame[name])[0]) != codes[first][self.codes]).any()
         ]
         if varying:
             warn(f"These columns vary within a subject, and are left out of the spells: {listing(varying)}.")
-        self.ends, self.covariates = (ends[first], frame.iloc[first][[name for name in others if name not in varying]])
+        self.ends = ends[first]
+        self.covariates = frame.iloc[first][[name for name in others if name not in varying]]
         if clash := [name for name in _ADDED if name in self.covariates]:
             raise DataError(f"The spells have columns named {listing(clash)} of their own. Rename yours.")
 
     def times(self, source: str) -> Array:
         source = f"`{source}`" if source in self.table else source
-        return as_numbers(evaluate(source, self.table), source, self.table.index)
+        return evaluate_numbers(source, self.table)
 
     def in_order(self, times: Array, wanted: Array) -> list[Array]:
         """Each subject's wanted rows, by time."""
@@ -49,6 +51,8 @@ class _Subjects:
         return np.split(order, np.searchsorted(self.codes[order], np.arange(1, len(self.ends))))
 
     def frame(self, spells: list[tuple[int, str, int, float, float, int]]) -> pd.DataFrame:
+        for note in self.table.reading.notes:
+            warn(note)
         made = pd.DataFrame(spells, columns=["subject", *_ADDED])
         return pd.concat([self.covariates.iloc[made["subject"]].reset_index(drop=True), made[_ADDED]], axis=1)
 
@@ -84,7 +88,9 @@ def spells_from_events(log: Any, *, subject: Any, time: str, process: str, end: 
     [3.0, 9.0, 5.0, 9.0]
     """
     subjects = _Subjects(log, subject, end, [*_columns(log, time), process])
-    times, (kinds, names), index = (subjects.times(time), as_labels(subjects.table[process]), subjects.table.index)
+    times = subjects.times(time)
+    kinds, names = as_labels(subjects.table[process])
+    index = subjects.table.index
     if (bad := (kinds < 0) != np.isnan(times)).any():
         raise DataError(f"An event needs both {time} and {process}, but one is missing in {rows(index, bad)}.")
     if (bad := (times <= 0) | (times > subjects.ends[subjects.codes])).any():
@@ -126,12 +132,17 @@ def spells_from_episodes(
     """
     check_between("washout", washout, -1e-300, np.inf)
     subjects = _Subjects(episodes, subject, end, _columns(episodes, begin, finish))
-    begins, finishes, index = subjects.times(begin), subjects.times(finish), subjects.table.index
+    begins = subjects.times(begin)
+    finishes = subjects.times(finish)
+    index = subjects.table.index
     if (bad := (finishes < begins) | (np.isnan(begins) & ~np.isnan(finishes))).any():
         raise DataError(f"{begin} is missing or after {finish} in {rows(index, bad)}. Correct or remove those rows.")
-    spells, merged, late = [], [], []
+    spells = []
+    merged = []
+    late = []
     for code, own in enumerate(subjects.in_order(begins, ~np.isnan(begins))):
-        last, courses = subjects.ends[code], list[list[float]]()
+        last = subjects.ends[code]
+        courses: list[list[float]] = []
         for row in own:
             until = np.inf if np.isnan(finishes[row]) else finishes[row]
             if begins[row] > last:
@@ -141,7 +152,8 @@ def spells_from_episodes(
                 merged.append(row)
             else:
                 courses.append([begins[row], until])
-        now, count = 0.0, 1
+        now = 0.0
+        count = 1
         for first, until in courses:
             if first > now:
                 spells.append((code, "onset", count, now, first, 1))

@@ -2,29 +2,42 @@
 
 import dataclasses
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from frailtyzoo._errors import DataError, FormulaError, check_choice, nearest, warn
+from frailtyzoo._errors import DataError, FormulaError, check_choice, warn
 from frailtyzoo._jit import Array
-from frailtyzoo.data._columns import Table, as_labels, label_text, rows
-from frailtyzoo.data._design import Column, Design, Grouping, Rows, code_terms, labels_of, learn_variable
-from frailtyzoo.data._expressions import evaluate
-from frailtyzoo.data._formula import Atom, Formula, Term, columns_of, parse_formula, parse_terms, term_label
-from frailtyzoo.data._identify import check_clusters, estimable_columns, note_separation
-from frailtyzoo.data._response import gap_origins, merge_ties, read_events, read_times
+from frailtyzoo.data._coding import code_terms, learn_grouping, learn_variable
+from frailtyzoo.data._columns import Table
+from frailtyzoo.data._design import Design, Rows, Variable, labels_of
+from frailtyzoo.data._expressions import parse_expression
+from frailtyzoo.data._follow_up import Absent, FollowUp, follow_up, weights_source
+from frailtyzoo.data._formula import Formula, Term, columns_of, expand_dot, parse_formula
+from frailtyzoo.data._identify import (
+    RiskSets,
+    check_clusters,
+    estimable_columns,
+    note_lookalikes,
+    note_rounded_identifiers,
+    note_separation,
+)
+from frailtyzoo.data._processes import idle_rows, split_by_process, terms_by_process
 
 
 @dataclass(frozen=True)
 class SurvivalData:
-    """Rows at risk on (start, stop], in the user's unit and on the model's clock.
+    """Rows at risk from `start`, in the user's unit and on the model's clock.
+
+    A row with `event` 1 has it in (lower, stop]: exactly at stop if lower = stop, and left-censored if
+    lower = start. A row with `event` 0 is right-censored at lower = stop. A row counts `weight` times.
 
     `frame` is a copy of the same rows of the user's table. `origin` is the calendar time at which a row's
-    clock read zero, and `subject` numbers the subjects where they are known.
+    clock read zero. `subject` numbers the subjects where they are known, and `robust` the clusters of
+    ``cluster()``.
     """
 
     design: Design
@@ -36,37 +49,96 @@ class SurvivalData:
     subject: Array | None
     frame: pd.DataFrame
     notes: tuple[str, ...] = ()
+    _: KW_ONLY
+    lower: Array
+    weight: Array
+    robust: Array | None = None
 
     def __len__(self) -> int:
         return len(self.stop)
 
     def take(self, where: Array) -> "SurvivalData":
-        subject = None if self.subject is None else self.subject[where]
-        times = (self.start[where], self.stop[where], self.event[where], self.origin[where])
-        return SurvivalData(self.design, self.rows.take(where), *times, subject, self.frame.iloc[where])
+        return SurvivalData(
+            self.design,
+            self.rows.take(where),
+            self.start[where],
+            self.stop[where],
+            self.event[where],
+            self.origin[where],
+            None if self.subject is None else self.subject[where],
+            self.frame.iloc[where],
+            lower=self.lower[where],
+            weight=self.weight[where],
+            robust=None if self.robust is None else self.robust[where],
+        )
+
+    @property
+    def intervals(self) -> Array:
+        """The rows whose event is known only to lie in an interval."""
+        return self.lower < self.stop
+
+    @property
+    def weighted(self) -> bool:
+        return bool((self.weight != 1).any())
+
+    @cached_property
+    def midpoints(self) -> Array:
+        """Each row's end, or the middle of its interval: for knots, scales and starting values only."""
+        return self.stop - (self.stop - self.lower) / 2
 
     @cached_property
     def event_times(self) -> Array:
-        return np.sort(self.stop[self.event == 1])
+        """The events' `midpoints` in order, one for each row whatever its weight."""
+        return np.sort(self.midpoints[self.event == 1])
+
+    @cached_property
+    def event_weights(self) -> Array:
+        """The weight of each of the `event_times`."""
+        return self.weight[self.event == 1][np.argsort(self.midpoints[self.event == 1], kind="stable")]
+
+    @cached_property
+    def event_count(self) -> float:
+        return float(self.event @ self.weight)
+
+    def event_quantiles(
+        self, shares: Any, method: Literal["linear", "higher", "nearest", "inverted_cdf"] = "linear"
+    ) -> Array:
+        """NumPy's quantiles of the event times, as if each row were repeated by its weight."""
+        if not self.weighted:
+            return np.quantile(self.event_times, shares, method=method)
+        repeats = np.cumsum(self.event_weights / min(self.event_weights.min(), 1.0))
+
+        def ranked(rank: Array) -> Array:
+            return self.event_times[np.searchsorted(repeats, rank, side="right").clip(0, len(repeats) - 1)]
+
+        if method == "inverted_cdf":
+            return ranked(np.ceil(np.asarray(shares) * repeats[-1]) - 1)
+        rank = np.asarray(shares) * (repeats[-1] - 1)
+        if method != "linear":
+            return ranked(np.ceil(rank) if method == "higher" else np.round(rank))
+        below = ranked(np.floor(rank))
+        return below + (ranked(np.ceil(rank)) - below) * (rank - np.floor(rank))
 
     @cached_property
     def information(self) -> Array:
-        """Each row's weight in means and spreads: its event plus its Nelson-Aalen expected events.
+        """Each row's share in means and spreads: its event plus its Nelson-Aalen expected events, times its weight.
 
         Unlike a count of rows, it does not change when a row is split in time; unlike time at risk, it has
         no unit and no outliers.
         """
-        times, deaths = np.unique(self.event_times, return_counts=True)
+        times, where = np.unique(self.event_times, return_inverse=True)
+        deaths = np.bincount(where, self.event_weights, len(times))
         entered = np.searchsorted(times, self.start, side="right") * (self.start > 0)
-        left = np.searchsorted(times, self.stop, side="right")
-        changes = np.bincount(entered, minlength=len(times) + 1) - np.bincount(left, minlength=len(times) + 1)
-        cumulative = np.append(0.0, np.cumsum(deaths / np.cumsum(changes)[:-1]))
-        return self.event + cumulative[left] - cumulative[entered]
+        left = np.searchsorted(times, self.midpoints, side="right")
+        changes = np.bincount(entered, self.weight, len(times) + 1) - np.bincount(left, self.weight, len(times) + 1)
+        at_risk = np.maximum(np.cumsum(changes)[:-1], deaths)
+        cumulative = np.append(0.0, np.cumsum(deaths / at_risk))
+        return self.weight * (self.event + cumulative[left] - cumulative[entered])
 
     @cached_property
     def landmarks(self) -> Array:
         """Event times at evenly spaced quantiles."""
-        return np.quantile(self.event_times, np.linspace(0, 1, 65))
+        return self.event_quantiles(np.linspace(0, 1, 65))
 
     @cached_property
     def offset_centre(self) -> float:
@@ -75,33 +147,28 @@ class SurvivalData:
     @cached_property
     def crude_rate(self) -> float:
         """Events over time at risk, up to the time of nine events in ten, so that one huge time does not count."""
-        end = np.quantile(self.event_times, 0.9, method="higher") or self.stop.max()
-        exposure = (np.minimum(self.stop, end) - np.minimum(self.start, end)) @ np.exp(
-            self.rows.offset - self.offset_centre
-        )
+        end = self.event_quantiles(0.9, "higher") or self.stop.max()
+        at_risk = np.minimum(self.midpoints, end) - np.minimum(self.start, end)
+        exposure = (self.weight * at_risk) @ np.exp(self.rows.offset - self.offset_centre)
         if not exposure > 0:
             raise DataError("There is no time at risk: every time is zero.")
-        return float(np.sum(self.event_times <= end) / exposure)
+        return float(self.event_weights[self.event_times <= end].sum() / exposure)
 
     @cached_property
     def spells(self) -> int:
-        """The number of rows, where a row that was split in time counts once."""
-        times, entries = np.unique(self.start[self.start > 0], return_counts=True)
-        exits = np.sort(self.stop[self.event == 0])
-        return len(self) - int(
-            np.minimum(entries, np.searchsorted(exits, times, "right") - np.searchsorted(exits, times)).sum()
-        )
+        """The number of rows by their weights, where a row that was split in time counts once."""
+        times, where = np.unique(np.append(self.start, self.stop), return_inverse=True)
+        entries = np.bincount(where[: len(self)], self.weight * (self.start > 0), len(times))
+        exits = np.bincount(where[len(self) :], self.weight * (self.event == 0), len(times))
+        return max(round(float(self.weight.sum() - np.minimum(entries, exits).sum())), 1)
 
     @property
     def units(self) -> Array:
-        """Codes of the first grouping's clusters; else of the subjects; else each row is its own."""
-        return (
-            self.rows.clusters[0]
-            if self.rows.clusters
-            else np.arange(len(self))
-            if self.subject is None
-            else self.subject
-        )
+        """Codes of the first grouping's clusters; else of ``cluster()``; else of the subjects; else of the rows."""
+        for codes in (*self.rows.clusters, self.robust, self.subject):
+            if codes is not None:
+                return codes
+        return np.arange(len(self))
 
     def centre_and_scale(self, x: Array) -> tuple[Array, Array]:
         weights = self.information / self.information.sum()
@@ -120,141 +187,144 @@ def read_survival(
     subject: str | None = None,
     process: str | None = None,
     covariates: Mapping[str, str] | None = None,
+    weights: str | None = None,
+    risk_sets: bool = False,
 ) -> SurvivalData:
-    """Check a table against the input contract and learn its coding."""
+    """Check a table against the input contract and learn its coding.
+
+    `risk_sets` is for Cox's baseline, which absorbs any function of time: a column must then vary within the
+    risk sets.
+    """
     check_choice("missing", missing, ("drop", "raise"))
-    notes: list[str] = []
     table = Table(data)
     if not len(table):
         raise DataError("data has no rows.")
+    weights = weights_source(weights, table)
+    formula = expand_dot(formula, table.names, [*columns_of(weights or ""), *filter(None, (subject, process))])
     process_source = () if process is None else (f"`{process}`",)
+    strata = (*process_source, *formula.strata)
     subject_sources = _subject_sources(formula, subject, clock, table)
-    atoms = {atom.label: atom for term in _all_terms(formula) for atom in term}
-    by_process = _terms_by_process(formula, table, process_source, covariates)
-    idle = {label: _idle_rows(label, by_process, table, process_source) for label in atoms}
+    identifiers = (*(source for term in formula.random for source in term.groups), *formula.robust, *subject_sources)
+    slopes = [slope for term in formula.random for slope in term.slopes]
+    atoms = {atom.label: atom for term in (*formula.terms, *slopes) for atom in term}
+    by_process = terms_by_process(formula, table, process_source, covariates)
+    idle = {label: idle_rows(label, by_process, table, process_source) for label in atoms}
 
-    timing = columns_of(*formula.response, *subject_sources, *process_source)
-    groups = [source for term in formula.random for source in term.groups]
-    absent = table.missing(columns_of(*formula.response, *subject_sources, *process_source, *groups))
-    absent |= table.missing(columns_of(*formula.strata, *formula.offsets))
+    absent = Absent(table)
+    absent.add((*identifiers, *strata, *formula.offsets))
     for label, atom in atoms.items():
-        for name, where in table.missing(columns_of(atom.source)).items():
-            absent[name] = absent.get(name, np.False_) | (where & ~idle[label])
-    follow = _follow_up(formula, table, absent, timing, missing, clock, (*subject_sources, *process_source), notes)
+        absent.add([atom.source], idle[label])
+    owner = (*subject_sources, *process_source)
+    follow = follow_up(formula, table, absent, missing=missing, clock=clock, clock_owner=owner, weights=weights)
     table = table.take(follow.kept)
     if not follow.event.any():
         raise DataError(f"There are no events: {formula.response[-1]} marks every row as censored. Check its coding.")
 
-    variables = {
-        label: learn_variable(
-            atom, table.take(np.flatnonzero(~idle[label][follow.kept])) if idle[label].any() else table, notes
-        )
-        for label, atom in atoms.items()
-    }
-    terms = _varying_terms(formula.terms, variables, notes)
+    variables = {}
+    for label, atom in atoms.items():
+        used = np.flatnonzero(~idle[label][follow.kept])
+        variables[label] = learn_variable(atom, table.take(used), follow.weight[used])
+    terms, absorbed = _varying_terms(formula, variables, table)
     design = Design(
         formula.text,
         variables,
         tuple(tuple(atom.label for atom in term) for term in terms),
-        tuple(code_terms(terms, variables)),
+        tuple(code_terms(terms, variables, absorbed=absorbed)),
         formula.offsets,
-        (*process_source, *formula.strata),
-        labels_of((*process_source, *formula.strata), table)[1] if process_source or formula.strata else ("",),
-        tuple(_grouping(term, variables, table) for term in formula.random),
+        strata,
+        labels_of(strata, table)[1] if strata else ("",),
+        tuple(learn_grouping(term, variables, table) for term in formula.random),
         one_is_censored=follow.one_is_censored,
         clock=clock,
         subject=subject_sources,
+        weights=weights,
+        robust_sources=formula.robust,
     )
     if process is not None:
-        design = _split_by_process(design, process, by_process, terms, table, notes)
-    coded = design.encode(table)
-    keep = estimable_columns(design, coded, notes)
-    design = dataclasses.replace(design, columns=tuple(c for c, kept in zip(design.columns, keep, strict=True) if kept))
-    coded = dataclasses.replace(coded, x=np.ascontiguousarray(coded.x[:, keep]))
-    note_separation(design, coded, follow.stop, follow.event, notes)
-    for grouping, codes in zip(design.groupings, coded.clusters, strict=True):
-        check_clusters(grouping, codes, notes)
-    for note in notes:
+        design = split_by_process(design, process, by_process, terms, table, absorbed)
+    design, coded = _identified(design, table, follow, risk_sets)
+
+    sources = (*(atom.source for atom in atoms.values()), *identifiers, *strata, *formula.offsets)
+    # Event words are read in any case, unless an expression compares them.
+    compared = [source for source in formula.outcome_sources if not parse_expression(source).is_column]
+    note_lookalikes(columns_of(*sources, *compared), table)
+    note_rounded_identifiers(columns_of(*identifiers), table)
+    types = {name: table.type_of(name) for name in columns_of(*sources, *formula.outcome_sources, weights or "")}
+    design = dataclasses.replace(design, types=types, learnt=dict(table.reading.learnt))
+    for note in table.reading.notes:
         warn(note)
-    return follow.with_rows(design, coded, table, tuple(notes))
+    return _assemble(design, coded, follow, table, tuple(table.reading.notes))
 
 
 def read_like(design: Design, data: Any, argument: str, clusters: bool = True) -> SurvivalData:
-    """Read rows with their outcomes in a fit's own coding."""
+    """Read rows with their outcomes in a fit's own coding. They need not have its weights, subjects or cluster()."""
     formula = parse_formula(design.formula)
-    table = Table(data, argument)
-    process = () if design.process is None else (design.variables[design.process].source,)
-    subject = design.subject if all(name in table for name in columns_of(*design.subject)) else ()
-    timing = columns_of(*formula.response, *subject, *process)
-    optional = {label for label, _ in design.unused}
-    sources = [item.source for label, item in design.variables.items() if label not in optional]
-    sources += [source for grouping in design.groupings for source in grouping.sources if clusters]
-    absent = table.missing((*timing, *columns_of(*sources, *design.offsets, *design.strata_sources)))
-    notes: list[str] = []
-    follow = _follow_up(
-        formula, table, absent, timing, "drop", design.clock, (*subject, *process), notes, design.one_is_censored
+    table = design.as_fitted(Table(data, argument))
+
+    def if_present(*sources: str) -> tuple[str, ...]:
+        return sources if all(name in table for name in columns_of(*sources)) else ()
+
+    design = dataclasses.replace(
+        design,
+        subject=if_present(*design.subject),
+        robust_sources=if_present(*design.robust_sources),
+        weights=design.weights if if_present(design.weights or "") else None,
     )
-    for note in notes:
-        if "dropped" in note:
-            warn(note)
+    process = () if design.process is None else (design.variables[design.process].source,)
+    optional = {label for label, _ in design.unused}
+    absent = Absent(table)
+    absent.add(item.source for label, item in design.variables.items() if label not in optional)
+    absent.add(source for grouping in design.groupings for source in grouping.sources if clusters)
+    absent.add((*design.offsets, *design.strata_sources, *design.robust_sources))
+    follow = follow_up(
+        formula,
+        table,
+        absent,
+        missing="drop",
+        clock=design.clock,
+        clock_owner=(*design.subject, *process),
+        weights=design.weights,
+        one_is_censored=design.one_is_censored,
+    )
     table = table.take(follow.kept)
-    return follow.with_rows(dataclasses.replace(design, subject=subject), design.encode(table, clusters), table, ())
+    coded = design.code(table, clusters)
+    for note in table.reading.notes:
+        warn(note)
+    return _assemble(design, coded, follow, table, ())
 
 
-@dataclass(frozen=True)
-class _FollowUp:
-    kept: Array
-    start: Array
-    stop: Array
-    event: Array
-    origin: Array
-    one_is_censored: bool
-
-    def with_rows(self, design: Design, coded: Rows, table: Table, notes: tuple[str, ...]) -> SurvivalData:
-        subject = labels_of(design.subject, table)[0] if design.subject else None
-        return SurvivalData(design, coded, self.start, self.stop, self.event, self.origin, subject, table.frame, notes)
-
-
-def _follow_up(
-    formula: Formula,
-    table: Table,
-    absent: dict[str, Array],
-    timing: tuple[str, ...],
-    missing: str,
-    clock: str,
-    clock_owner: tuple[str, ...],
-    notes: list[str],
-    one_is_censored: bool | None = None,
-) -> _FollowUp:
-    incomplete = np.logical_or.reduce([np.zeros(len(table), dtype=bool), *absent.values()])
-    if incomplete.any():
-        counts = ", ".join(f"{name}: {where.sum()}" for name, where in absent.items() if where.any())
-        found = (
-            f"{incomplete.sum()} of {len(table)} rows have missing values ({counts}; {rows(table.index, incomplete)})"
-        )
-        if missing == "raise" or incomplete.all():
-            raise DataError(f"{found}. Fill them in or remove them.")
-        notes.append(f"{found} and are dropped. To refuse them instead, pass missing='raise'.")
-
-    # A row that lacks only a covariate still restarts its subject's clock.
-    timed = np.flatnonzero(~np.logical_or.reduce([np.zeros(len(table), dtype=bool), *(absent[n] for n in timing)]))
-    known = table.take(timed) if len(timed) < len(table) else table
-    event, one_two = read_events(formula.response[-1], known, notes, one_is_censored)
-    start, stop = read_times(formula.response[:-1], event, known)
-    empty = (start == stop) & (event == 0)
-    if empty.any():
-        notes.append(f"Censored with no time at risk, and dropped: {rows(known.index, empty)}.")
-    origin = np.zeros(len(timed))
-    if clock == "gap" and len(formula.response) == 3:
-        owner = labels_of(clock_owner, known)[0] if clock_owner else np.zeros(len(known), dtype=np.int64)
-        origin[~empty] = gap_origins(start[~empty], stop[~empty], event[~empty], owner[~empty], known.index[~empty])
-        start, stop = merge_ties(start - origin, stop - origin)
-    use = ~empty & ~incomplete[timed]
-    return _FollowUp(timed[use], start[use], stop[use], event[use], origin[use], one_two)
+def _assemble(design: Design, coded: Rows, follow: FollowUp, table: Table, notes: tuple[str, ...]) -> SurvivalData:
+    return SurvivalData(
+        design,
+        coded,
+        follow.start,
+        follow.stop,
+        follow.event,
+        follow.origin,
+        labels_of(design.subject, table)[0] if design.subject else None,
+        table.frame,
+        notes,
+        lower=follow.lower,
+        weight=follow.weight,
+        robust=labels_of(design.robust_sources, table)[0] if design.robust_sources else None,
+    )
 
 
-def _all_terms(formula: Formula) -> list[Term]:
-    return [*formula.terms, *(slope for term in formula.random for slope in term.slopes)]
+def _identified(design: Design, table: Table, follow: FollowUp, risk_sets: bool) -> tuple[Design, Rows]:
+    """The design and the coded rows, without the columns that the data cannot identify."""
+    notes = table.reading.notes
+    coded = design.code(table)
+    sets = RiskSets.of(follow, coded.stratum)
+    keep = estimable_columns(design, coded, sets if risk_sets else None, notes)
+    design = dataclasses.replace(design, columns=tuple(c for c, kept in zip(design.columns, keep, strict=True) if kept))
+    coded = dataclasses.replace(coded, x=np.ascontiguousarray(coded.x[:, keep]))
+    note_separation(design, coded, follow, sets, notes)
+    for grouping, codes in zip(design.groupings, coded.clusters, strict=True):
+        check_clusters(grouping, codes, notes)
+    if design.robust_sources and len(labels_of(design.robust_sources, table)[1]) < 2:
+        term = f"cluster({', '.join(design.robust_sources)})"
+        raise DataError(f"{term} has one cluster only, and a sandwich error needs many. Remove it.")
+    return design, coded
 
 
 def _subject_sources(formula: Formula, subject: str | None, clock: str, table: Table) -> tuple[str, ...]:
@@ -262,95 +332,26 @@ def _subject_sources(formula: Formula, subject: str | None, clock: str, table: T
         # Subjects are often numbered afresh in each centre.
         nested = [term.groups for term in formula.random if columns_of(term.groups[-1]) == (subject,)]
         return nested[0] if nested else (f"`{subject}`",)
-    if clock != "gap" or (not formula.random and len(formula.response) == 2):
+    if clock != "gap" or (not formula.random and not formula.has_entry):
         return ()
-    if not formula.random:
+    groupings = [term.groups for term in formula.random] + ([formula.robust] if formula.robust else [])
+    if not groupings:
         raise FormulaError("The gap clock needs to know the subjects. Add a frailty, (1 | id), or pass subject='id'.")
-    return max(
-        (term.groups for term in formula.random), key=lambda groups: (len(labels_of(groups, table)[1]), len(groups))
-    )
+    return max(groupings, key=lambda groups: (len(labels_of(groups, table)[1]), len(groups)))
 
 
-def _varying_terms(terms: tuple[Term, ...], variables: dict[str, Any], notes: list[str]) -> tuple[Term, ...]:
+def _varying_terms(
+    formula: Formula, variables: dict[str, Variable], table: Table
+) -> tuple[tuple[Term, ...], tuple[str, ...]]:
+    """The terms that need columns, and the labels of the strata whose own term the baseline absorbs."""
     for label, variable in variables.items():
         if variable.constant:
-            notes.append(f"{label} is constant, and is dropped with its interactions.")
-    return tuple(term for term in terms if not any(variables[atom.label].constant for atom in term))
-
-
-def _grouping(term: Any, variables: dict[str, Any], table: Table) -> Grouping:
-    slopes = tuple(slope for slope in term.slopes if not any(variables[atom.label].constant for atom in slope))
-    columns = [*([Column("1", (), ())] if term.intercept else []), *code_terms(slopes, variables, term.intercept)]
-    if not columns:
-        raise DataError(f"The slopes on {term.name} are all constant. Write (1 | {term.name}).")
-    levels = labels_of(term.groups, table)[1]
-    numbers = len(term.groups) == 1 and evaluate(term.groups[0], table).dtype.kind in "iuf"
-    numbered = numbers and all(level.lstrip("-").isdigit() and len(level) < 19 for level in levels)
-    return Grouping(term.name, term.groups, levels, tuple(columns), numbered)
-
-
-def _terms_by_process(
-    formula: Formula, table: Table, process: tuple[str, ...], covariates: Mapping[str, str] | None
-) -> dict[str, set[frozenset[str]]]:
-    """The terms of each process whose covariates the user narrowed."""
-    if not covariates:
-        return {}
-    if not process:
-        raise FormulaError("covariates= chooses terms for each process, so it needs process=.")
-    levels = labels_of(process, table)[1]
-    offered = {frozenset(atom.label for atom in term) for term in formula.terms}
-    chosen = {}
-    for name, text in covariates.items():
-        check_choice("A key of covariates", label_text(name), levels)
-        terms = {frozenset(atom.label for atom in term): term for term in parse_terms(text)}
-        for key, term in terms.items():
-            if key not in offered:
-                choices = nearest(term_label(term), map(term_label, formula.terms))
-                raise FormulaError(f"covariates[{name!r}] has {term_label(term)}, which the formula lacks. {choices}")
-        chosen[label_text(name)] = set(terms)
-    return chosen
-
-
-def _idle_rows(label: str, chosen: dict[str, set[frozenset[str]]], table: Table, process: tuple[str, ...]) -> Array:
-    """The rows of the processes that do not use a variable."""
-    names = [name for name, terms in chosen.items() if not any(label in term for term in terms)]
-    if not names:
-        return np.zeros(len(table), dtype=bool)
-    codes, levels = as_labels(evaluate(process[0], table))
-    if len(names) == len(levels):
-        raise FormulaError(f"covariates= leaves {label} out of every process. Remove it from the formula.")
-    return np.isin(codes, [levels.index(name) for name in names])
-
-
-def _split_by_process(
-    design: Design,
-    process: str,
-    chosen: dict[str, set[frozenset[str]]],
-    terms: tuple[Term, ...],
-    table: Table,
-    notes: list[str],
-) -> Design:
-    """Give each process its own coefficients and its own frailties."""
-    if any(process in columns_of(variable.source) for variable in design.variables.values()):
-        raise FormulaError(
-            f"{process} names the process, so each term already differs by it. Remove it from the formula."
-        )
-    variable = learn_variable(Atom(process, "C", f"`{process}`"), table, notes)
-    columns: list[Column] = []
-    unused: list[tuple[str, int]] = []
-    for code, name in enumerate(variable.levels):
-        own = tuple(term for term in terms if name not in chosen or frozenset(a.label for a in term) in chosen[name])
-        for column in code_terms(own, design.variables):
-            columns.append(Column(f"{name}.{column.name}", (process, *column.variables), (code, *column.levels)))
-        unused += [
-            (label, code) for label in design.variables if name in chosen and not any(label in t for t in chosen[name])
-        ]
-    indicators = tuple(Column(name, (process,), (code,)) for code, name in enumerate(variable.levels))
-    return dataclasses.replace(
-        design,
-        variables=design.variables | {process: variable},
-        columns=tuple(columns),
-        groupings=tuple(dataclasses.replace(grouping, columns=indicators) for grouping in design.groupings),
-        process=process,
-        unused=tuple(unused),
-    )
+            table.note(f"{label} is constant, and is dropped with its interactions.")
+    terms = []
+    absorbed = list(formula.absorbed)
+    for term in formula.terms:
+        if all(atom.role == "strata" for atom in term):
+            absorbed += [atom.label for atom in term]
+        elif not any(variables[atom.label].constant for atom in term):
+            terms.append(term)
+    return tuple(terms), tuple(absorbed)

@@ -110,7 +110,8 @@ class AdditiveFrailty(Estimated):
             raise FormulaError(
                 "A gamma frailty is shared by one grouping, (1 | g). Other structures need frailty='lognormal'."
             )
-        read = read_survival(with_group_variances(parsed, covariance), data, missing=missing, subject=subject)
+        parsed = with_group_variances(parsed, covariance)
+        read = read_survival(parsed, data, missing=missing, subject=subject, risk_sets=True)
         self._data, self._structures = structures_of(read, covariance)
         self._ties, self._effects = ties, Effects(self._data, self._structures, frailty)
         self._centre, self._scale = read.centre_and_scale(read.rows.x)

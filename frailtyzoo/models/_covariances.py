@@ -1,6 +1,7 @@
 """From ``covariance=`` and the formula's frailty terms to their structures."""
 
 import dataclasses
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,12 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import pdist, squareform
 
-from frailtyzoo._errors import DataError, FormulaError, check_choice, listing
+from frailtyzoo._errors import DataError, FormulaError, check_choice, listing, warn
 from frailtyzoo._jit import Array
 from frailtyzoo._resources import require_memory
-from frailtyzoo.data._columns import Table, label_text
+from frailtyzoo.data._columns import Reading, Table, is_text
 from frailtyzoo.data._design import Grouping, finite_numbers
+from frailtyzoo.data._expressions import evaluate
 from frailtyzoo.data._formula import Atom, Formula
+from frailtyzoo.data._frames import plain_column
+from frailtyzoo.data._labels import label_text, positions
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.estimators._structures import Structure
 from frailtyzoo.models._specifications import AR1, GroupVariances, Spatial
@@ -53,28 +57,65 @@ def _known_matrix(frame: Any, grouping: Grouping) -> Array:
             f"{where} must be a data frame with the clusters as its index and columns, or AR1, Spatial or "
             "GroupVariances."
         )
-    positions = []
+    places = []
     for side, labels in (("index", frame.index), ("columns", frame.columns)):
-        known = pd.Index([label_text(label) for label in labels])
+        known = pd.Index([label_text(label) for label in plain_column(pd.Series(labels.to_flat_index()))])
         if not known.is_unique:
             raise DataError(f"{where} repeats {listing(known[known.duplicated()])} in its {side}.")
-        positions.append(known.get_indexer(list(grouping.levels)))
-        if (positions[-1] < 0).any():
+        places.append(positions(grouping.levels, list(known)))
+        if (places[-1] < 0).any():
             raise DataError(
-                f"{where} lacks the clusters {listing(np.array(grouping.levels)[positions[-1] < 0])} in its {side}."
+                f"{where} lacks the clusters {listing(np.array(grouping.levels)[places[-1] < 0])} in its {side}."
             )
     matrix = (
-        frame.iloc[positions[0], positions[1]]
-        .apply(pd.to_numeric, errors="coerce")
-        .to_numpy(dtype=float, na_value=np.nan)
+        frame.iloc[places[0], places[1]].apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     )
     if not np.isfinite(matrix).all() or not np.allclose(matrix, matrix.T, atol=1e-6) or (np.diag(matrix) <= 0).any():
         raise DataError(f"{where} must be a symmetric matrix of numbers with a positive diagonal.")
     return (matrix + matrix.T) / 2
 
 
+def _steps(grouping: Grouping, data: SurvivalData) -> Array:
+    """Each cluster's place on AR(1)'s axis.
+
+    Whole numbers are the steps, also inside labels that differ only by one, as "wk1" to "wk40" do. Other labels
+    take a step each: in the order of numbers, dates or a categorical, or else with their digits read as numbers.
+    """
+    levels = grouping.levels
+    table = Table(data.frame, reading=Reading(learnt=dict(data.design.learnt or {})))
+    columns = [evaluate(source, table) for source in grouping.sources]
+    in_order = np.arange(float(len(levels)))
+    categoricals = [column for column in columns if isinstance(column.dtype, pd.CategoricalDtype)]
+    if any(column.cat.ordered for column in categoricals):
+        return in_order
+    pieces = [re.split(r"(\d+)", level) for level in levels]
+    if all(re.fullmatch(r"-?\d+", level) for level in levels):
+        numbers = [int(level) for level in levels]
+    elif not any(map(is_text, columns)) or pd.to_numeric(pd.Series(levels), errors="coerce").notna().all():
+        return in_order
+    elif all(len(own) == 3 and own[::2] == pieces[0][::2] for own in pieces):
+        numbers = [int(own[1]) for own in pieces]
+    else:
+        numbers = []
+    if len(set(numbers)) == len(levels):
+        first = min(numbers)
+        return np.array([number - first for number in numbers], dtype=float)
+    if categoricals and list(levels) != sorted(levels):
+        return in_order
+    keys = [[int(piece) if k % 2 else piece for k, piece in enumerate(own)] for own in pieces]
+    order = sorted(range(len(levels)), key=keys.__getitem__)
+    if not all(re.match(r"\d{4}\D", level) for level in levels):
+        warn(
+            f"AR1 takes the clusters of {grouping.name} in the order {listing(levels[k] for k in order)}. "
+            "To say otherwise, or that this is right, number them or make them an ordered categorical."
+        )
+    return np.argsort(order).astype(float)
+
+
 def _structure(data: SurvivalData, g: int, spec: Any) -> Structure:
-    grouping, codes, z = data.design.groupings[g], data.rows.clusters[g], data.rows.slopes[g]
+    grouping = data.design.groupings[g]
+    codes = data.rows.clusters[g]
+    z = data.rows.slopes[g]
     count = len(grouping.levels)
     if isinstance(spec, GroupVariances):
         return Structure(count, np.eye(z.shape[1]), correlated=False)
@@ -89,18 +130,19 @@ def _structure(data: SurvivalData, g: int, spec: Any) -> Structure:
         return plain
     require_memory(6.0 * plain.size**2, f"A correlation matrix over {count:,} clusters", "Use independent frailties.")
     if isinstance(spec, AR1):
-        steps = grouping.labels.astype(float) if grouping.numbered else np.arange(float(count))
-        decaying, fixed = (
-            dataclasses.replace(plain, decay="ar1", distances=np.abs(steps[:, None] - steps)),
-            spec.correlation,
-        )
+        steps = _steps(grouping, data)
+        decaying = dataclasses.replace(plain, decay="ar1", distances=np.abs(steps[:, None] - steps))
+        fixed = spec.correlation
     elif isinstance(spec, Spatial):
         table = Table(data.frame)
-        places = np.column_stack([finite_numbers(table[name], name, table) for name in spec.coordinates])
+        places = np.column_stack([finite_numbers(f"`{name}`", name, table) for name in spec.coordinates])
         distances = squareform(pdist(_by_cluster(places, codes, grouping, "The place")))
         if not distances.any():
             raise DataError(f"All clusters of {grouping.name} are at one place. Check {listing(spec.coordinates)}.")
-        decaying, fixed = dataclasses.replace(plain, decay="spatial", distances=distances), spec.range
+        for note in table.reading.notes:
+            warn(note)
+        decaying = dataclasses.replace(plain, decay="spatial", distances=distances)
+        fixed = spec.range
     else:
         matrix = _known_matrix(spec, grouping)
         known = dataclasses.replace(plain, known=matrix)

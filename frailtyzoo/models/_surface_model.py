@@ -57,6 +57,7 @@ class SurfaceModel(Estimated):
                 "This frailty law is shared by one grouping, (1 | g). Other structures need frailty='lognormal'."
             )
         read = read_survival(with_group_variances(self._formula, covariance), data, **reading)
+        self._formula = with_hierarchy(self._parse(read.design.formula))
         self._data, self._structures = structures_of(read, covariance)
         self._effects = Effects(self._data, self._structures, frailty)
         if self._effects.custom is not None:

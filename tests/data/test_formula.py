@@ -63,7 +63,7 @@ def test_columns_are_named_as_in_r(eyes, terms, names):
         (fz.SplineFrailty, "trt + 1 | id", "in brackets"),
         (fz.SplineFrailty, "trt + (1 | id", "brackets do not match"),
         (fz.SplineFrailty, "trt +", "missing term"),
-        (fz.SplineFrailty, ". + (1 | id)", "name each covariate"),
+        (fz.SplineFrailty, "trt + (. | id)", "name the columns"),
         (fz.SplineFrailty, "strata(g=type)", "in order, without their names"),
     ],
 )

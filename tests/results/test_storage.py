@@ -41,7 +41,7 @@ def test_every_released_file_still_opens(name):
 
 def test_the_released_files_hold_every_kind_of_record():
     layouts = b"".join(xr.open_dataset(SAVED / name, group="fit")["layout"].to_numpy().tobytes() for name in EXPECTED)
-    assert [tag for tag in RECORDS if f'"record": "{tag}"'.encode() not in layouts] == ["follow-up"]
+    assert [tag for tag in RECORDS if f'"record": "{tag}"'.encode() not in layouts] == ["column-type", "follow-up"]
 
 
 def test_the_file_holds_no_rows_and_no_pickle(fit, tmp_path):
