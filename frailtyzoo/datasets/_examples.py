@@ -106,7 +106,48 @@ _STUDIES: dict[str, tuple[str, dict[str, str]]] = {
             "wt.loss": "pounds lost in the last six months",
         },
     ),
+    "cosmesis": (
+        "Cosmetic deterioration after treatment for early breast cancer, found at visits, in 94 patients. "
+        "Finkelstein and Wolfe (1985), Biometrics 41.",
+        {
+            "lower": "months to the last visit without deterioration; 0 if it was seen at the first",
+            "upper": "months to the first visit with it; empty if it was never seen",
+            "treatment": "Rad (radiation alone) or RadChem (with chemotherapy)",
+        },
+    ),
+    "mgus2": (
+        "1,384 patients with monoclonal gammopathy of undetermined significance, Mayo Clinic, courtesy of Robert "
+        "Kyle. Kyle et al. (2002), New England Journal of Medicine 346, 564-569.",
+        {
+            "id": "patient",
+            "age": "years at diagnosis",
+            "sex": "F or M",
+            "dxyr": "year of diagnosis",
+            "hgb": "haemoglobin",
+            "creat": "creatinine",
+            "mspike": "size of the monoclonal serum spike",
+            "ptime": "months to progression to a plasma cell malignancy, or to last contact",
+            "pstat": "1 if it progressed",
+            "futime": "months to death or to last contact",
+            "death": "1 if dead",
+        },
+    ),
+    "rotterdam": (
+        "2,982 patients with primary breast cancer in the Rotterdam tumour bank. In 43 who died, follow-up for "
+        "relapse ended earlier. Royston and Altman (2013), BMC Medical Research Methodology 13, 33.",
+        {
+            "pid": "patient",
+            "age": "years at surgery",
+            "nodes": "positive lymph nodes",
+            "hormon": "1 if given hormonal treatment",
+            "rtime": "days to relapse or to the end of its follow-up",
+            "recur": "1 if it relapsed",
+            "dtime": "days to death or to the end of follow-up",
+            "death": "1 if dead",
+        },
+    ),
 }
+_OTHER_CREDITS = {"cosmesis": "As printed in full in that paper."}
 _DATES = {"rhdnase": ["entry.dt", "end.dt"], "cgd": ["random"]}
 
 
@@ -119,11 +160,12 @@ def describe(name: str) -> str:
     """A data set's study, source and columns."""
     check_choice("name", name, _STUDIES)
     study, columns = _STUDIES[name]
-    return "\n".join([study, _CREDIT, "", *(f"{column:10} {meaning}" for column, meaning in columns.items())])
+    credit = _OTHER_CREDITS.get(name, _CREDIT)
+    return "\n".join([study, credit, "", *(f"{column:10} {meaning}" for column, meaning in columns.items())])
 
 
 def load(name: str) -> pd.DataFrame:
-    """A fresh copy of "retinopathy", "bladder", "veteran", "rhdnase", "cgd" or "lung".
+    """A fresh copy of one of the `names`, such as "retinopathy", "veteran" or "cosmesis".
 
     `describe` explains its columns and credits its source; so does ``frame.attrs["description"]``.
 

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,11 +8,22 @@ import frailtyzoo as fz
 from frailtyzoo import datasets
 
 
-@pytest.mark.parametrize("name", ["retinopathy", "bladder", "veteran", "rhdnase", "cgd", "lung"])
+@pytest.mark.parametrize("name", datasets.names())
 def test_every_column_is_explained_and_the_source_credited(name):
     lines = datasets.describe(name).splitlines()
     assert [line.split()[0] for line in lines[3:]] == list(datasets.load(name).columns)
-    assert "survival" in lines[1] and "(19" in lines[0]
+    assert re.search(r"\((19|20)\d\d\)", lines[0])
+    assert ("R package survival" in lines[1]) == (name != "cosmesis")
+
+
+@pytest.mark.parametrize(
+    ("name", "column", "rows", "present"),
+    [("cosmesis", "upper", 94, 56), ("mgus2", "pstat", 1384, 115), ("rotterdam", "recur", 2982, 1518)],
+)
+def test_the_studies_have_their_published_counts(name, column, rows, present):
+    frame = datasets.load(name)
+    assert len(frame) == rows
+    assert (frame[column] > 0).sum() == present
 
 
 @pytest.mark.parametrize(
