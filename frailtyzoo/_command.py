@@ -123,7 +123,10 @@ def _table(options: argparse.Namespace) -> pd.DataFrame:
     """The file's table, indexed so that messages name its rows as the user's own program does."""
     frame, lines = read_numbered(options.file, **_keywords(options, "file", read_numbered, "files"))
     if lines is not None:
-        return frame.set_axis(pd.Index(lines, name="line"))
+        # A formula can use a named index as a column, and the file's line is not the line of therapy.
+        names = f"{options.formula} {options.subject} {options.process}"
+        clash = "line" not in frame and re.search(r"\bline\b", names, re.IGNORECASE)
+        return frame.set_axis(pd.Index(lines, name=None if clash else "line"))
     if any(frame.index.names):
         return frame
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))

@@ -91,6 +91,57 @@ def test_the_summary_has_a_byte_order_mark(eyes, tmp_path):
     assert content.startswith(b"\xef\xbb\xbf") and "traité".encode() in content
 
 
+@pytest.mark.parametrize(("name", "place"), [("t.csv", "line 5 "), ("t.xlsx", "line 6 "), ("t.dta", "row 3 ")])
+def test_errors_name_the_place_in_the_file(eyes, tmp_path, capsys, name, place):
+    rows = eyes.assign(futime=eyes["futime"].mask(eyes.index == 2, -1))
+    path = tmp_path / name
+    if name == "t.csv":
+        path.write_text("\n" + rows.to_csv(index=False, lineterminator="\n"))
+    elif name == "t.xlsx":
+        rows.to_excel(path, index=False, startrow=2)
+    else:
+        rows.to_stata(path)
+    assert main(["fit", str(path), FORMULA]) == 1
+    assert f"negative in {place}" in capsys.readouterr().err
+
+
+def test_the_line_of_the_file_is_not_a_covariate(file, capsys):
+    assert main(["fit", file, "Surv(futime, status) ~ line", "--model", "additive"]) == 1
+    assert "has no column 'line'" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["typed.csv", "typed.xlsx"])
+def test_a_trial_as_people_type_it_gives_the_fit_of_a_clean_one(eyes, tmp_path, capsys, name):
+    entry = pd.Timestamp("1994-01-01") + pd.to_timedelta(eyes["id"], "D")
+    clean = pd.DataFrame(
+        {
+            "entry": entry,
+            "exit": entry + pd.to_timedelta((30 * eyes["futime"]).round(), "D"),
+            "status": eyes["status"],
+            "arm": eyes["trt"].map({0: "placébo", 1: "traité"}),
+            "cost": 1000.25 * eyes["age"],
+        }
+    )
+    typed = clean.assign(
+        entry=clean["entry"].dt.strftime("%d.%m.%y"),
+        exit=clean["exit"].dt.strftime("%d %b %Y"),
+        arm=clean["arm"].mask(eyes.index % 3 == 0, clean["arm"].str.normalize("NFD")),
+        cost=[f"{cost:_.2f} €".replace(".", ",").replace("_", ".") for cost in clean["cost"]],
+    ).rename(columns=str.upper)
+    clean.to_csv(tmp_path / "clean.csv", index=False)
+    typed.to_csv(tmp_path / "typed.csv", sep=";", index=False, encoding="utf-16")
+    with pd.ExcelWriter(tmp_path / "typed.xlsx") as book:
+        pd.DataFrame({"About": ["Our trial"]}).to_excel(book, sheet_name="Read me", index=False)
+        typed.to_excel(book, sheet_name="Trial", index=False)
+    summaries = []
+    for own in ("clean.csv", name):
+        formula = "Surv(exit - entry, status) ~ arm + cost"
+        assert main(["fit", str(tmp_path / own), formula, "--model", "additive", "--seed", "1"]) == 0
+        lines = capsys.readouterr().out.splitlines()
+        summaries.append([line.split() for line in lines if line.startswith(("arm", "cost"))])
+    assert len(summaries[0]) == 2 and summaries[1] == summaries[0]
+
+
 def test_as_a_program(file):
     done = subprocess.run(
         [sys.executable, "-m", "frailtyzoo", "fit", file, FORMULA, "--model", "cox"],

@@ -10,9 +10,12 @@ import numpy as np
 import pandas as pd
 
 from frailtyzoo._errors import DataError, warn
+from frailtyzoo.data._units import looks_measured, read_measurements
 
 # Floats hold every whole number up to here.
 EXACT = 2**53
+# Text with more distinct values than this may be a measurement.
+_MOST_LEVELS = 10
 _MISSING = {"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "NaT"}
 # Among numbers or dates these mean missing too; among labels they may be labels.
 _MISSING_NUMBER = {
@@ -221,6 +224,36 @@ def _day_comes_first(column: _Column, asked: bool | None, shown: set[bool], wher
     return None
 
 
+def _measured(column: _Column, asked: str | None, shown: set[str], usual: str | None, where: str) -> pd.Series | None:
+    """Cells such as "1.250 €" as numbers, where only the rest of the file can tell what they mean.
+
+    Other cells with a unit stay text. They may be a factor's levels, and a fit reads them if they are not.
+    """
+    cells = column.present
+    if not column.punctuated or not all(map(looks_measured, cells)):
+        return None
+    readings = {mark: read_measurements(cells, mark) for mark in ".,"}
+    if any(reading.reason for reading in readings.values()) or (asked is None and len(cells) <= _MOST_LEVELS):
+        return None
+    mark = asked or (next(iter(shown)) if len(shown) == 1 else None)
+    if mark is None:
+        if usual is None:
+            warn(
+                f"In {where}, {column.name} holds cells such as {column.punctuated!r}, whose decimal mark is not "
+                "clear. Say which it is with decimal='.' or decimal=','."
+            )
+        return None
+    reading = readings[mark]
+    if np.array_equal(reading.values, read_measurements(cells).values):
+        return None
+    example = cells.index(column.punctuated)
+    warn(
+        f"In {where}, {column.name} is read as numbers in the unit {reading.unit!r}: "
+        f"{cells[example]!r} is {reading.values[example]:.12g}."
+    )
+    return column.spread(pd.Series(reading.values))
+
+
 def convert(
     cells: dict[str, list[str]], where: str, decimal: str | None, dayfirst: bool | None, usual_mark: str | None
 ) -> dict[str, pd.Series]:
@@ -238,5 +271,7 @@ def convert(
             parsed = None if order is None else column.dates(order, where)
         elif all(_YEAR_FIRST.fullmatch(value) or _NAMED_MONTH.fullmatch(value) for value in column.present):
             parsed = column.dates(False, where)
+        else:
+            parsed = _measured(column, decimal, marks, usual_mark, where)
         result[column.name] = column.labels() if parsed is None else parsed
     return result

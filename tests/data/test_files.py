@@ -165,6 +165,18 @@ def test_spellings_that_look_alike_are_one_label(read):
     assert frame["site"].tolist() == ["A1", "A1", "（東）"]
 
 
+def test_cells_with_a_unit_take_the_decimal_mark_of_the_file(read):
+    rows = [f"{k}.250 €" for k in range(1, 13)]
+    with pytest.warns(fz.DataWarning, match="cost is read as numbers in the unit '€': '1.250 €' is 1250"):
+        frame = read("cost;x;dose\n" + "".join(f"{cell};0,5;2,5 mg\n" for cell in rows))
+    assert frame["cost"].tolist() == list(range(1250, 13000, 1000)) and frame["dose"][0] == "2,5 mg"
+    alone = "cost;x\n" + "".join(f"{cell};1\n" for cell in rows)
+    with pytest.warns(fz.DataWarning, match="whose decimal mark is not clear"):
+        read(alone)
+    with pytest.warns(fz.DataWarning, match="is 1250"):
+        assert read(alone, decimal=",")["cost"][1] == 2250
+
+
 LONG = [2**53 + 1, 2**53, None, 2**62 + 1]
 
 
