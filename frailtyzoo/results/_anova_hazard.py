@@ -87,6 +87,10 @@ class AnovaHazard:
         cumulative = np.take_along_axis(before, panel[:, None], axis=2) + integrals(own, rest)
         return log_hazard(times).transpose(1, 0, 2), cumulative.transpose(1, 0, 2)
 
+    @property
+    def projects(self) -> bool:
+        return True
+
     def projection_ratio(
         self, parameters: Parameters, data: SurvivalData, log_frailty: Array, terms: list[tuple[str, ...]]
     ) -> float:

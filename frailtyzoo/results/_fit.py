@@ -1,20 +1,56 @@
 """The one result type, and comparing and loading fits."""
 
+import copy
+import inspect
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cached_property, wraps
 from html import escape
+from typing import Any, TypeVar, cast
 
-import numpy as np
 import pandas as pd
+import xarray as xr
 
-from frailtyzoo._compat import loo
-from frailtyzoo.results import _storage
+from frailtyzoo._compat import inference_data
+from frailtyzoo._errors import UnknownKeyword, nearest
+from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.results import (
+    _answers,
+    _checks,
+    _compare,
+    _heterogeneity,
+    _plots,
+    _populations,
+    _predict,
+    _storage,
+    _summary,
+    _terms,
+)
 from frailtyzoo.results._hazards import count_draws
-from frailtyzoo.results._plots import Plotting
+from frailtyzoo.results._older import completed
 from frailtyzoo.results._report import number, report_html, table_html, warnings_html
+from frailtyzoo.results._state import FitState
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
-class Fit(Plotting):
+def _keywords_checked(function: _Method) -> _Method:
+    """The function as a method of `Fit` that names the nearest keyword to one that it does not have."""
+    valid = list(inspect.signature(function).parameters)[1:]
+
+    @wraps(function)
+    def method(*arguments: Any, **keywords: Any) -> Any:
+        for name in keywords:
+            if name not in valid:
+                raise UnknownKeyword(f"Fit.{function.__name__}() has no keyword {name!r}. {nearest(name, valid)}")
+        return function(*arguments, **keywords)
+
+    method.__module__ = __name__
+    method.__qualname__ = f"Fit.{function.__name__}"
+    return cast(_Method, method)
+
+
+class Fit:
     """What `sample()`, `estimate()` and `load` return.
 
     An estimate carries draws from its normal approximation or its bootstrap, so every method works on both.
@@ -28,8 +64,94 @@ class Fit(Plotting):
     0.4
     """
 
+    def __init__(
+        self, state: FitState, data: SurvivalData | None = None, diagnostics: pd.DataFrame | None = None
+    ) -> None:
+        self._state = completed(state)
+        self._data = data
+        if diagnostics is not None:
+            self._diagnostics = diagnostics
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(attributes, _state=completed(attributes["_state"]))
+
+    summary = _keywords_checked(_summary.summary)
+    frailties = _keywords_checked(_summary.frailties)
+
+    predict = _keywords_checked(_predict.predict)
+    predict_draws = _keywords_checked(_predict.predict_draws)
+    predict_path = _keywords_checked(_predict.predict_path)
+    hazard_ratio = _keywords_checked(_predict.hazard_ratio)
+
+    median_survival = _keywords_checked(_answers.median_survival)
+    restricted_mean = _keywords_checked(_answers.restricted_mean)
+    expected_events = _keywords_checked(_answers.expected_events)
+
+    standardize = _keywords_checked(_populations.standardize)
+    contrast = _keywords_checked(_populations.contrast)
+
+    heterogeneity = _keywords_checked(_heterogeneity.heterogeneity)
+    frailty_density = _keywords_checked(_heterogeneity.frailty_density)
+
+    effect = _keywords_checked(_terms.effect)
+    knots = _keywords_checked(_terms.knots)
+    projection_ratio = _keywords_checked(_terms.projection_ratio)
+
+    simulate = _keywords_checked(_checks.simulate)
+    check = _keywords_checked(_checks.check)
+    check_survival = _keywords_checked(_checks.check_survival)
+    residuals = _keywords_checked(_checks.residuals)
+
+    dic = _keywords_checked(_compare.dic)
+
+    plot_hazard = _keywords_checked(_plots.plot_hazard)
+    plot_survival = _keywords_checked(_plots.plot_survival)
+    plot_hazard_ratio = _keywords_checked(_plots.plot_hazard_ratio)
+    plot_surface = _keywords_checked(_plots.plot_surface)
+    plot_effect = _keywords_checked(_plots.plot_effect)
+    plot_frailty_density = _keywords_checked(_plots.plot_frailty_density)
+    plot_frailties = _keywords_checked(_plots.plot_frailties)
+    plot_frailty_pairs = _keywords_checked(_plots.plot_frailty_pairs)
+    plot_knots = _keywords_checked(_plots.plot_knots)
+    plot_check = _keywords_checked(_plots.plot_check)
+    plot_residuals = _keywords_checked(_plots.plot_residuals)
+    plot_prior_posterior = _keywords_checked(_plots.plot_prior_posterior)
+    _projection_ratio = _terms.ratio_without
+
+    @property
+    def method(self) -> str:
+        """What the draws are: "posterior", "prior", "normal approximation" or "bootstrap"."""
+        return self._state.method
+
+    @property
+    def formula(self) -> str:
+        return self._state.design.formula
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Every warning that building and fitting gave."""
+        return self._state.warnings
+
+    @property
+    def info(self) -> dict[str, Any]:
+        """The method's own figures, such as a log likelihood or a test. Each model's page lists them."""
+        return copy.deepcopy(self._state.info or {})
+
+    @cached_property
+    def _diagnostics(self) -> pd.DataFrame:
+        return _summary.diagnose(self._state.quantities, self._state.chains)
+
+    def _groups(self) -> dict[str, xr.Dataset]:
+        return _summary.arviz_groups(self._state)
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws for ArviZ. Each cluster's frailty is in a group of its own, ``idata["frailties"]``."""
+        return inference_data({name: group.copy(deep=name != "frailties") for name, group in self._groups().items()})
+
     def _heading(self) -> str:
-        count, chains = count_draws(self._state.parameters), self._state.chains
+        count = count_draws(self._state.parameters)
+        chains = self._state.chains
         return {
             "posterior": f"Posterior medians from {chains} chains of {count // chains} draws.",
             "prior": f"Prior medians from {count} draws.",
@@ -48,25 +170,14 @@ class Fit(Plotting):
         title = f"<p><b>{escape(self._state.model)}</b> <code>{escape(self.formula)}</code><br>{self._heading()}</p>"
         return f"<div>{title}{table_html(self.summary())}{warnings_html(self.warnings)}</div>"
 
-    def _pointwise(self) -> np.ndarray:
-        if self._state.log_likelihood is None:
-            raise ValueError(
-                "DIC and LOO need the likelihood of each independent cluster, from sample() on SplineFrailty, "
-                "or on AnovaFrailty or GapTimeFrailty with one shared frailty or none."
-            )
-        return self._state.log_likelihood
-
-    def dic(self) -> float:
-        """Mean deviance plus half its variance, (5.1) of Sharef et al. (2010), with frailties integrated out."""
-        deviance = -2 * self._pointwise().sum(axis=1)
-        return float(deviance.mean() + deviance.var(ddof=1) / 2)
-
+    @_keywords_checked
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file that `load` opens. It holds the clusters' labels, but none of your rows."""
         for_arviz = ("posterior", "prior", "sample_stats", "log_likelihood")
         readable = {name: group for name, group in self._groups().items() if name in for_arviz}
         _storage.save(self._state, readable, path)
 
+    @_keywords_checked
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write the summary, plots and checks as one HTML file that needs no other."""
         with _storage.replacing(path) as scratch:
@@ -81,7 +192,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
 
 
 def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
-    """DIC and leave-one-cluster-out cross-validation for fits to the same data, best first.
+    """DIC and leave-one-cluster-out cross-validation for fits of the same outcomes and clusters, best first.
 
     Returns
     -------
@@ -91,27 +202,4 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     """
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise ValueError("compare takes a dict of fits, as in compare({'gamma': one, 'spline': another}).")
-    shapes = {
-        name: (fit._pointwise().shape[1], fit._state.horizon, *fit._state.landmarks) for name, fit in fits.items()
-    }
-    first, *others = shapes
-    for name in others:
-        if not np.allclose(shapes[name], shapes[first]):
-            raise ValueError(
-                f"{first!r} and {name!r} differ in their clusters, rows or unit of time, so their likelihoods cannot "
-                "be compared. Give a model without frailty the same clusters with subject=."
-            )
-    results = {name: loo(fit.idata) for name, fit in fits.items()}
-    best = max((result[0] for result in results.values()), key=np.sum)
-    rows = {
-        name: {
-            "elpd_loo": pointwise.sum(),
-            "elpd_diff": (pointwise - best).sum(),
-            "diff_se": np.sqrt(len(best) * np.var(pointwise - best)),
-            "p_loo": size,
-            "high_pareto_k": int(np.sum(pareto_k > 0.7)),
-            "dic": fits[name].dic(),
-        }
-        for name, (pointwise, size, pareto_k) in results.items()
-    }
-    return pd.DataFrame.from_dict(rows, orient="index").sort_values("elpd_loo", ascending=False)
+    return _compare.comparison(fits)

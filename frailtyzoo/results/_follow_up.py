@@ -23,6 +23,8 @@ class FollowUp:
     ----------
     first_entry, last_exit
         By stratum.
+    delayed
+        Whether anyone entered after time 0.
     cuts, entries
         Only if there is a frailty and individuals entered at different times. `cuts` is (stratum, cell + 1) and
         makes cells with equally many first events; `entries` is (stratum, cell, quantile), the entry times of
@@ -48,6 +50,7 @@ class FollowUp:
     own_history: bool = False
     digest: str = ""
     unit_order: Array | None = None
+    delayed: bool = False
 
     def law_holds_at(self, entry: Array) -> Array:
         """The time at which the frailty of those who enter at `entry` has the fitted law.
@@ -88,6 +91,7 @@ def follow_up_of(data: SurvivalData) -> FollowUp:
         own_history=clusters_are_individuals(data),
         digest=hashlib.sha256(np.sort(marks).astype("<u8").tobytes()).hexdigest(),
         unit_order=np.argsort(marks, kind="stable").astype(np.int32),
+        delayed=bool(data.start[first].any()),
     )
 
 

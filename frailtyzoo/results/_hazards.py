@@ -248,10 +248,10 @@ class ProportionalHazard:
         """(draw, stratum, break), padded with the last."""
         return self.baseline.knots(parameters)
 
-    def projection_ratio(
-        self, parameters: Parameters, data: SurvivalData, log_frailty: Array, terms: list[tuple[str, ...]]
-    ) -> float:
-        raise ValueError("Only fits of AnovaFrailty and GapTimeFrailty have projections.")
+    @property
+    def projects(self) -> bool:
+        """Whether it has a `projection_ratio`."""
+        return False
 
     def log_risk(self, parameters: Parameters, rows: Rows) -> Array:
         eta = parameters["coef"] @ (rows.x - self.centre).T + (rows.offset - self.offset_centre)

@@ -72,7 +72,7 @@ def by_process(data: SurvivalData, labels: list[Array]) -> Array:
     return _codes(len(data), labels if process is None else [*labels, data.rows.variables[process]])
 
 
-def _take_turns(data: SurvivalData, owner: Array) -> bool:
+def take_turns(data: SurvivalData, owner: Array) -> bool:
     """Whether no owner has two rows at risk at once."""
     opens = data.start + data.origin
     closes = data.stop + data.origin
@@ -84,7 +84,7 @@ def _take_turns(data: SurvivalData, owner: Array) -> bool:
 def clusters_are_individuals(data: SurvivalData) -> bool:
     """Whether rows that share all their frailties are one subject's own, as recurrences are."""
     clusters = _clusters(data)
-    return bool(clusters) and _take_turns(data, by_process(data, clusters))
+    return bool(clusters) and take_turns(data, by_process(data, clusters))
 
 
 def _links(data: SurvivalData, key: Array, exits: Array, entries: Array) -> Array:
@@ -128,7 +128,7 @@ def individuals_of(data: SurvivalData) -> Individuals:
     owner = by_process(data, labels)
     code = np.arange(len(data))
     doubtful = False
-    if labels and _take_turns(data, owner):
+    if labels and take_turns(data, owner):
         code = owner
     elif np.ptp(data.start):
         code, doubtful = _chains(data, owner)

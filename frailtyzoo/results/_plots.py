@@ -1,16 +1,21 @@
 """Plots. Each takes optional axes and returns the axes that it drew on."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from frailtyzoo._errors import check_choice
 from frailtyzoo._jit import Array
 from frailtyzoo.data._columns import Table, as_frame, is_text
-from frailtyzoo.data._design import Rows
-from frailtyzoo.results._answers import GRID_DRAWS
-from frailtyzoo.results._checks import Checking
+from frailtyzoo.results._asking import observed_data, read_rows, read_times, subjects_of, times_by_row, typical_rows
+from frailtyzoo.results._curves import GRID_DRAWS, summarised_curves
+from frailtyzoo.results._individuals import individuals_of
 from frailtyzoo.results._replicates import nelson_aalen
+from frailtyzoo.results._state import FitState
+from frailtyzoo.results._terms import axis_name, find_term
+
+if TYPE_CHECKING:
+    from frailtyzoo.results._fit import Fit
 
 _MOST_CURVES = 10
 
@@ -51,242 +56,292 @@ def _row_labels(new: Any) -> list[str]:
     ]
 
 
-class Plotting(Checking):
-    """The layer of `Fit` that draws."""
+def _plot_times(state: FitState, times: Any, strata: Array) -> Array:
+    """By default up to the last event, within the follow-up of all these strata."""
+    if times is not None:
+        return np.sort(read_times(times))
+    begin = state.follow.first_entry[strata].max()
+    end = state.follow.last_exit[strata].min()
+    end = min(state.landmarks[-1], end) if state.landmarks[-1] > begin else end
+    return np.linspace(begin + (end - begin) / 200, end, 150)
 
-    def _plot_times(self, times: Any) -> Array:
-        if times is not None:
-            return np.sort(self._times(times))
-        end = self._state.landmarks[-1] or self._state.horizon
-        return np.linspace(end / 200, end, 150)
 
-    def _plot_curves(self, kind: str, new: Any, times: Any, frailty: str, prob: float, ax: Any) -> Any:
-        design, times = self._state.design, self._plot_times(times)
-        if new is None:
-            check_choice("frailty", frailty, ("marginal", "none"))
-            curves = [(design.typical_rows(1, stratum=s), name) for s, name in enumerate(design.strata[:_MOST_CURVES])]
-        else:
-            rows = self._rows(new, frailty)
-            if len(rows) > 2 * _MOST_CURVES:
-                raise ValueError(f"new has {len(rows)} rows, too many for one plot. Pass a few, or use standardize().")
-            curves = [(rows.take(slice(r, r + 1)), label) for r, label in enumerate(_row_labels(new))]
-        ax = _axes(ax)
-        for row, label in curves:
-            table = self._by_chunks(
-                lambda p, r: self._curves(p, r, times, kind, frailty), row, len(times), prob, GRID_DRAWS
-            )
-            _band(ax, times, table[0], label)
-        ax.set_xlim(left=0)
-        if kind != "log_hazard":
-            ax.set_ylim(0, 1 if kind == "survival" else None)
-        which = {"marginal": "marginal", "cluster": "the cluster's own", "none": "frailty 1"}[frailty]
-        return _finish(
+def _plot_curves(
+    state: FitState, kind: str, new: Any, times: Any, frailty: str, entry: Any, prob: float, ax: Any
+) -> Any:
+    design = state.design
+    if new is None:
+        check_choice("frailty", frailty, ("marginal", "none"))
+        labels = list(design.strata[:_MOST_CURVES])
+        each = [typical_rows(state, 1, stratum=stratum) for stratum in range(len(labels))]
+    else:
+        rows = read_rows(state, new, frailty)
+        if len(rows) > 2 * _MOST_CURVES:
+            raise ValueError(f"new has {len(rows)} rows, too many for one plot. Pass a few, or use standardize().")
+        labels = _row_labels(new)
+        each = [rows.take(slice(row, row + 1)) for row in range(len(rows))]
+    entries = [None] * len(each) if entry is None else list(times_by_row(entry, "entry", len(each), None))
+    ax = _axes(ax)
+    starts = []
+    for row, label, entered in zip(each, labels, entries, strict=True):
+        own = _plot_times(state, times, row.stratum)
+        if entered is not None:
+            own = np.append(entered, own[own > entered])
+        subject = subjects_of(state, row, frailty, own, entered)
+        _band(ax, own, summarised_curves(state, subject, own, kind, prob, GRID_DRAWS)[0], label)
+        starts.append(min(subject.since[0], own[0]))
+    ax.set_xlim(left=min(starts))
+    if kind != "log_hazard":
+        ax.set_ylim(0, 1 if kind == "survival" else None)
+    which = {"marginal": "marginal", "cluster": "the cluster's own", "none": "frailty 1"}[frailty]
+    xlabel = "gap time" if design.clock == "gap" else "time"
+    return _finish(ax, xlabel, kind.replace("_", " ") + (f" ({which})" if design.groupings else ""))
+
+
+def plot_hazard(
+    fit: "Fit",
+    new: Any = None,
+    times: Any = None,
+    frailty: str = "none",
+    *,
+    log: bool = False,
+    prob: float = 0.95,
+    entry: Any = None,
+    ax: Any = None,
+) -> Any:
+    """The hazard of each row of `new`; by default, of numbers at their means and factors at their first levels."""
+    return _plot_curves(fit._state, "log_hazard" if log else "hazard", new, times, frailty, entry, prob, ax)
+
+
+def plot_survival(
+    fit: "Fit",
+    new: Any = None,
+    times: Any = None,
+    frailty: str = "marginal",
+    *,
+    prob: float = 0.95,
+    entry: Any = None,
+    ax: Any = None,
+) -> Any:
+    """The survival curve of each row of `new`, with the default of `plot_hazard`."""
+    return _plot_curves(fit._state, "survival", new, times, frailty, entry, prob, ax)
+
+
+def plot_hazard_ratio(
+    fit: "Fit",
+    new: Any,
+    reference: Any,
+    times: Any = None,
+    frailty: str = "none",
+    *,
+    prob: float = 0.95,
+    entry: Any = None,
+    ax: Any = None,
+) -> Any:
+    """`hazard_ratio` over time."""
+    sides = [read_rows(fit._state, new, frailty), read_rows(fit._state, reference, frailty, "reference")]
+    asked = _plot_times(fit._state, times, np.concatenate([rows.stratum for rows in sides]))
+    if times is None and entry is not None:
+        entered = read_times(entry, "entry").max()
+        asked = np.append(entered, asked[asked > entered])
+    ratios = fit.hazard_ratio(new, reference, asked, frailty, prob=prob, entry=entry)
+    ax = _axes(ax)
+    for (_, own), label in zip(ratios.groupby("row"), _row_labels(new), strict=True):
+        _band(ax, own["time"], own.iloc[:, -4:], label)
+    ax.axhline(1, color="grey", linewidth=0.8)
+    ax.set_yscale("log")
+    return _finish(ax, "time", "hazard ratio")
+
+
+def plot_surface(fit: "Fit", covariate: str, times: Any = None, *, ax: Any = None) -> Any:
+    """The log hazard over time and one numeric covariate, with the others as in `plot_hazard`."""
+    state = fit._state
+    design = state.design
+    times = _plot_times(state, times, np.zeros(1, dtype=int))
+    numeric = {label: item for label, item in design.variables.items() if item.kind in ("linear", "smooth")}
+    check_choice("covariate", covariate, dict.fromkeys(axis_name(state, label) for label in numeric))
+    own = [label for label in numeric if axis_name(fit._state, label) == covariate]
+    values = np.linspace(numeric[own[0]].low, numeric[own[0]].high, 40)
+    rows = typical_rows(state, len(values), dict.fromkeys(own, values))
+    surface = summarised_curves(state, subjects_of(state, rows, "none", times), times, "log_hazard", 0.95, 200)
+    ax = _axes(ax)
+    ax.figure.colorbar(ax.contourf(times, values, surface[..., 0], levels=15), ax=ax, label="log hazard")
+    return _finish(ax, "time", covariate)
+
+
+def plot_effect(
+    fit: "Fit", term: str, at: Any = None, *, prob: float = 0.95, band: str | None = None, ax: Any = None
+) -> Any:
+    """`effect` as curves, or as a surface if the term has two numeric variables."""
+    table = fit.effect(term, at, prob=prob, band=band)
+    ax = _axes(ax)
+    keys = list(table.columns[:-4])
+    numeric = sorted((key for key in keys if table[key].dtype.kind == "f"), key=lambda key: key != "time")
+    label = f"{':'.join(find_term(fit._state, term))}, on the log hazard"
+    if len(keys) == len(numeric) == 2:
+        grid = table.pivot_table(index=numeric[1], columns=numeric[0], values="estimate")
+        ax.figure.colorbar(
+            ax.contourf(grid.columns, grid.index, grid, levels=15, cmap="RdBu_r"), ax=ax, label=_text(label)
+        )
+        return _finish(ax, *numeric)
+    ax.axhline(0, color="grey", linewidth=0.8)
+    if not numeric:
+        ax.errorbar(
+            range(len(table)),
+            table["estimate"],
+            np.abs(table[["lower", "upper"]].to_numpy().T - table["estimate"].to_numpy()),
+            fmt="o",
+        )
+        ax.set_xticks(range(len(table)), [_text(":".join(row)) for row in table[keys].to_numpy()])
+        return _finish(ax, ":".join(keys), label)
+    others = [key for key in keys if key != numeric[0]]
+    for name, own in table.groupby(others, sort=False) if others else [((), table)]:
+        _band(
             ax,
-            "gap time" if design.clock == "gap" else "time",
-            kind.replace("_", " ") + (f" ({which})" if design.groupings else ""),
+            own[numeric[0]],
+            own.iloc[:, -4:],
+            ", ".join(f"{k} = {v}" for k, v in zip(others, name, strict=True)),
         )
+    return _finish(ax, numeric[0], label)
 
-    def plot_hazard(
-        self,
-        new: Any = None,
-        times: Any = None,
-        frailty: str = "none",
-        *,
-        log: bool = False,
-        prob: float = 0.95,
-        ax: Any = None,
-    ) -> Any:
-        """The hazard of each row of `new`; by default, of numbers at their means and factors at their first levels."""
-        return self._plot_curves("log_hazard" if log else "hazard", new, times, frailty, prob, ax)
 
-    def plot_survival(
-        self, new: Any = None, times: Any = None, frailty: str = "marginal", *, prob: float = 0.95, ax: Any = None
-    ) -> Any:
-        """The survival curve of each row of `new`, with the default of `plot_hazard`."""
-        return self._plot_curves("survival", new, times, frailty, prob, ax)
+def plot_frailty_density(fit: "Fit", values: Any = None, *, prob: float = 0.95, ax: Any = None) -> Any:
+    """`frailty_density` with its band."""
+    table = fit.frailty_density(values, prob=prob)
+    ax = _axes(ax)
+    for name, own in table.groupby("grouping", sort=False):
+        _band(ax, own["frailty"], own.iloc[:, -4:], name)
+    ax.set(xlim=(0, None), ylim=(0, min(1.05 * table["upper"].max(), 2.5 * table["estimate"].max()) or 1))
+    return _finish(ax, "frailty", "density")
 
-    def plot_hazard_ratio(
-        self, new: Any, reference: Any, times: Any = None, frailty: str = "none", *, prob: float = 0.95, ax: Any = None
-    ) -> Any:
-        """`hazard_ratio` over time."""
-        ratios, ax = self.hazard_ratio(new, reference, self._plot_times(times), frailty, prob=prob), _axes(ax)
-        for (_, own), label in zip(ratios.groupby("row"), _row_labels(new), strict=True):
-            _band(ax, own["time"], own.iloc[:, -4:], label)
-        ax.axhline(1, color="grey", linewidth=0.8)
-        ax.set_yscale("log")
-        return _finish(ax, "time", "hazard ratio")
 
-    def plot_surface(self, covariate: str, times: Any = None, *, ax: Any = None) -> Any:
-        """The log hazard over time and one numeric covariate, with the others as in `plot_hazard`."""
-        design, times = self._state.design, self._plot_times(times)
-        numeric = {label: item for label, item in design.variables.items() if item.kind in ("linear", "smooth")}
-        check_choice("covariate", covariate, dict.fromkeys(map(self._axis_name, numeric)))
-        own = [label for label in numeric if self._axis_name(label) == covariate]
-        values = np.linspace(numeric[own[0]].low, numeric[own[0]].high, 40)
-        rows: Rows = design.typical_rows(len(values), dict.fromkeys(own, values))
-        surface = self._by_chunks(
-            lambda p, r: self._curves(p, r, times, "log_hazard", "none"), rows, len(times), 0.95, 200
+def plot_frailties(
+    fit: "Fit", grouping: str | None = None, term: str | None = None, *, prob: float = 0.95, ax: Any = None
+) -> Any:
+    """Each cluster's frailty with its interval, in rising order; by default of the first grouping and term."""
+    table = fit.frailties(grouping, prob)
+    table = table[table["grouping"] == table["grouping"].iloc[0]]
+    term = table["term"].iloc[0] if term is None else term
+    check_choice("term", term, table["term"].unique())
+    table = table[table["term"] == term].sort_values("estimate")
+    ax = _axes(ax)
+    ranks = np.arange(len(table))
+    few = len(table) <= 40
+    ax.vlines(
+        ranks, table["lower"], table["upper"], alpha=0.8 if few else 0.3, linewidth=min(1.5, 300 / len(table) + 0.2)
+    )
+    ax.plot(ranks, table["estimate"], "o", markersize=4 if few else 1.5)
+    ax.axhline(1, color="grey", linewidth=0.8)
+    ax.set_yscale("log")
+    if few:
+        ax.set_xticks(ranks, map(_text, table["cluster"]), rotation=90, fontsize="small")
+    return _finish(
+        ax,
+        table["grouping"].iloc[0] + ("" if few else ", in order of frailty"),
+        "frailty" + ("" if term == "1" else f" of {term}"),
+    )
+
+
+def plot_frailty_pairs(fit: "Fit", grouping: str | None = None, *, ax: Any = None) -> Any:
+    """Two frailties of each cluster against each other: two processes', or an intercept's and a slope's."""
+    paired = [item.name for item in fit._state.design.groupings if len(item.columns) > 1]
+    if not paired:
+        raise ValueError("This fit has one frailty a cluster. Pairs need two processes or a random slope.")
+    grouping = paired[-1] if grouping is None else grouping
+    check_choice("grouping", grouping, paired)
+    (first, x), (second, y), *_ = fit.frailties(grouping).groupby("term", sort=False)["estimate"]
+    ax = _axes(ax)
+    ax.scatter(x, y, s=12, alpha=0.5, linewidths=0)
+    ax.set(xscale="log", yscale="log")
+    ax.axhline(1, color="grey", linewidth=0.8)
+    ax.axvline(1, color="grey", linewidth=0.8)
+    return _finish(ax, f"frailty of {first}, by {grouping}", f"frailty of {second}, by {grouping}")
+
+
+def plot_knots(fit: "Fit", curve: str = "hazard", *, ax: Any = None) -> Any:
+    """The posterior of the number of free knots and of their places, on a pair of axes."""
+    knots = fit.knots(curve)
+    counts = next(item.draws for item in fit._state.quantities if item.variable == f"{curve}_knots")
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")[1]
+    if np.size(ax) != 2:
+        raise ValueError("plot_knots draws on two axes. Pass ax=(left, right).")
+    ax[0].bar(np.arange(counts.max() + 1), np.bincount(counts.astype(int).ravel()) / counts.size)
+    shares = knots["place"].value_counts() / counts.size
+    ax[1].vlines(shares.index, 0, shares)
+    ax[1].set_ylim(bottom=0)
+    _finish(ax[0], f"knots of the {curve}", "probability")
+    _finish(ax[1], "time" if curve == "hazard" else "normal score of the frailty", "probability of a knot")
+    return ax
+
+
+def plot_check(
+    fit: "Fit",
+    by: Any = None,
+    *,
+    draws: int = 200,
+    prob: float = 0.95,
+    data: Any = None,
+    random_seed: Any = None,
+    ax: Any = None,
+) -> Any:
+    """`check_survival`: each Kaplan-Meier curve, as steps, over the band that the fit predicts for it."""
+    table = fit.check_survival(by, draws=draws, prob=prob, data=data, random_seed=random_seed)
+    ax = _axes(ax)
+    for name, own in table.groupby("group", sort=False):
+        line = _band(ax, own["time"], own.iloc[:, 2:6])
+        line.set(linestyle=":", linewidth=1)
+        ax.step(
+            own["time"],
+            own["kaplan_meier"],
+            where="mid",
+            color=line.get_color(),
+            label=_text(f"{by} = {name}" if isinstance(by, str) else name),
         )
-        ax = _axes(ax)
-        ax.figure.colorbar(ax.contourf(times, values, surface[..., 0], levels=15), ax=ax, label="log hazard")
-        return _finish(ax, "time", covariate)
+    ax.set(xlim=(fit._state.follow.first_entry.min(), None), ylim=(0, 1))
+    return _finish(ax, "time", "Kaplan-Meier (steps) and the fit (band)")
 
-    def plot_effect(
-        self, term: str, at: Any = None, *, prob: float = 0.95, band: str | None = None, ax: Any = None
-    ) -> Any:
-        """`effect` as curves, or as a surface if the term has two numeric variables."""
-        table, ax = self.effect(term, at, prob=prob, band=band), _axes(ax)
-        keys = list(table.columns[:-4])
-        numeric = sorted((key for key in keys if table[key].dtype.kind == "f"), key=lambda key: key != "time")
-        label = f"{':'.join(self._term(term))}, on the log hazard"
-        if len(keys) == len(numeric) == 2:
-            grid = table.pivot_table(index=numeric[1], columns=numeric[0], values="estimate")
-            ax.figure.colorbar(
-                ax.contourf(grid.columns, grid.index, grid, levels=15, cmap="RdBu_r"), ax=ax, label=_text(label)
-            )
-            return _finish(ax, *numeric)
-        ax.axhline(0, color="grey", linewidth=0.8)
-        if not numeric:
-            ax.errorbar(
-                range(len(table)),
-                table["estimate"],
-                np.abs(table[["lower", "upper"]].to_numpy().T - table["estimate"].to_numpy()),
-                fmt="o",
-            )
-            ax.set_xticks(range(len(table)), [_text(":".join(row)) for row in table[keys].to_numpy()])
-            return _finish(ax, ":".join(keys), label)
-        others = [key for key in keys if key != numeric[0]]
-        for name, own in table.groupby(others, sort=False) if others else [((), table)]:
-            _band(
-                ax,
-                own[numeric[0]],
-                own.iloc[:, -4:],
-                ", ".join(f"{k} = {v}" for k, v in zip(others, name, strict=True)),
-            )
-        return _finish(ax, numeric[0], label)
 
-    def plot_frailty_density(self, values: Any = None, *, prob: float = 0.95, ax: Any = None) -> Any:
-        """`frailty_density` with its band."""
-        table, ax = self.frailty_density(values, prob=prob), _axes(ax)
-        for name, own in table.groupby("grouping", sort=False):
-            _band(ax, own["frailty"], own.iloc[:, -4:], name)
-        ax.set(xlim=(0, None), ylim=(0, min(1.05 * table["upper"].max(), 2.5 * table["estimate"].max()) or 1))
-        return _finish(ax, "frailty", "density")
+def plot_residuals(
+    fit: "Fit", kind: str = "cox_snell", against: str | None = None, *, data: Any = None, ax: Any = None
+) -> Any:
+    """Cox-Snell residuals against their own cumulative hazard; others against a column or the row's position."""
+    residuals = fit.residuals(kind, data=data).to_numpy()
+    observed = observed_data(fit, data)
+    ax = _axes(ax)
+    if kind == "cox_snell" and against is None:
+        # The pieces of a split row make one spell, which ends at an event or with the individual's follow-up.
+        individuals = individuals_of(observed)
+        spell = np.unique(individuals.code + len(observed) * individuals.before(observed.event), return_inverse=True)[1]
+        sums = np.bincount(spell, residuals)
+        values, shares = nelson_aalen(np.zeros(len(sums)), sums, np.bincount(spell, observed.event))
+        ax.step(values, np.cumsum(shares), where="post")
+        ax.axline((0, 0), slope=1, color="grey", linewidth=0.8)
+        return _finish(ax, "Cox-Snell residual", "its cumulative hazard")
+    x = np.arange(len(residuals)) if against is None else Table(observed.frame)[against]
+    ax.scatter([_text(value) for value in x] if is_text(x) else x, residuals, s=10, alpha=0.5, linewidths=0)
+    ax.axhline(0, color="grey", linewidth=0.8)
+    return _finish(ax, against or "row", f"{kind} residual")
 
-    def plot_frailties(
-        self, grouping: str | None = None, term: str | None = None, *, prob: float = 0.95, ax: Any = None
-    ) -> Any:
-        """Each cluster's frailty with its interval, in rising order; by default of the first grouping and term."""
-        table = self.frailties(grouping, prob)
-        table = table[table["grouping"] == table["grouping"].iloc[0]]
-        term = table["term"].iloc[0] if term is None else term
-        check_choice("term", term, table["term"].unique())
-        table, ax = table[table["term"] == term].sort_values("estimate"), _axes(ax)
-        ranks, few = np.arange(len(table)), len(table) <= 40
-        ax.vlines(
-            ranks, table["lower"], table["upper"], alpha=0.8 if few else 0.3, linewidth=min(1.5, 300 / len(table) + 0.2)
-        )
-        ax.plot(ranks, table["estimate"], "o", markersize=4 if few else 1.5)
-        ax.axhline(1, color="grey", linewidth=0.8)
-        ax.set_yscale("log")
-        if few:
-            ax.set_xticks(ranks, map(_text, table["cluster"]), rotation=90, fontsize="small")
-        return _finish(
-            ax,
-            table["grouping"].iloc[0] + ("" if few else ", in order of frailty"),
-            "frailty" + ("" if term == "1" else f" of {term}"),
-        )
 
-    def plot_frailty_pairs(self, grouping: str | None = None, *, ax: Any = None) -> Any:
-        """Two frailties of each cluster against each other: two processes', or an intercept's and a slope's."""
-        paired = [item.name for item in self._state.design.groupings if len(item.columns) > 1]
-        if not paired:
-            raise ValueError("This fit has one frailty a cluster. Pairs need two processes or a random slope.")
-        grouping = paired[-1] if grouping is None else grouping
-        check_choice("grouping", grouping, paired)
-        (first, x), (second, y), *_ = self.frailties(grouping).groupby("term", sort=False)["estimate"]
-        ax = _axes(ax)
-        ax.scatter(x, y, s=12, alpha=0.5, linewidths=0)
-        ax.set(xscale="log", yscale="log")
-        ax.axhline(1, color="grey", linewidth=0.8)
-        ax.axvline(1, color="grey", linewidth=0.8)
-        return _finish(ax, f"frailty of {first}, by {grouping}", f"frailty of {second}, by {grouping}")
-
-    def plot_knots(self, curve: str = "hazard", *, ax: Any = None) -> Any:
-        """The posterior of the number of free knots and of their places, on a pair of axes."""
-        knots = self.knots(curve)
-        counts = next(item.draws for item in self._state.quantities if item.variable == f"{curve}_knots")
-        if ax is None:
-            import matplotlib.pyplot as plt
-
-            ax = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")[1]
-        if np.size(ax) != 2:
-            raise ValueError("plot_knots draws on two axes. Pass ax=(left, right).")
-        ax[0].bar(np.arange(counts.max() + 1), np.bincount(counts.astype(int).ravel()) / counts.size)
-        shares = knots["place"].value_counts() / counts.size
-        ax[1].vlines(shares.index, 0, shares)
-        ax[1].set_ylim(bottom=0)
-        _finish(ax[0], f"knots of the {curve}", "probability")
-        _finish(ax[1], "time" if curve == "hazard" else "normal score of the frailty", "probability of a knot")
-        return ax
-
-    def plot_check(
-        self,
-        by: Any = None,
-        *,
-        draws: int = 200,
-        prob: float = 0.95,
-        data: Any = None,
-        random_seed: Any = None,
-        ax: Any = None,
-    ) -> Any:
-        """`check_survival`: each Kaplan-Meier curve, as steps, over the band that the fit predicts for it."""
-        table, ax = self.check_survival(by, draws=draws, prob=prob, data=data, random_seed=random_seed), _axes(ax)
-        for name, own in table.groupby("group", sort=False):
-            line = _band(ax, own["time"], own.iloc[:, 2:6])
-            line.set(linestyle=":", linewidth=1)
-            ax.step(
-                own["time"],
-                own["kaplan_meier"],
-                where="mid",
-                color=line.get_color(),
-                label=_text(f"{by} = {name}" if isinstance(by, str) else name),
-            )
-        ax.set(xlim=(0, None), ylim=(0, 1))
-        return _finish(ax, "time", "Kaplan-Meier (steps) and the fit (band)")
-
-    def plot_residuals(
-        self, kind: str = "cox_snell", against: str | None = None, *, data: Any = None, ax: Any = None
-    ) -> Any:
-        """Cox-Snell residuals against their own cumulative hazard; others against a column or the row's position."""
-        residuals, observed, ax = self.residuals(kind, data=data).to_numpy(), self._observed(data), _axes(ax)
-        if kind == "cox_snell" and against is None:
-            values, shares = nelson_aalen(np.zeros(len(residuals)), residuals, observed.event)
-            ax.step(values, np.cumsum(shares), where="post")
-            ax.axline((0, 0), slope=1, color="grey", linewidth=0.8)
-            return _finish(ax, "Cox-Snell residual", "its cumulative hazard")
-        x = np.arange(len(residuals)) if against is None else Table(observed.frame)[against]
-        ax.scatter([_text(value) for value in x] if is_text(x) else x, residuals, s=10, alpha=0.5, linewidths=0)
-        ax.axhline(0, color="grey", linewidth=0.8)
-        return _finish(ax, against or "row", f"{kind} residual")
-
-    def plot_prior_posterior(self, parameter: str | None = None, *, ax: Any = None) -> Any:
-        """The prior of a frailty variance over its posterior: where they agree, the data have said nothing."""
-        pairs = {
-            name: (item.prior[:, k], item.draws[:, k])
-            for item in self._state.quantities
-            if item.prior is not None
-            for k, name in enumerate(item.names)
-            if not np.isnan(item.prior[0, k])
-        }
-        if not pairs:
-            raise ValueError("This fit has no prior on a frailty variance. Use sample() on a model with a frailty.")
-        parameter = next(iter(pairs)) if parameter is None else parameter
-        check_choice("parameter", parameter, pairs)
-        prior, posterior = pairs[parameter]
-        edges, ax = np.linspace(0, 1.5 * np.quantile(posterior, 0.995), 50), _axes(ax)
-        for label, values in (("prior", prior), ("posterior", posterior)):
-            ax.stairs(
-                np.histogram(values, edges)[0] / len(values) / edges[1], edges, fill=True, alpha=0.45, label=label
-            )
-        return _finish(ax, parameter, "density")
+def plot_prior_posterior(fit: "Fit", parameter: str | None = None, *, ax: Any = None) -> Any:
+    """The prior of a frailty variance over its posterior: where they agree, the data have said nothing."""
+    pairs = {
+        name: (item.prior[:, k], item.draws[:, k])
+        for item in fit._state.quantities
+        if item.prior is not None
+        for k, name in enumerate(item.names)
+        if not np.isnan(item.prior[0, k])
+    }
+    if not pairs:
+        raise ValueError("This fit has no prior on a frailty variance. Use sample() on a model with a frailty.")
+    parameter = next(iter(pairs)) if parameter is None else parameter
+    check_choice("parameter", parameter, pairs)
+    prior, posterior = pairs[parameter]
+    edges = np.linspace(0, 1.5 * np.quantile(posterior, 0.995), 50)
+    ax = _axes(ax)
+    for label, values in (("prior", prior), ("posterior", posterior)):
+        ax.stairs(np.histogram(values, edges)[0] / len(values) / edges[1], edges, fill=True, alpha=0.45, label=label)
+    return _finish(ax, parameter, "density")

@@ -4,12 +4,14 @@ import base64
 import io
 from collections.abc import Callable
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from frailtyzoo.results._plots import Plotting
 from frailtyzoo.results._state import FitState
+
+if TYPE_CHECKING:
+    from frailtyzoo.results._fit import Fit
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2127; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
@@ -47,7 +49,7 @@ def _figure(caption: str, draw: Callable[[Any], Any]) -> str:
     return f'<figure><img alt="{escape(caption)}" src="{source}"><figcaption>{escape(caption)}</figcaption></figure>'
 
 
-def report_html(fit: Plotting, state: FitState, heading: str, has_data: bool) -> str:
+def report_html(fit: "Fit", state: FitState, heading: str, has_data: bool) -> str:
     typical = "with numbers at their means and factors at their first levels"
     plots: dict[str, Callable[[Any], Any]] = {
         f"Survival, {typical}.": lambda ax: fit.plot_survival(ax=ax),

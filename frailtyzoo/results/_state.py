@@ -74,6 +74,12 @@ class FitState:
     warnings: tuple[str, ...] = ()
     follow_up: FollowUp | None = None
 
+    @property
+    def follow(self) -> FollowUp:
+        """`follow_up`, which a `Fit` infers if an older file lacks it."""
+        assert self.follow_up is not None
+        return self.follow_up
+
 
 def huge_variances(quantities: tuple[Quantity, ...]) -> list[str]:
     """A comment on each frailty variance that is too large to be read as a spread."""

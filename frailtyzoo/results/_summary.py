@@ -1,11 +1,8 @@
 """The draws of a fit, their one summariser, and their ArviZ form."""
 
-import copy
-import dataclasses
 import warnings
 from collections.abc import Callable
-from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import arviz as az
 import numpy as np
@@ -13,12 +10,13 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from frailtyzoo._compat import inference_data
 from frailtyzoo._errors import check_between, check_choice
 from frailtyzoo._jit import Array
-from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.results._hazards import Parameters, count_draws
 from frailtyzoo.results._state import FitState, Quantity
+
+if TYPE_CHECKING:
+    from frailtyzoo.results._fit import Fit
 
 COLUMNS = ["estimate", "sd", "lower", "upper"]
 
@@ -73,149 +71,108 @@ def diagnose(quantities: tuple[Quantity, ...], chains: int) -> pd.DataFrame:
     return table
 
 
-class Summarised:
-    """The first layer of `Fit`."""
+def thinned(state: FitState, most: int | None) -> Parameters:
+    parameters = state.parameters
+    if most is None or count_draws(parameters) <= most:
+        return parameters
+    chosen = np.linspace(0, count_draws(parameters) - 1, most).astype(int)
+    return {name: values[chosen] for name, values in parameters.items()}
 
-    def __init__(
-        self, state: FitState, data: SurvivalData | None = None, diagnostics: pd.DataFrame | None = None
-    ) -> None:
-        self._state, self._data = state, data
-        if state.follow_up is not None:
-            self._state = dataclasses.replace(state, hazard=state.hazard.completed(state.follow_up.first_entry))
-        if diagnostics is not None:
-            self._diagnostics = diagnostics
 
-    @property
-    def method(self) -> str:
-        """What the draws are: "posterior", "prior", "normal approximation" or "bootstrap"."""
-        return self._state.method
+def summarised(state: FitState, function: Callable[[Parameters], Array], prob: float, most: int | None = None) -> Array:
+    point = state.point
+    return summarise(function(thinned(state, most)), None if point is None else function(point)[0], prob)
 
-    @property
-    def formula(self) -> str:
-        return self._state.design.formula
 
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """Every warning that building and fitting gave."""
-        return self._state.warnings
+def summary(fit: "Fit", prob: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
+    """One row a parameter.
 
-    @property
-    def info(self) -> dict[str, Any]:
-        """The method's own figures, such as a log likelihood or a test. Each model's page lists them."""
-        return copy.deepcopy(self._state.info or {})
+    Parameters
+    ----------
+    prob : float
+        The probability of the central interval from `lower` to `upper`.
+    exponentiate : bool
+        Show coefficients as hazard ratios. The other rows stay as they are.
 
-    @cached_property
-    def _diagnostics(self) -> pd.DataFrame:
-        return diagnose(self._state.quantities, self._state.chains)
+    Returns
+    -------
+    DataFrame
+        `estimate` is the posterior median or the estimator's exact value. After sampling, the columns
+        `ess_bulk`, `ess_tail` and `r_hat` follow `estimate`, `sd`, `lower` and `upper`.
+    """
+    tables = [pd.DataFrame(np.zeros((0, 4)), columns=COLUMNS)]
+    for item in fit._state.quantities:
+        if item.hidden:
+            continue
+        table = summarise(item.draws, item.estimate, prob)
+        if item.error is not None:
+            table[:, 1] = item.error
+            if item.wald:
+                table[:, 2:] = table[:, :1] + special.ndtri((1 + prob) / 2) * table[:, 1:2] * [-1, 1]
+            table[np.isnan(item.error), 2:] = np.nan
+        if exponentiate and item.variable == "coef":
+            with np.errstate(over="ignore", invalid="ignore"):
+                spread = np.exp(table[:, 0]) * table[:, 1] if item.wald else np.exp(item.draws).std(axis=0, ddof=1)
+                table = np.exp(table)
+            table[:, 1] = spread
+        tables.append(pd.DataFrame(table, index=item.names, columns=COLUMNS))
+    result = pd.concat(tables)
+    if fit.method == "posterior":
+        result = result.join(fit._diagnostics)
+    return result.rename_axis("parameter")
 
-    def _thinned(self, most: int | None) -> Parameters:
-        parameters = self._state.parameters
-        if most is None or count_draws(parameters) <= most:
-            return parameters
-        chosen = np.linspace(0, count_draws(parameters) - 1, most).astype(int)
-        return {name: values[chosen] for name, values in parameters.items()}
 
-    def _summarised(self, function: Callable[[Parameters], Array], prob: float, most: int | None = None) -> Array:
-        point = self._state.point
-        return summarise(function(self._thinned(most)), None if point is None else function(point)[0], prob)
+def frailties(fit: "Fit", grouping: str | None = None, prob: float = 0.95) -> pd.DataFrame:
+    """Each cluster's frailty as a multiplier of the hazard.
 
-    def summary(self, prob: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
-        """One row a parameter.
-
-        Parameters
-        ----------
-        prob : float
-            The probability of the central interval from `lower` to `upper`.
-        exponentiate : bool
-            Show coefficients as hazard ratios. The other rows stay as they are.
-
-        Returns
-        -------
-        DataFrame
-            `estimate` is the posterior median or the estimator's exact value. After sampling, the columns
-            `ess_bulk`, `ess_tail` and `r_hat` follow `estimate`, `sd`, `lower` and `upper`.
-        """
-        tables = [pd.DataFrame(np.zeros((0, 4)), columns=COLUMNS)]
-        for item in self._state.quantities:
-            if item.hidden:
-                continue
-            table = summarise(item.draws, item.estimate, prob)
-            if item.error is not None:
-                table[:, 1] = item.error
-                if item.wald:
-                    table[:, 2:] = table[:, :1] + special.ndtri((1 + prob) / 2) * table[:, 1:2] * [-1, 1]
-                table[np.isnan(item.error), 2:] = np.nan
-            if exponentiate and item.variable == "coef":
-                with np.errstate(over="ignore", invalid="ignore"):
-                    spread = np.exp(table[:, 0]) * table[:, 1] if item.wald else np.exp(item.draws).std(axis=0, ddof=1)
-                    table = np.exp(table)
-                table[:, 1] = spread
-            tables.append(pd.DataFrame(table, index=item.names, columns=COLUMNS))
-        result = pd.concat(tables)
-        if self.method == "posterior":
-            result = result.join(self._diagnostics)
-        return result.rename_axis("parameter")
-
-    def frailties(self, grouping: str | None = None, prob: float = 0.95) -> pd.DataFrame:
-        """Each cluster's frailty as a multiplier of the hazard.
-
-        Returns
-        -------
-        DataFrame
-            `grouping`, `cluster`, `term` ("1", a slope's covariate or a process) and the summary's columns.
-        """
-        groupings = self._state.design.groupings
-        if not groupings:
-            raise ValueError(f"{self.formula!r} has no frailty term.")
-        if grouping is not None:
-            check_choice("grouping", grouping, [item.name for item in groupings])
-        frames = []
-        for g, item in enumerate(groupings):
-            if grouping in (None, item.name):
-                table = self._summarised(lambda p, g=g: np.exp(np.minimum(p[f"effects_{g}"], 80.0)), prob)  # type: ignore[misc]
-                frames.append(
-                    tidy(
-                        table, grouping=[item.name], cluster=item.labels, term=[column.name for column in item.columns]
-                    )
-                )
-                if item.own_column is not None:
-                    frames[-1] = frames[-1].iloc[np.arange(len(item.levels)) * len(item.columns) + item.own_column]
-        return pd.concat(frames, ignore_index=True)
-
-    def _groups(self) -> dict[str, xr.Dataset]:
-        state = self._state
-        count = count_draws(state.parameters)
-        sizes = {"chain": np.arange(state.chains), "draw": np.arange(count // state.chains)}
-
-        def array(values: Array, **coordinates: Any) -> xr.DataArray:
-            shape = (state.chains, -1, *map(len, coordinates.values()))
-            return xr.DataArray(values.reshape(shape), coords=sizes | coordinates, dims=(*sizes, *coordinates))
-
-        shown = {
-            item.variable: array(item.draws, **({item.dimension: item.coordinates} if item.dimension else {}))
-            for item in state.quantities
-        }
-        attributes = {"draws_are": state.method, "inference_library": "frailtyzoo"}
-        groups = {"prior" if state.method == "prior" else "posterior": xr.Dataset(shown, attrs=attributes)}
-        if state.statistics:
-            groups["sample_stats"] = xr.Dataset({name: array(values) for name, values in state.statistics.items()})
-        groupings = state.design.groupings
-        if state.log_likelihood is not None:
-            units = (
-                {"cluster": groupings[0].labels} if groupings else {"cluster": np.arange(state.log_likelihood.shape[1])}
+    Returns
+    -------
+    DataFrame
+        `grouping`, `cluster`, `term` ("1", a slope's covariate or a process) and the summary's columns.
+    """
+    groupings = fit._state.design.groupings
+    if not groupings:
+        raise ValueError(f"{fit.formula!r} has no frailty term.")
+    if grouping is not None:
+        check_choice("grouping", grouping, [item.name for item in groupings])
+    frames = []
+    for g, item in enumerate(groupings):
+        if grouping in (None, item.name):
+            table = summarised(fit._state, lambda p, g=g: np.exp(np.minimum(p[f"effects_{g}"], 80.0)), prob)  # type: ignore[misc]
+            frames.append(
+                tidy(table, grouping=[item.name], cluster=item.labels, term=[column.name for column in item.columns])
             )
-            groups["log_likelihood"] = xr.Dataset({"events": array(state.log_likelihood, **units)})
-        frailties = {}
-        for g, item in enumerate(groupings):
-            name = "cluster" if len(groupings) == 1 else f"cluster_{g}"
-            slopes = {} if item.is_intercept else {f"term_{g}": [column.name for column in item.columns]}
-            values = np.exp(np.minimum(state.parameters[f"effects_{g}"], 80.0))
-            frailties[name.replace("cluster", "frailty")] = array(values, **{name: item.labels}, **slopes).assign_attrs(
-                grouping=item.name
-            )
-        return groups | ({"frailties": xr.Dataset(frailties)} if frailties else {})
+            if item.own_column is not None:
+                frames[-1] = frames[-1].iloc[np.arange(len(item.levels)) * len(item.columns) + item.own_column]
+    return pd.concat(frames, ignore_index=True)
 
-    @cached_property
-    def idata(self) -> Any:
-        """The draws for ArviZ. Each cluster's frailty is in a group of its own, ``idata["frailties"]``."""
-        return inference_data({name: group.copy(deep=name != "frailties") for name, group in self._groups().items()})
+
+def arviz_groups(state: FitState) -> dict[str, xr.Dataset]:
+    count = count_draws(state.parameters)
+    sizes = {"chain": np.arange(state.chains), "draw": np.arange(count // state.chains)}
+
+    def array(values: Array, **coordinates: Any) -> xr.DataArray:
+        shape = (state.chains, -1, *map(len, coordinates.values()))
+        return xr.DataArray(values.reshape(shape), coords=sizes | coordinates, dims=(*sizes, *coordinates))
+
+    shown = {
+        item.variable: array(item.draws, **({item.dimension: item.coordinates} if item.dimension else {}))
+        for item in state.quantities
+    }
+    attributes = {"draws_are": state.method, "inference_library": "frailtyzoo"}
+    groups = {"prior" if state.method == "prior" else "posterior": xr.Dataset(shown, attrs=attributes)}
+    if state.statistics:
+        groups["sample_stats"] = xr.Dataset({name: array(values) for name, values in state.statistics.items()})
+    groupings = state.design.groupings
+    if state.log_likelihood is not None:
+        units = {"cluster": groupings[0].labels} if groupings else {"cluster": np.arange(state.log_likelihood.shape[1])}
+        groups["log_likelihood"] = xr.Dataset({"events": array(state.log_likelihood, **units)})
+    frailties = {}
+    for g, item in enumerate(groupings):
+        name = "cluster" if len(groupings) == 1 else f"cluster_{g}"
+        slopes = {} if item.is_intercept else {f"term_{g}": [column.name for column in item.columns]}
+        values = np.exp(np.minimum(state.parameters[f"effects_{g}"], 80.0))
+        frailties[name.replace("cluster", "frailty")] = array(values, **{name: item.labels}, **slopes).assign_attrs(
+            grouping=item.name
+        )
+    return groups | ({"frailties": xr.Dataset(frailties)} if frailties else {})

@@ -1,0 +1,141 @@
+"""Smooth and time-varying terms, and free knots."""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from frailtyzoo._errors import check_choice, nearest
+from frailtyzoo._jit import Array
+from frailtyzoo.data._columns import Table
+from frailtyzoo.data._formula import parse_terms
+from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.results._asking import (
+    note_follow_up,
+    observed_data,
+    read_times,
+)
+from frailtyzoo.results._frailties import known_log_frailty
+from frailtyzoo.results._hazards import Parameters, count_draws
+from frailtyzoo.results._state import FitState
+from frailtyzoo.results._summary import COLUMNS, summarised, thinned
+
+if TYPE_CHECKING:
+    from frailtyzoo.results._fit import Fit
+
+
+def find_term(state: FitState, term: str) -> tuple[str, ...]:
+    terms = {frozenset(known): known for known in state.hazard.effect_terms()}
+    if not terms:
+        raise ValueError(
+            f"{state.design.formula!r} has no smooth or time-varying term. Its coefficients are in summary()."
+        )
+    for spelling in (term, f"s({term})", f"{term}()"):
+        with_labels = {frozenset(spelling.split(":"))}
+        if not with_labels & set(terms) and spelling == term:
+            with_labels = {frozenset(atom.label for atom in parsed) for parsed in parse_terms(term)}
+        if len(with_labels) == 1 and (key := with_labels.pop()) in terms:
+            return terms[key]
+    raise ValueError(f"{term!r} is not a term of this fit. {nearest(term, map(':'.join, terms.values()))}")
+
+
+def axis_name(state: FitState, label: str) -> str:
+    variable = state.design.variables[label]
+    return "time" if variable.kind == "time" else variable.source.replace("`", "")
+
+
+def effect(fit: "Fit", term: str, at: Any = None, *, prob: float = 0.95, band: str | None = None) -> pd.DataFrame:
+    """A smooth or time-varying term's part of the log hazard, which averages zero.
+
+    Parameters
+    ----------
+    term : str
+        As in the formula: ``"s(age)"``, ``"time():treatment"``.
+    at : list or dict, optional
+        Values of the term's variable, or a dict of them by column, with ``"time"`` for time. By default
+        a grid over the range of the data.
+    prob : float
+    band : {"bayesian", "frequentist"}, optional
+        After `AdditiveFrailty.estimate`, the default band allows for the choice of smoothing. These are the
+        paper's two narrower ones, which take it as known; the second leaves out the smoothing bias too.
+
+    Returns
+    -------
+    DataFrame
+        One column for each of the term's variables, then `estimate`, `sd`, `lower` and `upper`.
+    """
+    check_choice("band", "bayesian" if band is None else band, ("bayesian", "frequentist"))
+    state = fit._state
+    labels = find_term(state, term)
+    begin = state.follow.first_entry.min()
+    if band == "frequentist" and "smooth_frequentist" not in state.parameters:
+        raise ValueError("Only AdditiveFrailty.estimate() without a bootstrap has a frequentist band.")
+    names = [axis_name(fit._state, label) for label in labels]
+    if at is not None and not isinstance(at, Mapping | pd.DataFrame):
+        at = {names[0]: at}
+    for name in [] if at is None else at:
+        check_choice("A key of at", name, names)
+    axes = []
+    for label, name in zip(labels, names, strict=True):
+        variable = state.design.variables[label]
+        if at is not None and name in at:
+            given = np.atleast_1d(at[name])
+            own = dataclasses.replace(variable, source="value")
+            axes.append(read_times(given, "at") if variable.kind == "time" else own.read(Table({"value": given})))
+            if variable.kind == "time":
+                note_follow_up(state, state.follow.first_entry.argmin(keepdims=True), axes[-1].min(), begin)
+                note_follow_up(state, state.follow.last_exit.argmax(keepdims=True), state.horizon, axes[-1].max())
+        elif variable.levels:
+            axes.append(np.arange(len(variable.levels), dtype=float))
+        else:
+            ends = (begin, state.landmarks[-1]) if variable.kind == "time" else (variable.low, variable.high)
+            axes.append(np.linspace(ends[0], ends[1], (101, 41, 11)[min(len(labels), 3) - 1]))
+    values = dict(zip(labels, np.array(list(itertools.product(*axes))).T, strict=True))
+
+    def draws(parameters: Parameters) -> Array:
+        return state.hazard.effect(
+            parameters | {"smooth": parameters.get(f"smooth_{band}", parameters["smooth"])}, labels, values
+        )
+
+    keys = {}
+    for label, name in zip(labels, names, strict=True):
+        levels = state.design.variables[label].levels
+        keys[f"{name}_" if name in COLUMNS else name] = (
+            np.array(levels)[values[label].astype(int)] if levels else values[label]
+        )
+    return pd.concat([pd.DataFrame(keys), pd.DataFrame(summarised(fit._state, draws, prob), columns=COLUMNS)], axis=1)
+
+
+def knots(fit: "Fit", curve: str = "hazard") -> pd.DataFrame:
+    """The free knots of "hazard" or "frailty": `draw`, `stratum` and `place` (a time or a normal score)."""
+    check_choice("curve", curve, ("hazard", "frailty"))
+    state = fit._state
+    if f"{curve}_knots" not in [item.variable for item in state.quantities]:
+        raise ValueError(f"The {curve} has no free knots. Fit with {curve}='adaptive'.")
+    breaks = state.hazard.knots(state.parameters) if curve == "hazard" else state.parameters["frailty_scores"][:, None]
+    draw, stratum, position = np.nonzero(breaks[:, :, 1:] < breaks[:, :, -1:])
+    names = np.array(state.design.strata if curve == "hazard" else [""])
+    return pd.DataFrame({"draw": draw, "stratum": names[stratum], "place": breaks[draw, stratum, position + 1]})
+
+
+def projection_ratio(fit: "Fit", drop: Any, *, data: Any = None) -> float:
+    """The share of the fitted log hazard's structure that is lost without the terms in `drop`.
+
+    It is the Kullback-Leibler ratio of Du and Ma (2010), section 2.5. Below 0.05, the terms can go.
+    """
+    state = fit._state
+    if not state.hazard.projects:
+        raise ValueError("Only fits of AnovaFrailty and GapTimeFrailty have projections.")
+    terms = [find_term(state, term) for term in ([drop] if isinstance(drop, str) else drop)]
+    return ratio_without(fit, terms, observed_data(fit, data))
+
+
+def ratio_without(fit: "Fit", terms: list[tuple[str, ...]], observed: SurvivalData) -> float:
+    parameters = fit._state.point or thinned(fit._state, 200)
+    log_frailties = known_log_frailty(parameters, observed.rows)
+    log_mean = special.logsumexp(log_frailties, axis=0) - np.log(count_draws(parameters))
+    return fit._state.hazard.projection_ratio(parameters, observed, log_mean, terms)
