@@ -14,7 +14,7 @@ from frailtyzoo.data._design import FEWER_COLUMNS, Column, Grouping, Variable, f
 from frailtyzoo.data._expressions import evaluate, evaluate_numbers
 from frailtyzoo.data._formula import Atom, RandomTerm, Term, columns_of
 from frailtyzoo.data._labels import label_text, positions
-from frailtyzoo.data._units import looks_measured
+from frailtyzoo.data._units import mostly_measured
 
 
 def learn_variable(atom: Atom, table: Table, weight: Array | None = None) -> Variable:
@@ -51,8 +51,7 @@ def _holds_labels(column: pd.Series, atom: Atom, table: Table) -> bool:
     # A few values that recur, such as doses of "5 mg" and "10 mg", are levels.
     if len(values) <= 10 and (len(values) < 5 or 2 * len(values) <= len(column)):
         return True
-    numeric = values.map(looks_measured) | values.str.match(r"\d{4}-\d\d-\d\d")
-    if numeric.mean() < 0.7:
+    if not mostly_measured(list(values)) and values.str.match(r"\d{4}-\d\d-\d\d").mean() < 0.7:
         return True
     evaluate_numbers(atom.source, table, f"{atom.label} (write C({atom.source}) if it is a factor)")
     if not table.type_of(columns_of(atom.source)[0]).unit:

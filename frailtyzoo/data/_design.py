@@ -187,7 +187,8 @@ class Design:
         # An older saved fit shows the order only where the column is also a factor, a stratum or a grouping.
         moved = "ref" in self.formula
         factors = [item for item in self.variables.values() if item.levels]
-        uses = [((item.source,), item.levels) for item in factors if not (moved and item.label.startswith("C("))]
+        uses: list[tuple[tuple[str, ...], tuple[str, ...]]] = []
+        uses += [((item.source,), item.levels) for item in factors if not (moved and item.label.startswith("C("))]
         uses += [(self.strata_sources, self.strata), *((item.sources, item.levels) for item in self.groupings)]
         return {
             columns_of(*sources)[0]: () if list(levels) == sorted(levels, key=label_key) else levels

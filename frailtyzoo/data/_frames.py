@@ -30,6 +30,10 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     if isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
         return _with_exact_integers(pd.DataFrame(data), lambda name: [row.get(name) for row in data])
     if hasattr(data, "to_pandas"):
+        if hasattr(data, "with_columns"):
+            # Arrow, through which Polars converts, has no integers this wide.
+            wide = [name for name, kind in data.schema.items() if str(kind) in ("Int128", "UInt128")]
+            data = data.cast(dict.fromkeys(wide, str))
         return _with_exact_integers(data.to_pandas(), lambda name: data[name])
     raise DataError(
         f"{argument} must be a data frame (pandas or Polars) or a dict of columns, not {type(data).__name__}. "

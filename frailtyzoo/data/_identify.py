@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -36,7 +38,7 @@ class RiskSets:
         sets = np.unique(leaving[follow.event == 1])
         return cls(np.searchsorted(sets, entry, "right"), np.searchsorted(sets, leaving, "right"), len(sets))
 
-    @property
+    @cached_property
     def members(self) -> Array:
         """The rows that are in some risk set."""
         return np.flatnonzero(self.last > self.first)
@@ -51,11 +53,14 @@ class RiskSets:
         links = np.cumsum(np.bincount(first, minlength=self.count) - np.bincount(final, minlength=self.count))
         return np.append(0, np.cumsum(links == 0))[first]
 
-    def events_are_highest(self, x: Array, event: Array) -> bool:
-        """Whether nobody at risk at an event has a higher x than those who had it."""
+    def events_are_highest(self, x: Array, events: Array) -> bool:
+        """Whether nobody at risk at an event has a higher x than the rows `events` that had it."""
         least = np.full(self.count, np.inf)
-        np.minimum.at(least, self.last[event == 1] - 1, x[event == 1])
+        np.minimum.at(least, self.last[events] - 1, x[events])
         rows = self.members
+        # Nearly every column fails on the first few rows.
+        if (x[rows[:500]] > least[self.first[rows[:500]]]).any():
+            return False
         width = 1
         # least[k] is the minimum over `width` sets from k on; two such windows cover a run of up to twice that.
         while len(rows):
@@ -124,7 +129,18 @@ def estimable_columns(design: Design, rows: Rows, sets: RiskSets | None, notes: 
         advice = " Powers of a large number are nearly so: centre it, or use poly()."
         is_power = reason.startswith("collinear") and ("**" in name or "raw=" in name)
         notes.append(f"{name} is {reason}, and is dropped.{advice if is_power else ''}")
+    _note_nearly_collinear(deviations[:, keep], list(compress([*smooths, *design.names], keep)), notes)
     return keep[len(smooths) :]
+
+
+def _note_nearly_collinear(x: Array, names: list[str], notes: list[str]) -> None:
+    """The estimators' ridge, otherwise negligible, shrinks the coefficients of such columns."""
+    remainders = np.abs(np.diag(np.linalg.qr(x, mode="r"))) / np.linalg.norm(x, axis=0)
+    if close := list(compress(names, remainders < 1e-4)):
+        notes.append(
+            f"{listing(close)}: so nearly collinear with the terms before it that the coefficients are shrunk "
+            "towards zero. Centre the covariate before taking its powers, or use poly()."
+        )
 
 
 def note_separation(design: Design, rows: Rows, follow: FollowUp, sets: RiskSets, notes: list[str]) -> None:
@@ -137,11 +153,12 @@ def note_separation(design: Design, rows: Rows, follow: FollowUp, sets: RiskSets
     for label, variable in design.variables.items():
         if len(variable.levels) > 2 and any(column.variables == (label,) for column in design.columns):
             candidates[f"{label}[{variable.levels[0]}]"] = (rows.variables[label] == 0) * 1.0
+    events = np.flatnonzero(follow.event)
     whole_strata = RiskSets(rows.stratum, rows.stratum + 1, len(design.strata))
     comparisons = [whole_strata] if (follow.lower < follow.stop).any() else [whole_strata, sets]
 
     def separates(x: Array, among: RiskSets) -> bool:
-        extreme = among.events_are_highest(x, follow.event) or among.events_are_highest(-x, follow.event)
+        extreme = among.events_are_highest(x, events) or among.events_are_highest(-x, events)
         return extreme and bool(_within(x[among.members, None], among.chains()).any())
 
     names = [name for name, x in candidates.items() if any(separates(x, among) for among in comparisons)]

@@ -59,7 +59,7 @@ def positions(labels: Sequence[str], known: Sequence[str]) -> Array:
         by_key = defaultdict(list)
         for position, label in enumerate(known):
             by_key[_loose_key(label)].append(position)
-        for absent in np.flatnonzero(found < 0):
+        for absent in np.flatnonzero(found < 0).tolist():
             matches = by_key[_loose_key(labels[absent])]
             found[absent] = matches[0] if len(matches) == 1 else -1
     return found.astype(np.int64)

@@ -53,6 +53,15 @@ def looks_measured(cell: str) -> bool:
     return _split(cell) is not None
 
 
+def mostly_measured(cells: Sequence[str]) -> bool:
+    """Whether most of these distinct cells look measured.
+
+    "01 Paris", "02 Lyon" and so on are not: a unit recurs.
+    """
+    units = [unit_key(part.unit) for part in map(_split, cells) if part is not None]
+    return len(units) >= 0.7 * len(cells) and 2 * len(set(units)) <= len(units)
+
+
 def read_measurements(cells: Sequence[str], decimal: str | None = None) -> Measurements:
     """Read cells that are not missing. They are all read only if they share one unit and none is a limit.
 

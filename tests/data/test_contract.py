@@ -147,8 +147,23 @@ def test_awkward_data_are_fitted(eyes, lenient, cls, form):
             draws=100, random_seed=1, **{"method": "quadrature"} if cls is fz.GapTimeFrailty else {}
         )
     cox = fz.AdditiveFrailty(formula, rows).estimate(draws=2).summary().loc["trt"]
-    assert abs(fit.summary().loc["trt", "estimate"] - cox["estimate"]) < 1.5 * cox["sd"]
-    assert fit.predict({"trt": [0, 1]}, rows["futime"].median())["estimate"].between(0, 1).all()
+    own = fit.summary().loc["trt"]
+    assert abs(own["estimate"] - cox["estimate"]) < 1.5 * cox["sd"]
+    if form == "one time" and cls is not fz.AdditiveFrailty:
+        # Read as exact, the times leave only the ratio of the arms' events.
+        assert own["estimate"] == pytest.approx(np.log(54 / 101), abs=0.04)
+    assert own["sd"] == pytest.approx(cox["sd"], rel=0.3)
+
+    # Each arm's curve is within three of Greenwood's errors of Kaplan-Meier's. No smooth curve can be
+    # at a jump as large as those of three distinct times.
+    at = rows["futime"].median()
+    for arm in (0, 1) if rows["futime"].nunique() > 3 else ():
+        eyes_of_arm = rows[rows["trt"] == arm]
+        deaths = eyes_of_arm.query("status == 1 and futime <= @at")["futime"].value_counts()
+        at_risk = np.array([(eyes_of_arm["futime"] >= time).sum() for time in deaths.index])
+        expected = np.prod(1 - deaths / at_risk)
+        error = max(expected * np.sqrt(np.sum(deaths / at_risk / (at_risk - deaths))), 1 / len(eyes_of_arm))
+        assert fit.predict({"trt": arm}, at)["estimate"][0] == pytest.approx(expected, abs=3 * error)
 
 
 @pytest.mark.parametrize("cls", [fz.AdditiveFrailty, fz.AnovaFrailty])
