@@ -28,6 +28,7 @@ from frailtyzoo.models._priors import Priors
 from frailtyzoo.results._fit import Fit
 from frailtyzoo.results._frailties import NormalEffects
 from frailtyzoo.results._hazards import Parameters, ProportionalHazard, StepBaseline
+from frailtyzoo.results._individuals import individuals_of
 from frailtyzoo.results._state import Quantity
 
 
@@ -169,7 +170,7 @@ class BivariateFrailty(Estimated):
     def _paired(self, data: SurvivalData, breaks: list[Array], exact_means: bool = False) -> Paired:
         exposure = exposure_in(breaks, data.start, data.stop, data.rows.stratum)
         x, unit = (data.rows.x - self._centre) / self._scale, 2 * self._frailties.subject(data) + self._process(data)
-        owner = unit if data.subject is None else 2 * data.subject + self._process(data)
+        owner = individuals_of(data).code
         order, continued = np.lexsort((data.start, data.origin, owner)), np.zeros(len(data), dtype=bool)
         this, following = order[:-1], order[1:]
         continued[this] = (

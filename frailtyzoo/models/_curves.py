@@ -197,7 +197,8 @@ class HazardCurve(_Curve):
             if self.spec.penalty == "derivative":
                 # That penalty is on the weights themselves; the softplus only keeps them positive.
                 shape = pt.log(pt.softplus(2.0 + 2.0 * shape) / 2.0 + 1e-300)
-        spline = lk.spline_hazard(breaks, level[:, None] + shape, self.order)
+        # As a tensor, the breaks may begin after 0.
+        spline = lk.spline_hazard(pt.as_tensor_variable(breaks), level[:, None] + shape, self.order)
         return (
             lk.mixed_hazard(spline, parametric, table.variable("hazard_spline_weight")) if self.mixed else spline
         ), free
