@@ -153,7 +153,7 @@ def _own_rows(state: FitState, past: SurvivalData, new: Table) -> Array:
         # An older file does not say, so go by the history's own look.
         own = take_turns(past, np.zeros(len(past))) and (len(past) > 1 or not past.start.any())
     sources = past.design.subject
-    if own or not sources or not all(name in new for name in columns_of(*sources)):
+    if own or past.subject is None or not all(name in new for name in columns_of(*sources)):
         return np.full((len(new), len(past)), own)
     labels = []
     for table in (new, Table(past.frame)):

@@ -38,7 +38,7 @@ def _same_outcomes(one: FitState, other: FitState) -> bool:
     counts = [re.findall(r"([\d,]+) rows, ([\d,]+) events", state.description)[-1:] for state in (one, other)]
     clusters = {(g.name, g.levels) for state in (one, other) for g in state.design.groupings[:1]}
     times = [np.append(state.landmarks, state.horizon) for state in (one, other)]
-    return counts[0] == counts[1] and len(clusters) <= 1 and np.allclose(*times)
+    return counts[0] == counts[1] and len(clusters) <= 1 and np.allclose(times[0], times[1])
 
 
 def comparison(fits: Mapping[str, "Fit"]) -> pd.DataFrame:

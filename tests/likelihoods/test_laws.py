@@ -153,6 +153,10 @@ def test_frailties_are_drawn_from_their_conditional_law(law, count, total):
 
 
 @pytest.mark.parametrize("total", [1e9, 1e11, 1e100])
-def test_lognormal_integral_ends_for_a_huge_hazard_and_no_variance(total):
-    value = frailty_integral([0], [total], lognormal_law(0.0)).eval(mode="FAST_COMPILE")
-    assert value == pytest.approx(-total, rel=1e-6) if total < 1e20 else -total < value < -1e30
+@pytest.mark.parametrize("variance", [0.0, 1e-12, 1e-3])
+def test_lognormal_integral_for_a_huge_hazard_and_a_tiny_variance(total, variance):
+    # Laplace's method by Lambert's W, whose error is below that of rounding here. No variance is taken as 1e-30.
+    log_variance = max(np.log1p(variance), 1e-30)
+    w = float(mpmath.lambertw(total * log_variance * np.exp(-log_variance / 2)).real)
+    value = frailty_integral([0], [total], lognormal_law(variance)).eval(mode="FAST_COMPILE")
+    assert value == pytest.approx(-(w**2 + 2 * w) / (2 * log_variance) - np.log1p(w) / 2, rel=1e-8)

@@ -177,7 +177,7 @@ def test_smooth_terms_agree_with_mgcv(table):
     fit = estimate("Surv(t, e) ~ s(x1) + s(x2) + w + (1 | g)", table("additive_sim"))
     for term, expected in {"s(x1)": [-0.44, -0.22, 0, -0.30, -0.65], "s(x2)": [-0.06, -0.06, 0, 0.04, -0.24]}.items():
         curve = fit.effect(term, [1, 3, 5, 7, 9])["estimate"]
-        np.testing.assert_allclose(curve - curve[2], expected, atol=0.1)
+        np.testing.assert_allclose(curve - curve[2], expected, atol=0.01)
         widths = [fit.effect(term, band=band)["sd"].mean() for band in ("frequentist", "bayesian", None)]
         assert widths == sorted(widths) and 1 < fit.info["edf"][term] < 6
     np.testing.assert_allclose(fit.summary().loc["w", ["estimate", "sd"]], [0.678, 0.108], atol=0.005)

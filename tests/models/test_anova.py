@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FULL, split_in_time
+from helpers import FULL, split_in_time, weibull_gamma
 
 import frailtyzoo as fz
 
@@ -26,9 +26,16 @@ def veteran(table):
 @pytest.mark.parametrize("criterion", ["reml", "cv"])
 def test_veteran_agrees_with_gss(veteran, criterion):
     found = fz.AnovaFrailty(FORMULA, veteran).estimate(criterion=criterion).predict(NEW, DAYS, "log_hazard")["estimate"]
-    assert np.abs(found - found.clip(*GSS)).max() < 0.35
+    outside = np.abs(found - found.clip(*GSS))
+    assert outside.mean() < 0.13 and outside.max() < 0.3
+    # Only the fittest patients' hazard rises much, which proportional hazards cannot give.
+    rises = found.to_numpy().reshape(3, 3) @ [-1, 0, 1]
+    assert rises[2] == pytest.approx(0.71, abs=0.1) and (np.abs(rises[:2]) < 0.3).all()
     with_frailty = fz.AnovaFrailty(FORMULA + " + (1 | celltype)", veteran).estimate(criterion=criterion, random_seed=1)
-    assert with_frailty.predict(NEW, DAYS, "log_hazard", "none")["sd"].max() < 1
+    if criterion == "cv":
+        # Du and Ma's own figure.
+        assert with_frailty.summary().loc["log_frailty_var[celltype]", "estimate"] == pytest.approx(0.21, abs=0.02)
+    assert with_frailty.predict(NEW, DAYS, "log_hazard", "none")["sd"].between(0.2, 0.55).all()
 
 
 @pytest.mark.slow
@@ -130,3 +137,14 @@ def test_a_search_that_reaches_its_bound_says_so(lenient):
     rows = {"g": np.repeat([0, 1, 2], 30), "t": rng.exponential(size=90) * np.repeat([1e-6, 1, 1], 30), "e": 1}
     with pytest.warns(fz.ConvergenceWarning, match="reached the bound"):
         fz.AnovaFrailty("Surv(t, e) ~ (1 | g)", rows).estimate()
+
+
+def test_a_gamma_frailty_recovers_the_truth():
+    rows = weibull_gamma(400, 5, np.random.default_rng(0))
+    fit = fz.AnovaFrailty("Surv(time, event) ~ x + (1 | id)", rows, frailty="gamma").estimate(random_seed=1, draws=200)
+    found = fit.summary()
+    assert (np.abs(found["estimate"] - [0.7, 0.8]) < 2.5 * found["sd"]).all() and (found["sd"] < 0.1).all()
+    times = np.array([0.3, 1.0, 2.0])
+    curve = fit.predict({"x": 0}, times)
+    assert (np.abs(curve["estimate"] - (1 + 0.8 * times**1.5) ** -1.25) < 2.5 * curve["sd"]).all()
+    assert (curve["sd"] < 0.025).all()

@@ -40,8 +40,13 @@ def test_it_agrees_with_blupsurv(paired):
 
 def test_rhdnase_agrees_with_the_thesis(table, lenient):
     found = summary(table("rhdnase_spells"), "Surv(start, stop, event) ~ trt + fev + (1 | id)", discretization=1)
-    assert (np.abs(found["estimate"][:4] - [-0.317, -0.0203, 0.069, 0.0105]) < [0.137, 0.0029, 0.107, 0.0023]).all()
-    assert found.loc["frailty_corr[id]", "estimate"] < 0
+    errors = np.array([0.137, 0.0029, 0.107, 0.0023])
+    assert (np.abs(found["estimate"][:4] - [-0.317, -0.0203, 0.069, 0.0105]) < errors / 3).all()
+    np.testing.assert_allclose(found["sd"][:4], errors, rtol=0.07)
+    # R's coxph with a gamma frailty, on the onsets of this file alone.
+    np.testing.assert_allclose(found["estimate"].iloc[[0, 1, 4]], [-0.362, -0.0212, 1.74], rtol=0.04)
+    # The thesis's variances 1.456 and 0.065, with the correlation -0.42.
+    assert found.loc["frailty_cov[id]", "estimate"] == pytest.approx(-0.129, abs=0.02)
 
 
 @pytest.mark.parametrize("dispersion", ["pearson", "marginal"])

@@ -18,8 +18,9 @@ def test_bladder(bladder):
     assert 0.45 < plain.info["sigma"] < fit.info["sigma"] < 0.7
     assert fit.summary().loc["log_frailty_var[id]", "estimate"] == pytest.approx(fit.info["sigma"] ** 2)
     # R's gss without frailty, at months 2, 5, 10 and 15.
+    fit = quadrature(fz.GapTimeFrailty(FORMULA.removesuffix(" + (1 | id)"), bladder, subject="id"))
     found = fit.predict({"treatment": ["placebo", "thiotepa"], "number": 2}, [2, 5, 10, 15], "log_hazard")["estimate"]
-    np.testing.assert_allclose(found, [-2.76, -2.21, -2.84, -3.17, -2.73, -2.74, -3.82, -3.95], atol=0.35)
+    np.testing.assert_allclose(found, [-2.76, -2.21, -2.84, -3.17, -2.73, -2.74, -3.82, -3.95], atol=0.15)
 
 
 @pytest.mark.parametrize("start", [0.05, 3.0])

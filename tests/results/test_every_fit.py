@@ -42,7 +42,9 @@ def fit(request, table):
 
 
 def is_ordered(frame):
-    return ((frame["lower"] <= frame["upper"]) & (frame["sd"] >= 0) & frame["estimate"].notna()).all()
+    """The estimate lies in its interval, and by Chebyshev that holds 95% within 6.4 deviations each way."""
+    inside = frame["estimate"].between(frame["lower"] - 1e-9, frame["upper"] + 1e-9)
+    return (inside & (frame["upper"] - frame["lower"] <= 12.8 * frame["sd"] + 1e-9)).all()
 
 
 def test_summary_and_arviz(fit):
@@ -56,7 +58,25 @@ def test_summary_and_arviz(fit):
     assert fit.idata.posterior.attrs["draws_are"] == fit.method and row in fit.idata.posterior["term"]
     assert len(table) <= len(az.summary(fit.idata, kind="stats")) < 20
     assert row in repr(fit) and "<table" in fit._repr_html_()
-    assert is_ordered(fit.frailties()) and is_ordered(fit.heterogeneity().dropna())
+
+
+def test_frailties_and_heterogeneity(fit, table):
+    rows = table("cgd")
+    frailties = fit.frailties().query("term != 'autosomal'").set_index("cluster")
+    events = rows.query("inherit == 'X-linked'").groupby("id")["status"].sum()
+    assert (
+        frailties["estimate"][events.index[events > 1]].min() > frailties["estimate"][events.index[events == 0]].max()
+    )
+    found = fit.heterogeneity()
+    assert is_ordered(found)
+    # Two simulated clusters of the fitted law: their ratio's median, and the concordance of their members.
+    point = fit._state.point
+    if point is not None:
+        log_ratio = np.sqrt(2 * point["covariance_0"][0, 0, 0]) * np.random.default_rng(0).normal(size=200_000)
+        expected = [np.mean(np.tanh(log_ratio / 2) ** 2), np.exp(np.median(np.abs(log_ratio)))]
+        np.testing.assert_allclose(found["estimate"][:2], expected, rtol=0.015)
+    else:
+        assert 0.02 < found["estimate"][0] < 0.45 and 1.2 < found["estimate"][1] < 5
 
 
 @pytest.mark.parametrize("frailty", ["marginal", "cluster", "none"])
