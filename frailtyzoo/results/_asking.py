@@ -31,7 +31,7 @@ def observed_data(fit: "Fit", data: Any) -> SurvivalData:
 
 
 def has_start_times(state: FitState) -> bool:
-    return len(parse_formula(state.design.formula).response) == 3
+    return parse_formula(state.design.formula).has_entry
 
 
 def read_rows(state: FitState, new: Any, frailty: str, argument: str = "new") -> Rows:

@@ -103,7 +103,7 @@ def _chains(data: SurvivalData, owner: Array) -> tuple[Array, bool]:
     only the covariates or only the owner agree, it does if chance cannot explain such meetings: no row starts
     at an event, or every late start is accounted for.
     """
-    response = columns_of(*parse_formula(data.design.formula).response)
+    response = columns_of(*parse_formula(data.design.formula).outcome_sources)
     others = [column.astype(str).to_numpy() for name, column in data.frame.items() if name not in response]
     covariates = [data.rows.stratum, *data.rows.variables.values()]
     late = np.flatnonzero(data.start > data.start.min())

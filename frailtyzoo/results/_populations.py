@@ -29,7 +29,7 @@ def _members(fit: "Fit", population: Any, values: Mapping[str, Any]) -> tuple[pd
     data = fit._data
     if population is not None:
         frame = as_frame(population, "population")
-        response = list(columns_of(*parse_formula(design.formula).response))
+        response = list(columns_of(*parse_formula(design.formula).outcome_sources))
         has_outcomes = all(name in frame for name in response) and frame[response].notna().all(axis=None)
         if not (has_outcomes and len(frame) and (design.subject or has_start_times(fit._state))):
             return frame, np.full(len(frame), 1 / max(len(frame), 1))

@@ -28,7 +28,8 @@ def summarise(draws: Array, estimate: Array | None, prob: float) -> Array:
 
     def quantile(p: float) -> Array:
         place = p * (len(draws) - 1)
-        below, above = ordered[..., int(np.floor(place))], ordered[..., int(np.ceil(place))]
+        below = ordered[..., int(np.floor(place))]
+        above = ordered[..., int(np.ceil(place))]
         # Infinite draws, such as a median that is not reached, must not turn into NaN.
         return np.where(np.isfinite(above) & np.isfinite(below), below + (above - below) * (place % 1), above)
 
