@@ -1,21 +1,23 @@
 PYTHON ?= python3
 VENV ?= .venv-test
-KERNELS := frailtyzoo/_jit.py $(wildcard frailtyzoo/bases/*.py frailtyzoo/likelihoods/*.py)
 PYTEST := OPENBLAS_NUM_THREADS=1 $(VENV)/bin/python -m pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test slow examples lint notebooks
+.PHONY: demo test slow examples wheel lint notebooks
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python examples/retinopathy.py demo-output
 
-test: $(VENV)/kernels
-	$(PYTEST) -m "not examples and not slow"
+test: $(VENV)/ready
+	$(PYTEST) -m "not examples and not slow and not wheel"
 
-slow: $(VENV)/kernels
+slow: $(VENV)/ready
 	$(PYTEST) --dist load -m slow
 
-examples: $(VENV)/kernels
+examples: $(VENV)/ready
 	$(PYTEST) --dist load -m examples
+
+wheel: $(VENV)/ready
+	$(PYTEST) -m wheel
 
 lint: $(VENV)/ready
 	$(VENV)/bin/ruff check .
@@ -23,7 +25,7 @@ lint: $(VENV)/ready
 	$(VENV)/bin/mypy
 	$(VENV)/bin/lint-imports
 
-notebooks: $(VENV)/kernels
+notebooks: $(VENV)/ready
 	PATH="$(abspath $(VENV))/bin:$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
 .venv-demo/ready: pyproject.toml
@@ -34,9 +36,4 @@ notebooks: $(VENV)/kernels
 $(VENV)/ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(VENV)/bin/python -m pip install --quiet --editable ".[dev]"
-	touch $@
-
-# numba does not see that a kernel is stale when one that it calls, in another file, has changed.
-$(VENV)/kernels: $(VENV)/ready $(KERNELS)
-	find frailtyzoo -name '*.nb[ic]' -delete
 	touch $@

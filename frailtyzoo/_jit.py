@@ -8,19 +8,22 @@ import numpy as np
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from frailtyzoo._kernel_cache import cached_jit
+from frailtyzoo._kernel_cache import source_digest as source_digest
+
 Array = NDArray[Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def kernel(function: _Function) -> _Function:
     """Compile on first use and keep the result on disk. Division by zero gives inf, as in NumPy."""
-    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    return cast(_Function, cached_jit(function, nogil=True, error_model="numpy"))
 
 
 def vector_kernel(function: _Function) -> _Function:
     """A kernel whose sums may be reordered, so that its loops use vector instructions."""
     flags = {"reassoc", "contract", "nsz"}
-    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=flags)(function))
+    return cast(_Function, cached_jit(function, nogil=True, error_model="numpy", fastmath=flags))
 
 
 @intrinsic

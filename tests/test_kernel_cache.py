@@ -1,0 +1,76 @@
+"""On a small package that has our way of compiling, and kernels of its own."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import frailtyzoo as fz
+
+CALLER = """
+from frailtyzoo._jit import kernel
+from frailtyzoo.hazards._part import inner
+
+@kernel
+def outer(x):
+    return inner(x)
+"""
+CALLEE = """
+from frailtyzoo._jit import kernel
+from frailtyzoo.numbers import SHIFT
+
+@kernel
+def inner(x):
+    return 2 * x + SHIFT
+"""
+USE = """
+from frailtyzoo._progress import progress
+from frailtyzoo.laws._part import outer
+with progress("Work", 1):
+    print(outer(10))
+"""
+
+
+@pytest.fixture
+def package(tmp_path):
+    folder = tmp_path / "frailtyzoo"
+    own = {"laws/_part.py": CALLER, "hazards/_part.py": CALLEE, "numbers.py": "SHIFT = 0", "__init__.py": ""}
+    for name, text in own.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(text)
+    for name in ("_jit.py", "_kernel_cache.py", "_progress.py"):
+        shutil.copy(Path(fz.__file__).with_name(name), folder)
+    return folder
+
+
+def run(package, code=USE, **environment):
+    """What it prints, and how often it says that it is compiling."""
+    environment = os.environ | {"PYTHONPATH": str(package.parent), "NUMBA_CACHE_DIR": ""} | environment
+    done = subprocess.run(
+        [sys.executable, "-B", "-c", code], cwd=package.parent, env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip(), done.stderr.count("compiling")
+
+
+def test_a_change_to_a_callee_or_a_constant_reaches_the_caller_and_no_other_compiles(package):
+    assert run(package) == ("20", 1)
+    (package / "plots.py").write_text("WIDTH = 3")
+    assert run(package) == ("20", 0)
+    (package / "hazards/_part.py").write_text(CALLEE.replace("2 * x", "3 * x"))
+    assert run(package) == ("30", 1)
+    (package / "numbers.py").write_text("SHIFT = 1")
+    assert run(package) == ("31", 1)
+    assert len(list(package.rglob("*outer*.nbi"))) == 1
+
+
+def test_kernels_run_where_no_folder_can_be_written(package, tmp_path):
+    """A file in each folder's place stops even root."""
+    blocked = tmp_path / "blocked"
+    for file in (blocked, *(package / folder / "__pycache__" for folder in ("", "laws", "hazards"))):
+        file.touch()
+    assert run(package, HOME=str(blocked), XDG_CACHE_HOME=str(blocked), NUMBA_CACHE_DIR=str(blocked)) == ("20", 1)
+    assert not list(tmp_path.rglob("*.nbi"))
