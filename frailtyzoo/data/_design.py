@@ -141,6 +141,7 @@ class Design:
 
     `weights` and `robust_sources` are the sources of the case weights and of ``cluster()``. `types` says how the
     fitted table kept each column, and `learnt` holds the knots, centres and levels of calls such as ``ns()``.
+    `least_remainder` is the smallest share of a column's length that the columns before it leave.
     """
 
     formula: str
@@ -160,6 +161,7 @@ class Design:
     robust_sources: tuple[str, ...] = ()
     types: dict[str, ColumnType] | None = None
     learnt: dict[str, Learnt] | None = None
+    least_remainder: float = 1.0
 
     @property
     def names(self) -> list[str]:

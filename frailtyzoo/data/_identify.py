@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import compress
 
 import numpy as np
 
@@ -106,8 +105,11 @@ def _within(x: Array, group: Array) -> Array:
     return deviations
 
 
-def estimable_columns(design: Design, rows: Rows, sets: RiskSets | None, notes: list[str]) -> Array:
-    """Which linear columns vary within strata, or within risk `sets`, and are no combination of other terms."""
+def estimable_columns(design: Design, rows: Rows, sets: RiskSets | None, notes: list[str]) -> tuple[Array, float]:
+    """Which linear columns vary within strata, or within risk `sets`, and are no combination of other terms.
+
+    Also how nearly collinear those are, as `Design.least_remainder`.
+    """
     smooths = [term[0] for term in design.terms if design.variables[term[0]].kind == "smooth" and len(term) == 1]
     x = np.column_stack([*(rows.variables[label] for label in smooths), rows.x])
     in_strata = _within(x, rows.stratum)
@@ -129,18 +131,16 @@ def estimable_columns(design: Design, rows: Rows, sets: RiskSets | None, notes: 
         advice = " Powers of a large number are nearly so: centre it, or use poly()."
         is_power = reason.startswith("collinear") and ("**" in name or "raw=" in name)
         notes.append(f"{name} is {reason}, and is dropped.{advice if is_power else ''}")
-    _note_nearly_collinear(deviations[:, keep], list(compress([*smooths, *design.names], keep)), notes)
-    return keep[len(smooths) :]
-
-
-def _note_nearly_collinear(x: Array, names: list[str], notes: list[str]) -> None:
-    """The estimators' ridge, otherwise negligible, shrinks the coefficients of such columns."""
-    remainders = np.abs(np.diag(np.linalg.qr(x, mode="r"))) / np.linalg.norm(x, axis=0)
-    if close := list(compress(names, remainders < 1e-4)):
+    kept = deviations[:, keep]
+    remainders = np.abs(np.diag(np.linalg.qr(kept, mode="r"))) / np.linalg.norm(kept, axis=0)
+    # Only the estimator of Cox's model keeps its digits on such columns.
+    if sets is None and (remainders < 1e-4).any():
+        close = np.array([*smooths, *design.names])[keep][remainders < 1e-4]
         notes.append(
-            f"{listing(close)}: so nearly collinear with the terms before it that the coefficients are shrunk "
-            "towards zero. Centre the covariate before taking its powers, or use poly()."
+            f"{listing(close)}: so nearly collinear with the terms before it that the coefficients may be inaccurate. "
+            "Centre the covariate before taking its powers, or use poly()."
         )
+    return keep[len(smooths) :], float(remainders.min(initial=1.0))
 
 
 def note_separation(design: Design, rows: Rows, follow: FollowUp, sets: RiskSets, notes: list[str]) -> None:

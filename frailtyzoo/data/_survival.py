@@ -315,8 +315,9 @@ def _identified(design: Design, table: Table, follow: FollowUp, risk_sets: bool)
     notes = table.reading.notes
     coded = design.code(table)
     sets = RiskSets.of(follow, coded.stratum)
-    keep = estimable_columns(design, coded, sets if risk_sets else None, notes)
-    design = dataclasses.replace(design, columns=tuple(c for c, kept in zip(design.columns, keep, strict=True) if kept))
+    keep, least_remainder = estimable_columns(design, coded, sets if risk_sets else None, notes)
+    columns = tuple(column for column, kept in zip(design.columns, keep, strict=True) if kept)
+    design = dataclasses.replace(design, columns=columns, least_remainder=least_remainder)
     coded = dataclasses.replace(coded, x=np.ascontiguousarray(coded.x[:, keep]))
     note_separation(design, coded, follow, sets, notes)
     for grouping, codes in zip(design.groupings, coded.clusters, strict=True):

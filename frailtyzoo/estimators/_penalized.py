@@ -40,6 +40,7 @@ class Problem:
     z: Membership
     structures: tuple[Structure, ...] = ()
     gamma: bool = False
+    least_remainder: float = 1.0
 
     @property
     def penalised(self) -> int:
@@ -51,7 +52,9 @@ class Problem:
 
     @cached_property
     def precision(self) -> Array:
-        return np.repeat([1.0, RIDGE], [self.penalised, self.free])
+        # The information along nearly collinear columns falls with the square of their remainder. So must the ridge.
+        ridge = RIDGE * min(10 * self.least_remainder, 1.0) ** 2
+        return np.repeat([1.0, ridge], [self.penalised, self.free])
 
     @cached_property
     def roles(self) -> Array:

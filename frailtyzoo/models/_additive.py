@@ -175,6 +175,7 @@ class AdditiveFrailty(Estimated):
             z,
             self._effects.structures_for(data),
             self._effects.multiplier,
+            data.design.least_remainder,
         )
         ends = np.zeros(len(data.design.strata))
         np.maximum.at(ends, rows.stratum, data.stop[order])

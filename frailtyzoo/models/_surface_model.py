@@ -114,6 +114,7 @@ class SurfaceModel(Estimated):
             z,
             self._effects.structures_for(data),
             self._effects.multiplier,
+            data.design.least_remainder,
         )
 
     def _parameters(self, coefficients: Array) -> Parameters:

@@ -70,6 +70,12 @@ def test_flat_and_separating_columns_against_their_definitions(lenient):
 
 def test_a_cubic_in_calendar_year(table):
     rows = table("veteran").assign(year=lambda own: 1990 + own["age"] % 21)
+    fit = fz.AdditiveFrailty("Surv(time, status) ~ year + I(year^2) + I(year^3)", rows).estimate(draws=2)
+    summary = fit.summary()
+    np.testing.assert_allclose(summary["estimate"], [2811.9735, -1.4085822, 0.0002351951], rtol=1e-4)  # coxph
+    # coxph's error when the year is centred; as it stands, coxph itself keeps three digits.
+    assert summary["sd"].iloc[2] == pytest.approx(0.00049551, rel=2e-3)
     with pytest.warns(fz.DataWarning, match="so nearly collinear"):
-        model = fz.AdditiveFrailty("Surv(time, status) ~ year + I(year^2) + I(year^3)", rows)
-    assert len(model._data.design.names) == 3
+        fz.BivariateFrailty("Surv(time, status) ~ poly(year, 3, raw=TRUE)", rows)
+    with pytest.warns(fz.DataWarning, match="centre it, or use poly"):
+        fz.AdditiveFrailty("Surv(time, status) ~ poly(year, 4, raw=TRUE)", rows)
