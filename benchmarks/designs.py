@@ -1,5 +1,6 @@
 """The simulation studies: each takes a generator, and gives one replicate's values."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -171,8 +172,7 @@ def calibration(adaptive, rng):
             for target, curve in zip(rng.exponential(size=len(rows)), cumulative, strict=True)
         ]
     )
-    refit = object.__new__(type(model))
-    vars(refit).update(model.__getstate__())
+    refit = copy.copy(model)
     refit._data = fz.SplineFrailty("Surv(time, event) ~ z + (1 | id)", rows.assign(time=time, event=time < 1))._data
     fit = refit.sample(**CHAIN, random_seed=rng)
 

@@ -85,7 +85,7 @@ def first_result(name):
     rows = CASES[name].data(1)
     marks.append(time.monotonic())
     if name == "spline":
-        assert fz.SplineFrailty(EYES, rows)._compiled
+        assert fz.SplineFrailty(EYES, rows)._posterior.compiled
     marks.append(time.monotonic())
     CASES[name].fit(rows, 1)
     return dict(
@@ -107,7 +107,7 @@ def gradient_growth():
     for scale in (1, 10):
         _, density, x = fz.SplineFrailty(
             "Surv(time, event) ~ z + (1 | id)", CASES["spline-large"].data(scale)
-        )._compiled
+        )._posterior.compiled
         began = cpu_seconds()
         for _ in range(500):
             density(x)

@@ -4,18 +4,24 @@ from frailtyzoo import datasets, likelihoods, priors, samplers
 from frailtyzoo._errors import ConvergenceWarning, DataError, DataWarning, FormulaError
 from frailtyzoo.data._files import read_table
 from frailtyzoo.data._spells import spells_from_episodes, spells_from_events
+from frailtyzoo.hazards._own import Hazard
+from frailtyzoo.laws._correlations import AR1, GroupVariances, Spatial
+from frailtyzoo.laws._own import Law
+from frailtyzoo.laws._power_variance import PVF
 from frailtyzoo.models._additive import AdditiveFrailty
 from frailtyzoo.models._anova import AnovaFrailty
 from frailtyzoo.models._bivariate import BivariateFrailty
 from frailtyzoo.models._gap_time import GapTimeFrailty
-from frailtyzoo.models._specifications import AR1, AdaptiveSpline, GroupVariances, Spatial, Spline
+from frailtyzoo.models._model import Model
 from frailtyzoo.models._spline import SplineFrailty
 from frailtyzoo.results._fit import Fit, compare, load
+from frailtyzoo.terms._splines import AdaptiveSpline, Spline
 
 __version__ = "0.1.0"
 
 __all__ = [
     "AR1",
+    "PVF",
     "AdaptiveSpline",
     "AdditiveFrailty",
     "AnovaFrailty",
@@ -27,6 +33,9 @@ __all__ = [
     "FormulaError",
     "GapTimeFrailty",
     "GroupVariances",
+    "Hazard",
+    "Law",
+    "Model",
     "Spatial",
     "Spline",
     "SplineFrailty",

@@ -32,9 +32,11 @@ for _public in (DataError, FormulaError, DataWarning, ConvergenceWarning):
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn from the user's own line, however deep in the package the cause was found."""
     package = os.path.dirname(__file__) + os.sep
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 

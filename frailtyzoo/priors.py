@@ -57,7 +57,8 @@ class Prior:
 class Normal(Prior):
     """Normal with mean `mu` and standard deviation `sigma`."""
 
-    _support, _signed = (-_math.inf, _math.inf), ("mu",)
+    _support = (-_math.inf, _math.inf)
+    _signed = ("mu",)
     mu: float = 0.0
     sigma: float = 1.0
 
@@ -66,7 +67,8 @@ class Normal(Prior):
 class StudentT(Prior):
     """Student's t with `nu` degrees of freedom."""
 
-    _support, _signed = (-_math.inf, _math.inf), ("mu",)
+    _support = (-_math.inf, _math.inf)
+    _signed = ("mu",)
     nu: float
     mu: float = 0.0
     sigma: float = 1.0

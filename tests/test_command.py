@@ -69,7 +69,7 @@ def test_outputs_keep_labels_as_text(eyes, tmp_path):
         (["none.csv", FORMULA], "no file none.csv"),
         (["eyes.csv", "Surv(time, status) ~ trt"], "Did you mean 'futime'"),
         (["eyes.csv", "Surv(futime, status) ~ I(open('ran', 'w'))"], "open() is not a function"),
-        (["eyes.csv", FORMULA, "--method", "estimate"], "has no estimator"),
+        (["eyes.csv", FORMULA, "--method", "estimate", "--hazard", "adaptive"], "no estimate"),
         (["eyes.csv", FORMULA, "--ties", "efron"], "--ties does not apply to --model spline"),
         (["eyes.csv", FORMULA, "--seed", "-1"], "random_seed=-1"),
         (["eyes.csv", FORMULA, "--out", "eyes.csv"], "eyes.csv"),

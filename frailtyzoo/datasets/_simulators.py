@@ -51,11 +51,14 @@ def simulate_spline(
     rng = np.random.default_rng(random_seed)
     side = np.where(rng.random(clusters) < 0.5, -1.0, 1.0)
     if scenario == "parametric":
-        frailty, variance = _lognormal(1.0, 0.25, rng.normal(size=clusters)), 0.25
+        frailty = _lognormal(1.0, 0.25, rng.normal(size=clusters))
+        variance = 0.25
     elif scenario == "smooth":
-        frailty, variance = _lognormal(1 + 0.6 * side, 0.04 + 0.025 * side, rng.normal(size=clusters)), 0.4
+        frailty = _lognormal(1 + 0.6 * side, 0.04 + 0.025 * side, rng.normal(size=clusters))
+        variance = 0.4
     else:
-        frailty, variance = 1 + 0.6 * side + rng.uniform(-0.25, 0.25, clusters), 0.36 + 0.25 / 12
+        frailty = 1 + 0.6 * side + rng.uniform(-0.25, 0.25, clusters)
+        variance = 0.36 + 0.25 / 12
     cluster = np.repeat(np.arange(clusters), size)
     z = rng.normal(size=len(cluster))
     grid = np.linspace(0, 30, 60001)
@@ -88,8 +91,10 @@ def simulate_additive(
     check_count("clusters", clusters)
     check_count("size", size)
     rng = np.random.default_rng(random_seed)
-    i, j = np.repeat(np.arange(1, clusters + 1), size), np.tile(np.arange(size), clusters)
-    x1, x2 = i % 100 / 10, np.round(((i - 1) % 120 // 6 + 1) / 10 + 2 * (j % 5), 1)
+    i = np.repeat(np.arange(1, clusters + 1), size)
+    j = np.tile(np.arange(size), clusters)
+    x1 = i % 100 / 10
+    x2 = np.round(((i - 1) % 120 // 6 + 1) / 10 + 2 * (j % 5), 1)
     f1 = (2 * stats.beta.pdf(x1 / 10, 8, 8) + stats.beta.pdf(x1 / 10, 5, 5)) / 9
     f2 = (6 * stats.beta.pdf(x2 / 10, 30, 17) + 4 * stats.beta.pdf(x2 / 10, 3, 11)) / 40
     w = rng.integers(0, 2, len(i))
@@ -128,7 +133,8 @@ def simulate_anova(
     check_count("rows", rows, 20)
     rng = np.random.default_rng(random_seed)
     clusters = 8 if design == "estimation" else 10
-    cluster, u = np.arange(rows) % clusters, rng.choice(levels[design], rows)
+    cluster = np.arange(rows) % clusters
+    u = rng.choice(levels[design], rows)
     shape, scale = (u, np.ones(rows)) if design == "interaction" else (np.full(rows, 3.0), u)
     frailty = np.exp(rng.normal(size=clusters))[cluster]
     entry, time, end = np.zeros((3, rows))
@@ -152,12 +158,15 @@ def simulate_anova(
 
 def _renewal_rows(shape: Array, scale: Array, end: Array, rng: np.random.Generator) -> tuple[Array, dict[str, Array]]:
     """Weibull gaps until each subject's `end`: every row's subject, and its start, stop and event."""
-    subject, now, pieces = np.arange(len(end)), np.zeros(len(end)), []
+    subject = np.arange(len(end))
+    now = np.zeros(len(end))
+    pieces = []
     while len(subject):
         stop = now + scale[subject] * np.maximum(rng.weibull(shape[subject]), 1e-5)
         event = stop < end[subject]
         pieces.append((subject, now, np.minimum(stop, end[subject]), event * 1))
-        subject, now = subject[event], stop[event]
+        subject = subject[event]
+        now = stop[event]
     subject, start, stop, event = (np.concatenate(column) for column in zip(*pieces, strict=True))
     order = np.lexsort((start, subject))
     return subject[order], {"start": start[order], "stop": stop[order], "event": event[order]}
@@ -204,10 +213,8 @@ def simulate_bivariate(
     check_count("centres", centres, 2)
     check_count("size", size)
     rng = np.random.default_rng(random_seed)
-    slopes, variances = (
-        np.array([1.0, 2.0 if setting == "II" else 1.0]),
-        np.array([0.25, 0.5 if setting == "III" else 0.25]),
-    )
+    slopes = np.array([1.0, 2.0 if setting == "II" else 1.0])
+    variances = np.array([0.25, 0.5 if setting == "III" else 0.25])
 
     def log_correlation(centre: Array) -> tuple[Array, Array]:
         spread = np.sqrt(np.log1p(variances / centre).prod(axis=1))
@@ -215,10 +222,12 @@ def simulate_bivariate(
         return correlation, centre.prod(axis=1) * np.expm1(correlation * spread)
 
     centre = np.repeat(_lognormal(1.0, variances, rng.normal(size=(centres, 2))), size, axis=0)
-    correlation, normal = log_correlation(centre)[0], rng.normal(size=centre.shape)
+    correlation = log_correlation(centre)[0]
+    normal = rng.normal(size=centre.shape)
     normal[:, 1] = correlation * normal[:, 0] + np.sqrt(1 - correlation**2) * normal[:, 1]
     frailty = _lognormal(centre, centre * variances, normal)
-    z, end = rng.normal(0, 0.5, len(centre)), rng.weibull(1.8, len(centre))
+    z = rng.normal(0, 0.5, len(centre))
+    end = rng.weibull(1.8, len(centre))
     scale = (10 * frailty * np.exp(z[:, None] * slopes)) ** (-1 / 1.8)
     unit, spells = _renewal_rows(np.full(scale.size, 1.8), scale.ravel(), np.repeat(end, 2), rng)
 

@@ -10,16 +10,18 @@ import math
 import numpy as np
 
 from frailtyzoo._jit import Array, kernel, vector_kernel
-from frailtyzoo.likelihoods._exposure import Exposure, by_piece, by_row
+from frailtyzoo.hazards._exposure import Exposure, by_piece, by_row
 
-_TERMS, _REACH = 12, 0.75
+_TERMS = 12
+_REACH = 0.75
 
 
 @kernel
 def _tables(risk: Array, masses: Array) -> tuple[Array, Array, Array]:
     """The series' terms by row and by piece, and the pieces that are left out of it."""
     top = risk.max()
-    row_terms, piece_terms = np.empty((len(risk), _TERMS)), np.zeros((len(masses), _TERMS))
+    row_terms = np.empty((len(risk), _TERMS))
+    piece_terms = np.zeros((len(masses), _TERMS))
     for i in range(len(risk)):
         term = -1.0
         for k in range(_TERMS):
@@ -38,9 +40,13 @@ def _direct_terms(
     risk: Array, masses: Array, large: Array, first: Array, last: Array, skipped: Array, reached: Array
 ) -> tuple[Array, Array, Array]:
     """Rows, pieces and means of all that the series lacks: the large pieces, and each row's partial ends."""
-    begins, ends = np.searchsorted(large, first), np.searchsorted(large, last)
+    begins = np.searchsorted(large, first)
+    ends = np.searchsorted(large, last)
     count = np.sum(ends - begins) + 2 * len(risk)
-    rows, pieces, means, at = np.empty(count, np.int32), np.empty(count, np.int32), np.empty(count), 0
+    rows = np.empty(count, np.int32)
+    pieces = np.empty(count, np.int32)
+    means = np.empty(count)
+    at = 0
     for i in range(len(risk)):
         for k in range(begins[i] - 2, ends[i]):
             s, share = (
@@ -51,7 +57,9 @@ def _direct_terms(
                 else (large[k], 1.0)
             )
             if share != 0.0:
-                rows[at], pieces[at], means[at] = i, s, -math.expm1(-risk[i] * masses[s]) * share
+                rows[at] = i
+                pieces[at] = s
+                means[at] = -math.expm1(-risk[i] * masses[s]) * share
                 at += 1
     return rows[:at], pieces[:at], means[:at]
 
@@ -60,7 +68,8 @@ def _direct_terms(
 def _times(
     v: Array, row_terms: Array, piece_terms: Array, first: Array, last: Array, rows: Array, pieces: Array, means: Array
 ) -> Array:
-    before, result = np.zeros((len(v) + 1, _TERMS)), np.empty(len(first))
+    before = np.zeros((len(v) + 1, _TERMS))
+    result = np.empty(len(first))
     for s in range(len(v)):
         for k in range(_TERMS):
             before[s + 1, k] = before[s, k] + v[s] * piece_terms[s, k]
@@ -78,7 +87,9 @@ def _times(
 def _transposed_times(
     w: Array, row_terms: Array, piece_terms: Array, first: Array, last: Array, rows: Array, pieces: Array, means: Array
 ) -> Array:
-    steps, later, result = np.zeros(piece_terms.shape), np.zeros(_TERMS), np.zeros(len(piece_terms))
+    steps = np.zeros(piece_terms.shape)
+    later = np.zeros(_TERMS)
+    result = np.zeros(len(piece_terms))
     for i in range(len(first)):
         for k in range(_TERMS):
             steps[last[i], k] += w[i] * row_terms[i, k]
@@ -112,7 +123,9 @@ class ExposureMeans:
     """The same for the means rate × risk × time at risk, with which the Poisson likelihood is (3.10) exactly."""
 
     def __init__(self, exposure: Exposure, continued: Array, risk: Array, rates: Array) -> None:
-        self._exposure, self._risk, self._rates = exposure, risk, rates
+        self._exposure = exposure
+        self._risk = risk
+        self._rates = rates
 
     def times(self, v: Array) -> Array:
         return self._risk * by_row(self._rates * v, *self._exposure)

@@ -16,7 +16,8 @@ from frailtyzoo._jit import Array, kernel
 def _product(a: Array, b: Array) -> Array:
     result = np.empty((max(len(a), len(b)), 2, b.shape[2]))
     for n in range(len(result)):
-        left, right = min(n, len(a) - 1), min(n, len(b) - 1)
+        left = min(n, len(a) - 1)
+        right = min(n, len(b) - 1)
         for i in range(2):
             for k in range(b.shape[2]):
                 result[n, i, k] = a[left, i, 0] * b[right, 0, k] + a[left, i, 1] * b[right, 1, k]
@@ -42,10 +43,13 @@ def product(a: Array, b: Array) -> Array:
 def _inverse_plus_identity(a: Array) -> Array:
     result = np.empty(a.shape)
     for n in range(len(a)):
-        first, second = 1.0 + a[n, 0, 0], 1.0 + a[n, 1, 1]
+        first = 1.0 + a[n, 0, 0]
+        second = 1.0 + a[n, 1, 1]
         scale = 1.0 / (first * second - a[n, 0, 1] * a[n, 1, 0])
-        result[n, 0, 0], result[n, 0, 1] = second * scale, -a[n, 0, 1] * scale
-        result[n, 1, 0], result[n, 1, 1] = -a[n, 1, 0] * scale, first * scale
+        result[n, 0, 0] = second * scale
+        result[n, 0, 1] = -a[n, 0, 1] * scale
+        result[n, 1, 0] = -a[n, 1, 0] * scale
+        result[n, 1, 1] = first * scale
     return result
 
 
@@ -106,7 +110,9 @@ class Predictor:
         return clusters, clusters.take(self.cluster, axis=0) + product(self.within, subjects)
 
     def score_variances(self) -> tuple[Array, Array]:
-        outer, inner, errors = self._cluster_precision, self._precision, self.cluster_errors
+        outer = self._cluster_precision
+        inner = self._precision
+        errors = self.cluster_errors
         return (
             outer - product(outer, product(errors, outer)),
             inner - product(inner, product(errors.take(self.cluster, axis=0), inner)),

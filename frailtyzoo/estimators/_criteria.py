@@ -3,21 +3,18 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from frailtyzoo._jit import Array
 from frailtyzoo.estimators._factor import Factor
 from frailtyzoo.estimators._penalized import Point
+from frailtyzoo.laws._gamma import stirling_error
 
 
 def _gamma_integral(events: Array, variance: float) -> float:
     """Summed over clusters, the exact integral over a gamma frailty less its integrand's peak."""
     if variance < 1e-12:
         return 0.0
-
-    def stirling_error(x: Array) -> Array:
-        exact = special.gammaln(x) - (x - 0.5) * np.log(x) + x - 0.5 * np.log(2 * np.pi)
-        return np.where(x > 100, 1 / (12 * x) - 1 / (360 * x**3), exact)
 
     shape = np.array(1 / variance)
     return float(np.sum(stirling_error(shape + events) - stirling_error(shape) - 0.5 * np.log1p(events * variance)))
@@ -58,12 +55,16 @@ class CrossValidation:
 
     def optimism(self, point: Point, factor: Factor) -> float:
         """By how much the events' log hazards would fall if each row were left out of its own fit."""
-        problem, root = point.problem, point.variances.root
-        dense, effects = problem.likelihood.at_events * point.variances.scale, None
-        total = np.concatenate([dense.sum(axis=0), root.transposed(problem.z.sums(problem.likelihood.event))])
+        problem = point.problem
+        root = point.variances.root
+        died = problem.likelihood.event > 0
+        weights = problem.likelihood.event[died]
+        dense = problem.at_events * point.variances.scale
+        total = np.concatenate([weights @ dense, root.transposed(problem.z.sums(problem.likelihood.event))])
+        dense *= np.sqrt(weights)[:, None]
+        effects = None
         if problem.z.size:
-            own = problem.z.matrix[problem.likelihood.event == 1]
-            effects = sparse.csr_array(own @ (sparse.diags_array(root.matrix) if root.diagonal else root.matrix))
+            effects = sparse.csr_array(sparse.diags_array(np.sqrt(weights)) @ problem.z.matrix[died] @ root.as_sparse())
         count = max(self.spells, 2)
         return (factor.quadratic_sum(dense, effects) - total @ factor.solve(total) / count) * count / (count - 1)
 

@@ -9,9 +9,6 @@ from numpy.polynomial import Polynomial
 from frailtyzoo._jit import Array, kernel
 from frailtyzoo.estimators._blup import Predictor
 
-FIRST, SECOND, CROSS, BOTH = np.array(
-    [[[1, 0], [0, 0]], [[0, 0], [0, 1]], [[0, 1], [1, 0]], [[1, 1], [1, 1]]], dtype=float
-)
 _LARGEST = 50.0
 
 
@@ -66,7 +63,8 @@ class Dispersions:
         means = predictor.means[:, :, None]
 
         def squares(values: Array) -> tuple[Array, Array]:
-            own, sums = values[:, :, 0].T @ values[:, :, 0], predictor.by_cluster(values)[:, :, 0]
+            own = values[:, :, 0].T @ values[:, :, 0]
+            sums = predictor.by_cluster(values)[:, :, 0]
             return sums.T @ sums - own, own
 
         def ratios(patterns: Array, observed: Array, expected: Array) -> Array:
@@ -76,7 +74,8 @@ class Dispersions:
                 self.correction * np.einsum("kab,ab->k", patterns, observed),
             )
 
-        (apart, together), (apart_means, together_means) = squares(residuals), squares(means)
+        apart, together = squares(residuals)
+        apart_means, together_means = squares(means)
         between = ratios(self.between, apart, apart_means)
         return between, ratios(
             self.within,
@@ -88,7 +87,9 @@ class Dispersions:
 @kernel
 def _mean_squares(scores: Array, variances: Array, weights: Array) -> tuple[Array, Array, Array]:
     """Weighted means of E, V ⊗ V and E ⊗ V, where E is the excess of a score's square over its variance V."""
-    excess, bend, surplus = np.zeros((2, 2)), np.zeros((2, 2, 2, 2)), np.zeros((2, 2, 2, 2))
+    excess = np.zeros((2, 2))
+    bend = np.zeros((2, 2, 2, 2))
+    surplus = np.zeros((2, 2, 2, 2))
     for n in range(len(weights)):
         for a in range(2):
             for b in range(2):
@@ -111,9 +112,11 @@ def _feasible(patterns: Array, information: Array, target: Array) -> Array:
     # It lies on a ray of the cone's boundary: one variance alone, or (1, x², x) with a correlation of ±1.
     rays = [ray for ray, pattern in zip(np.eye(len(patterns)), patterns, strict=True) if pattern.trace()]
     if len(patterns) == 3:
-        powers, size = np.array([0, 2, 1]), np.zeros(5)
+        powers = np.array([0, 2, 1])
+        size = np.zeros(5)
         np.add.at(size, powers[:, None] + powers, information)
-        length, pull = Polynomial(size), Polynomial(target[powers])
+        length = Polynomial(size)
+        pull = Polynomial(target[powers])
         rays += [x**powers for x in (2 * pull.deriv() * length - pull * length.deriv()).cutdeg(4).roots().real]
     options = [ray * np.maximum(ray @ target, 0.0) / np.maximum(ray @ information @ ray, 1e-300) for ray in rays]
     return possible(np.tensordot(max(options, key=lambda option: option @ target), patterns, 1))

@@ -1,49 +1,18 @@
 """The penalised information, factored by a Schur complement: sparse in the frailties, dense in the rest."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import solve_triangular
 from scipy.sparse.linalg import splu
 
 from frailtyzoo._jit import Array
-from frailtyzoo.estimators._structures import Root
+from frailtyzoo._linear_algebra import cholesky, solve_cholesky
+from frailtyzoo.hazards._part import Information
+from frailtyzoo.laws._structures import Root
 
 _DENSE_UP_TO = 300
-
-
-@dataclass(frozen=True)
-class Information:
-    """Minus a log likelihood's Hessian in coefficients d and effects b.
-
-    `cross` is (effect, coefficient). The block of the effects is ``gram - nuisance @ nuisance.T``, where
-    the second part is what profiling out a baseline hazard costs.
-    """
-
-    dense: Array
-    cross: Array
-    gram: Any
-    nuisance: Array
-
-    def times(self, d: Array, b: Array) -> tuple[Array, Array]:
-        own = self.gram * b if self.gram.ndim == 1 else self.gram @ b
-        return self.dense @ d + b @ self.cross, self.cross @ d + own - self.nuisance @ (b @ self.nuisance)
-
-
-def cholesky(matrix: Array) -> Array:
-    """The lower factor. Where rounding has spoilt positiveness, the diagonal is raised until it holds."""
-    for jitter in (0.0, 1e-13, 1e-11, 1e-9, 1e-7, 1e-5):
-        raised = matrix + np.diag(jitter * (np.abs(np.diag(matrix)) + 1.0)) if jitter else matrix
-        factor, failed = lapack.dpotrf(raised, lower=1, clean=1) if len(matrix) else (matrix, 0)
-        if not failed:
-            return factor
-    raise np.linalg.LinAlgError("The information is not positive definite.")
-
-
-def solve_cholesky(factor: Array, right: Array) -> Array:
-    return lapack.dpotrs(factor, right, lower=1)[0] if right.size else right
 
 
 class _EffectsBlock:
@@ -57,11 +26,13 @@ class _EffectsBlock:
         elif isinstance(matrix, np.ndarray) or len(prior) <= _DENSE_UP_TO:
             full = (matrix if isinstance(matrix, np.ndarray) else matrix.toarray()) + np.diag(prior)
             self._lower = cholesky(full)
-            self.diagonal, self._pivots = np.diag(full), np.diag(self._lower) ** 2
+            self.diagonal = np.diag(full)
+            self._pivots = np.diag(self._lower) ** 2
         else:
             full = sparse.csc_array(matrix + sparse.diags_array(prior))
             self._lu = splu(full, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
-            self.diagonal, self._pivots = full.diagonal(), self._lu.U.diagonal()
+            self.diagonal = full.diagonal()
+            self._pivots = self._lu.U.diagonal()
         self.is_diagonal = matrix.ndim == 1
         self.log_determinant = float(np.log(self._pivots).sum())
 
@@ -121,7 +92,8 @@ class Factor:
 
     def loadings(self) -> Array:
         """Minus the regression of v on u, with the baseline profiled out."""
-        own, nuisance = self._carried[:, self._extra :], self._carried[:, : self._extra]
+        own = self._carried[:, self._extra :]
+        nuisance = self._carried[:, : self._extra]
         lower = self._lower[: self._extra, : self._extra]
         if not self._extra:
             return own
@@ -131,7 +103,8 @@ class Factor:
 
     def quadratic_sum(self, dense: Array, effects: Any) -> float:
         """Σ ψ' H⁻¹ ψ over rows ψ = (dense, effects), with `effects` sparse."""
-        total, rest = 0.0, np.hstack([np.zeros((len(dense), self._extra)), dense])
+        total = 0.0
+        rest = np.hstack([np.zeros((len(dense), self._extra)), dense])
         if effects is not None:
             rest -= effects @ self._carried
             if self.effects.is_diagonal:

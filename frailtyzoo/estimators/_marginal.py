@@ -1,19 +1,34 @@
-"""The penalised likelihood (10) of Du, Jiang and Wang (2011) with a shared frailty integrated out exactly."""
+"""The penalised likelihood with a shared frailty integrated out exactly, for Newton's method.
 
-from collections.abc import Callable
+The parameters θ are the hazard's coordinates d, then ψ: any free powers, and the law's, which end with its deviation σ.
+With a = the clusters' channels and Φ(a, ψ) = Σ log E[L(U)], Louis's identity gives the information on d as
+
+    that of Q with the pull -∂Φ/∂a held, less (∂a/∂d)' (∂²Φ/∂a²) (∂a/∂d).
+
+Second derivatives of Φ are differences of its exact gradient. Clusters are independent, so one difference serves all.
+"""
+
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from frailtyzoo._jit import Array
-from frailtyzoo.estimators._factor import cholesky, solve_cholesky
-from frailtyzoo.estimators._penalized import Problem
-from frailtyzoo.estimators._variances import LARGEST_DEVIATION, error_near_zero
+from frailtyzoo._linear_algebra import cholesky, nearest_positive, solve_cholesky
+from frailtyzoo._newton import climb
+from frailtyzoo._quantities import Parameters
+from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.laws._clusters import NOTHING
+from frailtyzoo.laws._effects import Effects
+from frailtyzoo.likelihoods._marginal import Integrated, MarginalLikelihood
+from frailtyzoo.likelihoods._parts import Parts
+from frailtyzoo.terms._penalties import Coordinates, block_slices
 
-# From a deviation and each cluster's D and A, log E[U**D exp(-UA)] and E[U | D, A].
-Integral = Callable[[float, Array, Array], tuple[Array, Array]]
-_STEP = 2e-3
+# The search for σ stops here; zero itself is tried apart.
+LEAST_DEVIATION = 1e-3
+_STEP = 1e-5
 
 
 @dataclass(frozen=True)
@@ -30,93 +45,185 @@ class Tilt:
         return self.size * np.log(growth) / 2, rate * deviation, rate * (2 / growth - 1)
 
 
-_NO_TILT = Tilt()
+class MarginalProblem:
+    def __init__(self, parts: Parts[Effects], data: SurvivalData) -> None:
+        self.parts = parts
+        self.law = parts.frailty.law
+        self.likelihood = parts.marginal(data, estimated=True)
+        hazard = self.likelihood.predictor.coordinates
+        powers = Coordinates.free(NOTHING) if parts.powers is None else parts.powers.coordinates
+        law = self.law.coordinates
+        self.size = hazard.size
+        self.powers = powers.size
+        self.start = np.concatenate([hazard.start, powers.start, law.start])
+        self.ridge = np.concatenate([hazard.ridge, powers.ridge, law.ridge])
+        self.blocks = hazard.blocks + law.blocks
+        self.slices = block_slices(hazard.sizes) + block_slices(law.sizes, hazard.size + powers.size)
+        self.precision = self.scale(np.zeros(len(self.blocks))) == 0
+
+    def scale(self, smoothing: Array) -> Array:
+        scale = np.ones(len(self.start))
+        for own, deviation in zip(self.slices, smoothing, strict=True):
+            scale[own] = deviation
+        return scale
+
+    def natural(self, psis: Array) -> tuple[Array, Array]:
+        """The law's parameters and the powers, from (draw, ψ)."""
+        powers = psis[:, :0] if self.parts.powers is None else self.parts.powers.natural(psis[:, : self.powers])
+        return self.law.natural(psis[:, self.powers :]), powers
+
+    def frailty_parameters(self, psis: Array) -> Parameters:
+        ps, powers = self.natural(psis)
+        return self.law.parameters(ps) | ({"frailty_power": powers} if powers.size else {})
+
+    def integrate(self, channels: Array, psi: Array) -> tuple[Integrated, Array]:
+        """Φ, and its gradient by ψ."""
+        steps = _STEP * np.eye(len(psi))[self.powers :]
+        ps, powers = self.natural(np.vstack([psi, psi + steps, psi - steps]))
+        found = self.likelihood.integrate(channels, ps[0], powers[0])
+        by_law = (ps[1 : 1 + len(steps)] - ps[1 + len(steps) :]) @ found.by_parameters / (2 * _STEP)
+        free = self.parts.powers.gradient(found.by_powers) if self.parts.powers and self.powers else NOTHING
+        return found, np.append(free, by_law)
+
+
+class Setting(NamedTuple):
+    """What stays as Newton's method climbs: θ = `scale` × x, the `tilt`, and whether σ is `held`."""
+
+    problem: MarginalProblem
+    scale: Array
+    tilt: Tilt = Tilt()
+    held: bool = False
+
+
+class Curvature:
+    """An information on θ, in the coordinates x of a setting: the `lower` factor of all but σ, their `slope` on σ, and
+    the `profile` information that is left for it."""
+
+    def __init__(self, setting: Setting, information: Array, deviation: float) -> None:
+        self.matrix = information * np.outer(setting.scale, setting.scale) + np.diag(setting.problem.precision)
+        self.matrix[-1, -1] -= setting.tilt.at(deviation)[2]
+        self.lower = cholesky(nearest_positive(self.matrix[:-1, :-1], mirrored=True))
+        self.slope = -solve_cholesky(self.lower, self.matrix[:-1, -1])
+        self.profile = float(self.matrix[-1, -1] + self.matrix[-1, :-1] @ self.slope)
+
+    def step_from(self, point: "MarginalPoint") -> Array:
+        gradient = point.gradient
+        change = 0.0
+        if not point.setting.held:
+            deviation = point.x[-1]
+            pull = gradient[-1] + gradient[:-1] @ self.slope
+            # The likelihood is even in the deviation, so it is convex near a zero that is no maximum.
+            change = pull / self.profile if self.profile > 0 else np.sign(pull or 1.0) * 0.3
+            reach = max(0.7, deviation / 2)
+            ends = (max(deviation / 20, LEAST_DEVIATION), point.setting.problem.law.largest_deviation)
+            change = np.clip(deviation + np.clip(change, -reach, reach), *ends) - deviation
+        return np.append(solve_cholesky(self.lower, gradient[:-1]) + self.slope * change, change)
+
+    def covariance(self) -> Array:
+        """Of x given σ."""
+        return solve_cholesky(self.lower, np.eye(len(self.lower)))
 
 
 class MarginalPoint:
-    """At x = (u, deviation), where the coefficients are `scale` × u."""
+    """Its value is the log likelihood, less the ridges and u'u / 2 over the penalised part u of x, plus the tilt."""
 
     converged = False
 
-    def __init__(self, problem: Problem, integral: Integral, scale: Array, x: Array, tilt: Tilt = _NO_TILT) -> None:
-        self._problem, self._integral, self.scale, self.x = problem, integral, scale, x
-        self._tilt, self._plain = tilt, problem.likelihood.at(scale * x[:-1], problem.offset)
-        self.sums = problem.z.sums(self._plain.expected).clip(1e-300)
-        self._moments, self.means = integral(x[-1], problem.events_by_effect, self.sums)
-        self.log_likelihood = self._plain.at_events + float(self._moments.sum())
-        self.value = self.log_likelihood - 0.5 * float(problem.precision @ x[:-1] ** 2) + tilt.at(x[-1])[0]
+    def __init__(self, setting: Setting, x: Array, likelihood: MarginalLikelihood | None = None) -> None:
+        problem = setting.problem
+        self.setting = setting
+        self.x = x
+        self.theta = setting.scale * x
+        self.likelihood = likelihood = likelihood or problem.likelihood
+        self.coefficients, self.psi = np.split(self.theta, [problem.size])
+        self.hazards = likelihood.predictor.at(self.coefficients, likelihood.offset)
+        self.channels = likelihood.channels(self.hazards)
+        self.integrated, self._by_psi = problem.integrate(self.channels, self.psi)
+        self.pull = likelihood.pull(self.integrated.by_channel)
+        self.log_likelihood = float(
+            likelihood.spans.event_weights @ self.hazards.log_hazard + self.integrated.value.sum()
+        )
+        penalty = problem.ridge @ (self.theta - problem.start) ** 2 + problem.precision @ x**2
+        self.value = self.log_likelihood - penalty / 2 + setting.tilt.at(x[-1])[0]
+
+    def at(self, x: Array, setting: Setting | None = None) -> "MarginalPoint":
+        """Another point, with the predictor settled there."""
+        other = MarginalPoint(setting or self.setting, x, self.likelihood)
+        predictor = self.likelihood.predictor.settled(other.coefficients, self.likelihood.offset, other.pull)
+        if predictor is None or not np.isfinite(other.value):
+            return other
+        return MarginalPoint(other.setting, x, self.likelihood.with_predictor(predictor))
+
+    def moved(self, step: Array) -> "MarginalPoint":
+        return self.at(self.x + step)
 
     @cached_property
-    def derivatives(self) -> tuple[Array, Array, Array]:
-        """The gradient, the information, and each cluster's derivative of log A by the coefficients."""
-        problem, events, u = self._problem, self._problem.events_by_effect, self.x[:-1]
-        weighted = self._plain.with_eta(problem.z.add(problem.offset, np.log(self.means)))
-        complete = weighted.information(problem.z)
-        # E[U²] / E[U] is the mean after one more event.
-        spread = self._integral(self.x[-1], events + 1, self.sums)[1] / self.means - 1
-        (up, up_means), (down, down_means) = (
-            self._integral(self.x[-1] + step, events, self.sums) for step in (_STEP, -_STEP)
-        )
-        information = np.empty((len(self.x),) * 2)
-        information[:-1, :-1] = (complete.dense - (complete.cross.T * spread) @ complete.cross) * np.outer(
-            self.scale, self.scale
-        ) + np.diag(problem.precision)
-        information[-1, :-1] = information[:-1, -1] = (
-            ((up_means - down_means) / (2 * _STEP * self.means)) @ complete.cross * self.scale
-        )
-        information[-1, -1] = -np.sum(up + down - 2 * self._moments) / _STEP**2 - self._tilt.at(self.x[-1])[2]
-        gradient = np.append(
-            self.scale * weighted.gradient - problem.precision * u,
-            np.sum(up - down) / (2 * _STEP) + self._tilt.at(self.x[-1])[1],
-        )
-        return gradient, information, complete.cross / (self.means * self.sums)[:, None]
+    def score(self) -> Array:
+        """The gradient by θ, with the ridges."""
+        problem = self.setting.problem
+        return np.append(self.hazards.gradient(self.pull), self._by_psi) - problem.ridge * (self.theta - problem.start)
 
     @cached_property
-    def _profile(self) -> tuple[Array, Array, float]:
-        """The coefficients' factor, their regression on the deviation, and the deviation's own information."""
-        information = self.derivatives[1]
-        lower = cholesky(information[:-1, :-1])
-        slope = -solve_cholesky(lower, information[:-1, -1])
-        return lower, slope, float(information[-1, -1] + information[-1, :-1] @ slope)
+    def gradient(self) -> Array:
+        gradient = self.setting.scale * self.score - self.setting.problem.precision * self.x
+        gradient[-1] += self.setting.tilt.at(self.x[-1])[1]
+        return gradient
 
-    def newton_step(self) -> Array:
-        gradient, (lower, slope, curvature) = self.derivatives[0], self._profile
-        deviation, pull = self.x[-1], gradient[-1] + gradient[:-1] @ slope
-        # The likelihood is even in the deviation, so it is convex near a zero that is no maximum.
-        change = pull / curvature if curvature > 0 else np.sign(pull or 1.0) * 0.3
-        change = np.clip(deviation + np.clip(change, -0.7, 0.7), deviation / 20, LARGEST_DEVIATION) - deviation
-        return np.append(solve_cholesky(lower, gradient[:-1]) + slope * change, change)
+    @cached_property
+    def log_slopes(self) -> Array:
+        """(channel, coefficient): the derivatives of log a."""
+        return (
+            self.hazards.slopes(self.likelihood.to_channels)
+            / np.where(self.channels > 0, self.channels, np.inf)[:, None]
+        )
 
-    def covariance(self) -> tuple[Array, Array, float]:
-        """Of the coefficients given the deviation; their regression on it; and its own variance."""
-        lower, slope, curvature = self._profile
-        error = max(curvature + self._tilt.at(self.x[-1])[2], 0.25) ** -0.5
+    def _channel_curvature(self) -> sparse.csr_array:
+        """a_j a_k ∂²Φ / ∂a_j ∂a_k, found by moving the same slot of every cluster at once."""
+        likelihood = self.likelihood
+        ps, powers = self.setting.problem.natural(self.psi[None])
+        entries = []
+        for slot in range(likelihood.slots.max() + 1):
+            moved = likelihood.slots == slot
+            partner = np.full(likelihood.count, -1)
+            partner[likelihood.owner[moved]] = np.flatnonzero(moved)
+            rows = np.flatnonzero(partner[likelihood.owner] >= 0)
+            found = likelihood.integrate(self.channels * (1 + _STEP * moved), ps[0], powers[0], gradient=False)
+            change = self.channels * (found.by_channel - self.integrated.by_channel) / _STEP
+            entries.append((change[rows], rows, partner[likelihood.owner[rows]]))
+        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.csr_array((values, (rows, columns)), shape=(len(self.channels),) * 2)
 
-        def fall(distance: float) -> float:
-            moved = self.x + distance * np.append(slope, 1.0)
-            far = MarginalPoint(self._problem, self._integral, self.scale, moved, self._tilt)
-            gradient = far.derivatives[0][:-1]
-            return self.value - far.value - gradient @ solve_cholesky(far._profile[0], gradient) / 2
+    @cached_property
+    def information(self) -> Array:
+        """On θ, with the ridges."""
+        problem = self.setting.problem
+        size = problem.size
+        slopes = self.log_slopes
+        information = np.zeros((len(self.x),) * 2)
+        information[:size, :size] = self.hazards.information(self.pull) - slopes.T @ (
+            self._channel_curvature() @ slopes
+        )
+        for k, step in enumerate(10 * _STEP * np.eye(len(self.psi)), size):
+            found, by_psi = problem.integrate(self.channels, self.psi + step)
+            by_coefficients = (self.channels * (self.integrated.by_channel - found.by_channel)) @ slopes
+            information[k, :size] = information[:size, k] = by_coefficients / step.max()
+            information[k, size:] = (self._by_psi - by_psi) / step.max()
+        return np.nan_to_num((information + information.T) / 2) + np.diag(problem.ridge)
 
-        error = error_near_zero(fall, error) if self.x[-1] < error else error
-        return solve_cholesky(lower, np.diag(self.scale)) * self.scale[:, None], self.scale * slope, error**2
+    @cached_property
+    def curvature(self) -> Curvature:
+        return Curvature(self.setting, self.information, self.x[-1])
+
+    def step_from(self, other: "MarginalPoint") -> Array:
+        return self.curvature.step_from(other)
+
+    def mean_frailties(self) -> Array:
+        ps, powers = self.setting.problem.natural(self.psi[None])
+        return self.likelihood.mean_frailties(self.channels, ps[0], powers[0])
 
 
-def maximise_marginal(problem: Problem, integral: Integral, scale: Array, start: Array, tilt: Tilt) -> MarginalPoint:
-    with np.errstate(all="ignore"):
-        point = MarginalPoint(problem, integral, scale, np.append(start[:-1], max(start[-1], 0.02)), tilt)
-        for _ in range(100):
-            step = point.newton_step()
-            promise = point.derivatives[0] @ step
-            if promise < 1e-9 and point._profile[2] > 0:
-                point.converged = True
-                break
-            trials = (
-                MarginalPoint(problem, integral, scale, point.x + step * 0.5**halving, tilt) for halving in range(25)
-            )
-            better = next((trial for trial in trials if trial.value > point.value), None)
-            if better is None:
-                point.converged = bool(promise < 1e-4)
-                break
-            point = better
-    return point
+def maximise(point: MarginalPoint, tolerance: float = 1e-9, curvature: Curvature | None = None) -> MarginalPoint:
+    """An information costs many gradients, so it serves for as long as it helps."""
+    found, converged = climb(point, tolerance, None if curvature is None else curvature.step_from, fall=0.25)
+    found.converged = converged
+    return found

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from frailtyzoo._jit import Array
+from frailtyzoo._linear_algebra import cholesky, solve_cholesky
 from frailtyzoo.estimators._auxiliary import AuxiliaryMeans, ExposureMeans
 from frailtyzoo.estimators._blup import Predictor
 from frailtyzoo.estimators._dispersion import Dispersions, possible
-from frailtyzoo.estimators._factor import cholesky, solve_cholesky
-from frailtyzoo.likelihoods._exposure import Exposure, by_piece, by_row
+from frailtyzoo.hazards._exposure import Exposure, by_piece, by_row
 
 LEAST_FRAILTY = 1e-3
 _MEMORY = 8
@@ -64,10 +64,13 @@ class Paired:
 class State:
     """All that follows from the coefficients, the log rates and the two covariances."""
 
-    converged, iterations = False, 0
+    converged = False
+    iterations = 0
 
     def __init__(self, data: Paired, beta: Array, log_rates: Array, between: Array, within: Array) -> None:
-        self.data, self.beta, self.log_rates = data, beta, log_rates
+        self.data = data
+        self.beta = beta
+        self.log_rates = log_rates
         self.means = (ExposureMeans if data.exact_means else AuxiliaryMeans)(
             data.exposure, data.continued, np.exp(data.offset + data.x @ beta), np.exp(log_rates)
         )
@@ -82,7 +85,8 @@ class State:
 
     def information_times(self, rates: Array, beta: Array) -> tuple[Array, Array]:
         """G (log rates, β), where G = X' D Var(δ)⁻¹ D X is (3.25). By Woodbury's identity it needs one prediction."""
-        data, linear = self.data, self.data.x @ beta
+        data = self.data
+        linear = self.data.x @ beta
         rows = self.means.times(rates) + self.by_row * linear
         absorbed = self.predictor.predict(data.by_unit(rows)[:, :, None])[1].ravel()[data.unit]
         return self._by_piece * rates + self.means.transposed_times(linear - absorbed), (
@@ -91,7 +95,8 @@ class State:
 
     def coefficient_covariance(self) -> Array:
         """The coefficients' block of G⁻¹, with the rates eliminated by conjugate gradients."""
-        count, size = len(self.log_rates), len(self.beta)
+        count = len(self.log_rates)
+        size = len(self.beta)
         rates = LinearOperator(
             (count, count), lambda v: self.information_times(np.ascontiguousarray(v), np.zeros(size))[0], dtype=float
         )
@@ -133,7 +138,8 @@ def solve(data: Paired, dispersions: Dispersions, method: str, tolerance: float 
     with np.errstate(all="ignore"):
         vector, iterations, converged = _fixed_point(iterate, start, weights, tolerance)
     found = state(vector)
-    found.converged, found.iterations = converged, iterations
+    found.converged = converged
+    found.iterations = iterations
     return found
 
 
@@ -143,7 +149,11 @@ def _fixed_point(
     """Anderson's acceleration. When it strays, it goes back to its best point and takes damped plain steps."""
     images: list[Array] = []
     residuals: list[Array] = []
-    best, least, plain, setbacks, stalled = x, np.inf, 3, 0, 0
+    best = x
+    least = np.inf
+    plain = 3
+    setbacks = 0
+    stalled = 0
     for iteration in range(1, 1001):
         image = function(x)
         residual = (image - x) * weights
@@ -152,14 +162,23 @@ def _fixed_point(
             return image, iteration, True
         stalled += 1
         if size < least:
-            best, least, stalled = x, size, 0
+            best = x
+            least = size
+            stalled = 0
         if not np.isfinite(size) or (not plain and (size > 30 * least or stalled > 25)):
             setbacks += 1
-            x, least, plain, stalled, images, residuals = best, np.inf, 10 * setbacks, 0, [], []
+            x = best
+            least = np.inf
+            plain = 10 * setbacks
+            stalled = 0
+            images = []
+            residuals = []
             continue
-        images, residuals = [*images[-_MEMORY:], image], [*residuals[-_MEMORY:], residual]
+        images = [*images[-_MEMORY:], image]
+        residuals = [*residuals[-_MEMORY:], residual]
         if plain or len(images) < 2:
-            x, plain = x + (image - x) / (1 + setbacks), max(plain - 1, 0)
+            x = x + (image - x) / (1 + setbacks)
+            plain = max(plain - 1, 0)
         else:
             jump = np.linalg.lstsq(np.diff(residuals, axis=0).T, residual, rcond=1e-10)[0] @ np.diff(images, axis=0)
             x = image - jump / max(np.linalg.norm(jump * weights) / 0.3, 1.0)

@@ -2,76 +2,85 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
 
 import numpy as np
 
 from frailtyzoo._jit import Array
-from frailtyzoo.estimators._factor import Factor, Information
-from frailtyzoo.estimators._structures import Root, Structure
-from frailtyzoo.likelihoods._membership import Membership
-
-# On standardised coefficients; it ends the climb where a covariate separates the events.
-RIDGE = 1e-9
-
-
-class Evaluation(Protocol):
-    value: float
-    gradient: Array
-    expected: Array
-
-    def information(self, z: Membership) -> Information: ...
+from frailtyzoo._newton import climb
+from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.estimators._factor import Factor
+from frailtyzoo.hazards._part import Conditional, Information
+from frailtyzoo.laws._effects import Effects
+from frailtyzoo.laws._structures import Root, Structure
+from frailtyzoo.likelihoods._conditional import FullLikelihood
+from frailtyzoo.likelihoods._parts import Parts
+from frailtyzoo.terms._membership import Membership
+from frailtyzoo.terms._penalties import Coordinates
 
 
 @dataclass(frozen=True)
 class Problem:
-    """The coefficients run in penalised `blocks`, given by their sizes, and end with `free` ones.
-
-    The `likelihood` has each row's `event`, and ``at(coefficients, eta)`` gives its `Evaluation`.
+    """Maximise log likelihood(d, b) - u'u / 2 - v'v / 2, where the penalised coefficients are d = deviation × u and
+    the log frailties b = Λ v.
 
     The variance parameters are each block's deviation, then those of the `structures`. With `gamma`, the one
     structure's multipliers are gamma and its parameter is their deviation.
     """
 
-    likelihood: Any
+    likelihood: Conditional
     offset: Array
-    blocks: tuple[int, ...]
-    free: int
+    coordinates: Coordinates
     z: Membership
     structures: tuple[Structure, ...] = ()
     gamma: bool = False
-    least_remainder: float = 1.0
+
+    @classmethod
+    def of(cls, parts: Parts[Effects], data: SurvivalData) -> "Problem":
+        z = Membership.of(data.design.groupings, data.rows)
+        likelihood = parts.conditional(data, z.size, estimated=True)
+        structures = parts.frailty.structures_for(data)
+        return cls(
+            likelihood, parts.hazard.offset(data), parts.hazard.coordinates, z, structures, parts.frailty.multiplier
+        )
 
     @property
-    def penalised(self) -> int:
-        return sum(self.blocks)
+    def blocks(self) -> tuple[int, ...]:
+        return self.coordinates.sizes
 
     @property
     def size(self) -> int:
-        return self.penalised + self.free
+        return self.coordinates.size
+
+    @property
+    def free(self) -> int:
+        return self.size - self.coordinates.penalised
 
     @cached_property
     def precision(self) -> Array:
-        # The information along nearly collinear columns falls with the square of their remainder. So must the ridge.
-        ridge = RIDGE * min(10 * self.least_remainder, 1.0) ** 2
-        return np.repeat([1.0, ridge], [self.penalised, self.free])
+        return np.where(np.arange(self.size) < self.coordinates.penalised, 1.0, self.coordinates.ridge)
 
     @cached_property
     def roles(self) -> Array:
-        return np.array(
-            ["smoothing"] * len(self.blocks) + [role for item in self.structures for role in item.roles], dtype=str
-        )
+        roles = ["smoothing"] * len(self.blocks) + [role for item in self.structures for role in item.roles]
+        return np.array(roles, dtype=str)
 
     @cached_property
     def events_by_effect(self) -> Array:
         return self.z.squares(self.likelihood.event)
+
+    @cached_property
+    def at_events(self) -> Array:
+        """(event, coefficient): the basis at each event, for a log hazard that is linear in its coefficients."""
+        assert isinstance(self.likelihood, FullLikelihood)
+        return self.likelihood.predictor.at(self.coordinates.start, self.offset).event_slopes()
 
 
 class Variances:
     """What the variance parameters make of the standardised vector (u, v)."""
 
     def __init__(self, problem: Problem, parameters: Array) -> None:
-        self.problem, self.parameters = problem, parameters
+        self.problem = problem
+        self.parameters = parameters
         self.scale = np.repeat(np.append(parameters[: len(problem.blocks)], 1.0), [*problem.blocks, problem.free])
         self.root = Root(problem.structures, parameters[len(problem.blocks) :])
 
@@ -80,7 +89,8 @@ class Variances:
 
     def prior(self, x: Array) -> tuple[float, Array, Array]:
         """The log prior up to a constant, its gradient, and its precision in v."""
-        u, v = x[: len(self.scale)], x[len(self.scale) :]
+        u = x[: len(self.scale)]
+        v = x[len(self.scale) :]
         pull = self.problem.precision * u
         if not self.problem.gamma or abs(deviation := self.parameters[-1]) < 1e-6:
             return -0.5 * (pull @ u + v @ v), -np.concatenate([pull, v]), np.ones(len(v))
@@ -104,9 +114,11 @@ class Point:
     converged = False
 
     def __init__(self, variances: Variances, x: Array) -> None:
-        self.variances, self.problem, self.x = variances, variances.problem, x
+        self.variances = variances
+        self.problem = variances.problem
+        self.x = x
         self.coefficients, self.effects = variances.expand(x)
-        self.evaluation: Evaluation = self.problem.likelihood.at(
+        self.evaluation = self.problem.likelihood.at(
             self.coefficients, self.problem.z.add(self.problem.offset, self.effects)
         )
         self.value = self.evaluation.value + variances.prior(x)[0]
@@ -127,6 +139,12 @@ class Point:
     def factor(self) -> Factor:
         return self.variances.factor(self.information, self.x)
 
+    def step_from(self, other: "Point") -> Array:
+        return self.factor.solve(other.gradient)
+
+    def moved(self, step: Array) -> "Point":
+        return Point(self.variances, self.x + step)
+
     def gradient_under(self, variances: Variances) -> Array:
         """The gradient at the same `x` under other variances, from the quadratic model of the likelihood here."""
         coefficients, effects = variances.expand(self.x)
@@ -135,32 +153,19 @@ class Point:
 
 
 def find_mode(variances: Variances, near: Point | None = None, tolerance: float = 1e-12) -> Point:
-    """Maximise over x. A factor serves for as long as it gains two digits a step."""
-    problem, factor = variances.problem, None
-    with np.errstate(all="ignore"):
-        point = None
-        if near is not None:
+    """Maximise over x, from the quadratic model at a `near` point unless that leads far astray."""
+    problem = variances.problem
+    point = step_from = None
+    if near is not None:
+        with np.errstate(all="ignore"):
             factor = variances.factor(near.information, near.x)
-            point = Point(variances, near.x + factor.solve(near.gradient_under(variances)))
-        if point is None or near is None or not point.value > near.value - 1.0 * problem.likelihood.event.sum():
-            point, factor = Point(variances, np.zeros(problem.size + problem.z.size)), None
-        before = np.inf
-        for _ in range(80):
-            step = None if factor is None else factor.solve(point.gradient)
-            if factor is None or step is None or tolerance < point.gradient @ step > min(0.01 * before, 1.0):
-                factor = point.factor
-                step = factor.solve(point.gradient)
-            before = float(point.gradient @ step)
-            if before < tolerance:
-                point.converged = True
-                break
-            slack = 1e-12 * abs(point.value)
-            for halving in range(40):
-                trial = Point(variances, point.x + step * 0.5**halving)
-                if trial.value >= point.value - slack:
-                    break
-            else:
-                point.converged = before < 1e-5
-                break
-            point = trial
-    return point
+            guess = Point(variances, near.x + factor.solve(near.gradient_under(variances)))
+        if guess.value > near.value - problem.likelihood.event.sum():
+            point = guess
+
+            def step_from(other: Point) -> Array:
+                return factor.solve(other.gradient)
+
+    mode, converged = climb(point or Point(variances, np.zeros(problem.size + problem.z.size)), tolerance, step_from)
+    mode.converged = converged
+    return mode

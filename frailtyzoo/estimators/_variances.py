@@ -12,8 +12,8 @@ import numpy as np
 from scipy import stats
 
 from frailtyzoo._jit import Array
+from frailtyzoo._linear_algebra import residual_information
 from frailtyzoo.estimators._criteria import Criterion
-from frailtyzoo.estimators._factor import cholesky, solve_cholesky
 from frailtyzoo.estimators._penalized import Point, Problem, Variances, find_mode
 
 LARGEST_DEVIATION = 4.0
@@ -33,16 +33,10 @@ class Optimum:
         return self.point.variances.parameters
 
 
-def residual_information(dense: Array, free: int) -> Array:
-    """The information on the penalised coefficients once the free ones, which come last, are profiled out."""
-    size = len(dense) - free
-    lower = cholesky(dense[size:, size:] + 1e-9 * np.eye(free))
-    return dense[:size, :size] - dense[:size, size:] @ solve_cholesky(lower, dense[size:, :size])
-
-
 class Search:
     def __init__(self, problem: Problem, criterion: Criterion, units: Array | None = None) -> None:
-        self.problem, self.criterion = problem, criterion
+        self.problem = problem
+        self.criterion = criterion
         self.units = self._units() if units is None else units
         roles = problem.roles
         self.bounds = np.select(
@@ -51,7 +45,8 @@ class Search:
 
     def _units(self) -> Array:
         """Deviations at which the data begin to notice each term."""
-        problem, units = self.problem, []
+        problem = self.problem
+        units = []
         if problem.blocks:
             null = Point(Variances(problem, np.zeros(len(problem.roles))), np.zeros(problem.size + problem.z.size))
             information = np.diag(residual_information(null.information.dense, problem.free))
@@ -81,7 +76,8 @@ class Search:
     def slopes(self, w: Array, point: Point, which: Array) -> tuple[Array, Array]:
         """The criterion's gradient, by differences along the mode's tangent, and a guess at its curvature."""
         base = self.criterion(point, point)
-        gradient, curvature = np.zeros(len(w)), np.ones(len(w))
+        gradient = np.zeros(len(w))
+        curvature = np.ones(len(w))
         for k in np.flatnonzero(which):
             variances = Variances(self.problem, self.parameters(w + _STEP * (np.arange(len(w)) == k)))
             moved = Point(variances, point.x + point.factor.solve(point.gradient_under(variances) - point.gradient))
@@ -114,14 +110,17 @@ class Search:
             else:
                 # The slopes are only as exact as the information; a gain of a tenth is no difference.
                 return w, point, bool(promise < 0.2), iteration
-            step, change = new - w, gradient - new_gradient
+            step = new - w
+            change = gradient - new_gradient
             pushed = hessian @ step
             # Powell's damping keeps the matrix positive where the criterion is not concave.
             if step @ change < 0.2 * step @ pushed:
                 weight = 0.8 * step @ pushed / (step @ pushed - step @ change)
                 change = weight * change + (1 - weight) * pushed
             hessian += np.outer(change, change) / (step @ change) - np.outer(pushed, pushed) / (step @ pushed)
-            w, point, gradient = new, trial, new_gradient
+            w = new
+            point = trial
+            gradient = new_gradient
         return w, point, False, 200
 
     def run(
@@ -155,7 +154,8 @@ class Search:
             if (w[candidates] != 0).any():
                 trial = self.mode(np.where(candidates, 0.0, w), point)
                 if self.criterion(trial, point) > self.criterion(point, point) - tolerance:
-                    w, point = np.where(candidates, 0.0, w), trial
+                    w = np.where(candidates, 0.0, w)
+                    point = trial
         point = find_mode(point.variances, point, 1e-14 * len(self.problem.offset))
         return Optimum(
             point, self.criterion(point, point), converged and point.converged, np.abs(w) >= self.bounds, iterations
@@ -171,7 +171,8 @@ class Search:
 
     def covariance(self, optimum: Optimum, which: Array) -> Array:
         """Of the chosen parameters on their own scale, from the criterion's curvature with the others held."""
-        w, chosen = self.place(optimum.parameters), np.flatnonzero(which)
+        w = self.place(optimum.parameters)
+        chosen = np.flatnonzero(which)
         gradient = self.slopes(w, optimum.point, which)[0]
         hessian = np.empty((len(chosen), len(chosen)))
         for position, k in enumerate(chosen):
@@ -180,9 +181,11 @@ class Search:
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
         stretch = np.where(self.problem.roles == "decay", 1.0, self.units * np.cosh(w))[which]
         covariance = (vectors / np.maximum(values, 0.25)) @ vectors.T * np.outer(stretch, stretch)
-        shrink, top = np.ones(len(chosen)), self.criterion(optimum.point, optimum.point)
+        shrink = np.ones(len(chosen))
+        top = self.criterion(optimum.point, optimum.point)
         for position, k in enumerate(chosen):
-            error, path = np.sqrt(covariance[position, position]), np.zeros(len(w))
+            error = np.sqrt(covariance[position, position])
+            path = np.zeros(len(w))
             if self.problem.roles[k] == "deviation" and abs(optimum.parameters[k]) < error:
                 path[chosen] = np.copysign(1.0, w[k]) * covariance[position] / error**2
 
@@ -209,7 +212,8 @@ def error_near_zero(fall: Callable[[float], float], error: float) -> float:
 
 def boundary_p_value(statistic: float, roles: Array) -> float:
     """For a likelihood ratio against no frailty: each variance is at zero in half of all null samples."""
-    variances, others = int(np.sum(roles == "deviation")), int(np.isin(roles, ("cross", "decay")).sum())
+    variances = int(np.sum(roles == "deviation"))
+    others = int(np.isin(roles, ("cross", "decay")).sum())
     counts = np.arange(1, variances + 1)
     return (
         float(stats.binom.pmf(counts, variances, 0.5) @ stats.chi2.sf(statistic, counts + others))

@@ -1,67 +1,39 @@
-"""Frailty laws for a PyMC model, and the integral of a cluster's likelihood over them."""
+"""Frailty laws for a user's own PyMC model, and the integral of a cluster's likelihood over them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
+from pytensor.tensor import TensorVariable
 
-from frailtyzoo._errors import check_count
-from frailtyzoo._jit import Array, kernel
-from frailtyzoo.likelihoods._law_kernels import FAMILIES, law_moments
-from frailtyzoo.likelihoods._op import KernelOp
-from frailtyzoo.likelihoods._spline_law import SCORE_BOUND
+from frailtyzoo._jit import Array
+from frailtyzoo.laws._gamma import Gamma
+from frailtyzoo.laws._law import SharedLaw
+from frailtyzoo.laws._lognormal import Lognormal
+from frailtyzoo.laws._none import NoFrailty
+from frailtyzoo.laws._spline import SplineDensity
+from frailtyzoo.laws._spline_density import SCORE_BOUND
+from frailtyzoo.likelihoods._arguments import check_spline, floats, scalar
+from frailtyzoo.likelihoods._op import log_likelihood
 
 
 @dataclass(frozen=True)
 class FrailtyLaw:
     """A frailty law with mean one. Make one with `gamma_law`, `lognormal_law`, `spline_law` or `mixed_law`."""
 
-    _variance: Any = 0.0
-    _family: str | None = None
-    _scores: Any = ()
-    _shape: Any = ()
-    _order: int = 0
-    _share: Any = 1.0
+    _law: SharedLaw = field(default_factory=NoFrailty)
+    _parameters: tuple[TensorVariable, ...] = ()
 
-    def _inputs(self) -> tuple[Any, Any, Any, Array]:
-        """(variance, share), shape, scores and (order, family), as kernels take them."""
-        shape, scores = (np.zeros(1), np.zeros(1)) if not self._order else (self._shape, self._scores)
-        return (
-            pt.stack([scalar(self._variance), scalar(self._share)]),
-            shape,
-            scores,
-            np.array([self._order, FAMILIES[self._family]]),
-        )
+    def _vector(self) -> TensorVariable:
+        return pt.concatenate(self._parameters) if self._parameters else floats([])
 
 
-def scalar(value: Any) -> Any:
-    tensor = floats(value).astype("float64")
-    if tensor.ndim:
-        raise ValueError(f"Expected one number, not an array with {tensor.ndim} dimensions.")
-    return tensor
-
-
-def floats(value: Any) -> Any:
-    return value if isinstance(value, pt.TensorVariable) else pt.as_tensor_variable(np.array(value, dtype=float))
-
-
-def check_spline(breaks: Any, weights: Any, order: int) -> Any:
-    """The weights, with their length asserted, since a kernel does not check its indices."""
-    check_count("order", order)
-    weights = floats(weights)
-    if not isinstance(breaks, pt.TensorVariable):
-        edges = np.asarray(breaks, dtype=float)
-        if edges.ndim != 1 or len(edges) < 2 or not np.isfinite(edges).all() or (np.diff(edges) <= 0).any():
-            raise ValueError(f"breaks={breaks!r} must be two or more increasing numbers.")
-    count = floats(breaks).type.shape[-1]
-    if count is None:
-        raise ValueError("breaks must have a known length. Use pt.specify_shape.")
-    if weights.ndim == 0 or weights.type.shape[-1] not in (None, count + order - 2):
-        raise ValueError(
-            f"{count} breaks and order {order} need {count + order - 2} weights, not {weights.type.shape}."
-        )
-    return pt.specify_shape(weights, (*[None] * (weights.ndim - 1), count + order - 2))
+def _integral(law: SharedLaw, events: Array, sums: Array, p: Array) -> tuple[float, Array, Array]:
+    value, mean, gradient = law.moments(p, events, sums, np.ones(len(events)))
+    return value.sum(), -mean, gradient
 
 
 def gamma_law(variance: Any) -> FrailtyLaw:
@@ -73,12 +45,12 @@ def gamma_law(variance: Any) -> FrailtyLaw:
     >>> print(frailty_integral([0], [1.0], gamma_law(1.0)).eval().round(4))  # log(1 / 2)
     -0.6931
     """
-    return FrailtyLaw(variance, "gamma")
+    return FrailtyLaw(Gamma(), (scalar(variance)[None],))
 
 
 def lognormal_law(variance: Any) -> FrailtyLaw:
     """Lognormal frailty with mean one. `variance` is the multiplier's; its log has ``log(1 + variance)``."""
-    return FrailtyLaw(variance, "lognormal")
+    return FrailtyLaw(Lognormal(), (scalar(variance)[None],))
 
 
 def spline_law(variance: Any, shape: Any, breaks: Any = None, order: int = 4) -> FrailtyLaw:
@@ -100,25 +72,16 @@ def spline_law(variance: Any, shape: Any, breaks: Any = None, order: int = 4) ->
         if size is None or size < order:
             raise ValueError(f"shape must have a known length of at least {order}, or breaks must be given.")
         breaks = np.linspace(-SCORE_BOUND, SCORE_BOUND, size - order + 2)
-    return FrailtyLaw(variance, None, floats(breaks), check_spline(breaks, shape, order), order)
+    parameters = (scalar(variance)[None], check_spline(breaks, shape, order), disconnected_grad(floats(breaks)))
+    return FrailtyLaw(SplineDensity(order), parameters)
 
 
 def mixed_law(spline: FrailtyLaw, family: str, weight: Any) -> FrailtyLaw:
     """``weight × spline + (1 - weight) × family``, where the "gamma" or "lognormal" part has the same variance."""
-    if not spline._order or family not in ("gamma", "lognormal"):
+    if not isinstance(spline._law, SplineDensity) or family not in ("gamma", "lognormal"):
         raise ValueError("mixed_law takes a spline_law, then 'gamma' or 'lognormal', then the spline's weight.")
-    return FrailtyLaw(spline._variance, family, spline._scores, spline._shape, spline._order, weight)
-
-
-@kernel
-def frailty_integral_kernel(
-    sums: Array, law: Array, shape: Array, scores: Array, kinds: Array, events: Array
-) -> tuple[Array, Array, Array, Array]:
-    by_shape = np.zeros(len(shape))
-    values, by_sums, by_variance, by_share = law_moments(
-        events, sums, law[0], law[1], scores, shape, kinds[0], kinds[1], by_shape
-    )
-    return np.full(1, values.sum()), by_sums.copy(), np.array([by_variance, by_share]), by_shape
+    mixture = spline._law.restored(family, spline._law.order)
+    return FrailtyLaw(mixture, (*spline._parameters, scalar(weight)[None]))
 
 
 def frailty_integral(events: Any, cumulative_hazard: Any, frailty: FrailtyLaw) -> Any:
@@ -141,4 +104,4 @@ def frailty_integral(events: Any, cumulative_hazard: Any, frailty: FrailtyLaw) -
     if counts.ndim != 1 or not ((counts >= 0) & (counts == np.round(counts)) & (counts < 1e9)).all():
         raise ValueError("events must be a vector of counts, one for each cluster.")
     sums = pt.specify_shape(floats(cumulative_hazard), counts.shape)
-    return KernelOp(frailty_integral_kernel, 3).value(sums, *frailty._inputs(), counts)
+    return log_likelihood(partial(_integral, frailty._law, counts), sums, frailty._vector())

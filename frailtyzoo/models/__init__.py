@@ -1,1 +1,1 @@
-"""One file for each paper, and what they share. The classes are public as ``frailtyzoo.SplineFrailty`` and so on."""
+"""`Model`, and a short recipe for each paper or design. They are public as ``frailtyzoo.SplineFrailty`` and so on."""

@@ -5,7 +5,8 @@ import pandas as pd
 
 from frailtyzoo._errors import listing
 from frailtyzoo._jit import Array
-from frailtyzoo.results._state import Quantity
+from frailtyzoo._quantities import Quantity
+from frailtyzoo.estimators._draws import variance_at_zero
 
 
 def sampling_problems(diagnostics: pd.DataFrame, diverging: Array, chains: int, target_accept: float) -> list[str]:
@@ -26,20 +27,6 @@ def sampling_problems(diagnostics: pd.DataFrame, diverging: Array, chains: int, 
     elif (low := diagnostics["ess_bulk"] < 100).any():
         problems.append(f"There are under 100 effective draws of {listing(diagnostics.index[low], 4)}. Try more draws.")
     return problems
-
-
-def variance_at_zero(name: str) -> str:
-    return (
-        f"{name} is at zero: these clusters differ no more than chance would make them. The data cannot tell "
-        "a small variance from none, so read the upper end of its interval."
-    )
-
-
-def variance_at_bound(name: str) -> str:
-    return (
-        f"{name} reached the bound of its search, so the criterion does not determine it. "
-        "Try sample() or another criterion."
-    )
 
 
 def unlearnt_variances(quantities: tuple[Quantity, ...]) -> list[str]:

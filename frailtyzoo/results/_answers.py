@@ -9,10 +9,10 @@ from scipy import special
 
 from frailtyzoo._errors import warn
 from frailtyzoo._jit import Array
+from frailtyzoo._quantities import Parameters
 from frailtyzoo.data._design import Rows
 from frailtyzoo.results._asking import note_follow_up, read_rows, read_times, subjects_of, times_by_row
 from frailtyzoo.results._curves import GRID_DRAWS, Subjects, by_chunks, curves, from_starts, time_grid
-from frailtyzoo.results._hazards import Parameters
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results._summary import summarised, tidy
 

@@ -11,9 +11,9 @@ from frailtyzoo._jit import Array
 from frailtyzoo.data._columns import Table, as_numbers
 from frailtyzoo.data._design import Rows, labels_of
 from frailtyzoo.data._formula import columns_of, parse_formula
+from frailtyzoo.data._individuals import take_turns
 from frailtyzoo.data._survival import SurvivalData, read_like
 from frailtyzoo.results._curves import Subjects
-from frailtyzoo.results._individuals import take_turns
 from frailtyzoo.results._state import FitState
 
 if TYPE_CHECKING:

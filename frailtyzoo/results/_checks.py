@@ -10,10 +10,13 @@ from scipy import special
 
 from frailtyzoo._errors import DataError, check_choice, check_count
 from frailtyzoo._jit import Array
+from frailtyzoo._quantities import Parameters, count_draws
 from frailtyzoo._resources import require_memory
 from frailtyzoo.data._columns import Table, combine_labels
 from frailtyzoo.data._design import labels_of
+from frailtyzoo.data._individuals import individuals_of
 from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.laws._effects import known_log_frailty
 from frailtyzoo.results._asking import (
     FRAILTIES,
     has_start_times,
@@ -29,9 +32,6 @@ from frailtyzoo.results._curves import (
     time_grid,
     without_clusters,
 )
-from frailtyzoo.results._frailties import known_log_frailty
-from frailtyzoo.results._hazards import Parameters, count_draws
-from frailtyzoo.results._individuals import individuals_of
 from frailtyzoo.results._replicates import Replicate, kaplan_meier, nelson_aalen, replicate
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results._summary import summarise, thinned, tidy

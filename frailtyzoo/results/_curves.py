@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from frailtyzoo._jit import Array
+from frailtyzoo._quantities import Parameters, count_draws
 from frailtyzoo._resources import require_memory
 from frailtyzoo.data._design import Rows
 from frailtyzoo.data._survival import SurvivalData
-from frailtyzoo.results._frailties import known_log_frailty
-from frailtyzoo.results._hazards import Parameters, count_draws
+from frailtyzoo.laws._effects import known_log_frailty
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results._summary import summarised
 

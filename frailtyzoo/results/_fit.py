@@ -13,6 +13,7 @@ import xarray as xr
 
 from frailtyzoo._compat import inference_data
 from frailtyzoo._errors import UnknownKeyword, nearest
+from frailtyzoo._quantities import count_draws
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.results import (
     _answers,
@@ -26,7 +27,6 @@ from frailtyzoo.results import (
     _summary,
     _terms,
 )
-from frailtyzoo.results._hazards import count_draws
 from frailtyzoo.results._older import completed
 from frailtyzoo.results._report import number, report_html, table_html, warnings_html
 from frailtyzoo.results._state import FitState

@@ -7,8 +7,8 @@ import pandas as pd
 
 from frailtyzoo._jit import Array
 from frailtyzoo._records import record
+from frailtyzoo.data._individuals import Individuals, clusters_are_individuals, individuals_of, population_of
 from frailtyzoo.data._survival import SurvivalData
-from frailtyzoo.results._individuals import Individuals, clusters_are_individuals, individuals_of, population_of
 
 _CELLS = 32
 _ENTRIES = 4

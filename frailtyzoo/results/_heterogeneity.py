@@ -7,10 +7,10 @@ import pandas as pd
 from scipy import signal
 
 from frailtyzoo._jit import Array
+from frailtyzoo._quantities import Parameters
+from frailtyzoo.laws._table import LawTable
 from frailtyzoo.results._asking import typical_rows
 from frailtyzoo.results._curves import GRID_DRAWS
-from frailtyzoo.results._frailties import LawTable
-from frailtyzoo.results._hazards import Parameters
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results._summary import summarised, thinned, tidy
 

@@ -7,9 +7,9 @@ import numpy as np
 from frailtyzoo._errors import check_choice
 from frailtyzoo._jit import Array
 from frailtyzoo.data._columns import Table, as_frame, is_text
+from frailtyzoo.data._individuals import individuals_of
 from frailtyzoo.results._asking import observed_data, read_rows, read_times, subjects_of, times_by_row, typical_rows
 from frailtyzoo.results._curves import GRID_DRAWS, summarised_curves
-from frailtyzoo.results._individuals import individuals_of
 from frailtyzoo.results._replicates import nelson_aalen
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results._terms import axis_name, find_term

@@ -9,13 +9,13 @@ from scipy import integrate
 
 from frailtyzoo._errors import DataError, check_choice, warn
 from frailtyzoo._jit import Array
+from frailtyzoo._quantities import Parameters, count_draws
 from frailtyzoo.data._columns import as_frame
 from frailtyzoo.data._formula import columns_of, parse_formula
+from frailtyzoo.data._individuals import individuals_of, population_of
 from frailtyzoo.data._survival import read_like
 from frailtyzoo.results._asking import has_start_times, read_rows, read_times, subjects_of
 from frailtyzoo.results._curves import GRID_DRAWS, KINDS, Subjects, chunks, hazards, of_kind, time_grid
-from frailtyzoo.results._hazards import Parameters, count_draws
-from frailtyzoo.results._individuals import individuals_of, population_of
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results._summary import summarised, tidy
 

@@ -8,6 +8,7 @@ import xarray as xr
 
 from frailtyzoo._errors import DataError, check_choice
 from frailtyzoo._jit import Array
+from frailtyzoo._quantities import Parameters, count_draws
 from frailtyzoo._resources import require_memory
 from frailtyzoo.data._columns import Table, as_numbers
 from frailtyzoo.results._asking import note_follow_up, read_rows, read_times, subjects_of, with_history
@@ -21,7 +22,6 @@ from frailtyzoo.results._curves import (
     over_frailty,
     summarised_curves,
 )
-from frailtyzoo.results._hazards import Parameters, count_draws
 from frailtyzoo.results._older import note_unknown_entries
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results._summary import summarised, tidy

@@ -7,8 +7,8 @@ import numpy as np
 
 from frailtyzoo._errors import warn
 from frailtyzoo._jit import Array
+from frailtyzoo.data._individuals import Individuals
 from frailtyzoo.data._survival import SurvivalData
-from frailtyzoo.results._individuals import Individuals
 
 
 @dataclass(frozen=True)

@@ -5,47 +5,12 @@ from typing import Any
 import numpy as np
 
 from frailtyzoo._jit import Array
+from frailtyzoo._quantities import Quantity
 from frailtyzoo._records import record
 from frailtyzoo.data._design import Design
+from frailtyzoo.hazards._part import FittedHazard
+from frailtyzoo.laws._law import FittedFrailty
 from frailtyzoo.results._follow_up import FollowUp
-
-
-@record("quantity")
-class Quantity:
-    """One ArviZ variable and its rows of the summary. `draws` is (draw, row).
-
-    Without `labels` it is one number. An estimator gives `estimate`, and `error` if it has an exact
-    standard error; with `wald`, intervals are estimate ± z × error. A `hidden` quantity is only diagnosed.
-    """
-
-    variable: str
-    draws: Array
-    dimension: str | None = None
-    labels: tuple[str, ...] = ()
-    prefixes: tuple[str, ...] = ()
-    estimate: Array | None = None
-    error: Array | None = None
-    wald: bool = False
-    hidden: bool = False
-    prior: Array | None = None
-
-    @property
-    def names(self) -> list[str]:
-        if self.variable == "coef":
-            return list(self.labels)
-        prefixes = self.prefixes or ("",) * max(len(self.labels), 1)
-        suffixes = [f"[{label}]" for label in self.labels] or [""]
-        return [f"{prefix}{self.variable}{suffix}" for prefix, suffix in zip(prefixes, suffixes, strict=True)]
-
-    @property
-    def coordinates(self) -> list[str]:
-        return [
-            prefix + label for prefix, label in zip(self.prefixes or ("",) * len(self.labels), self.labels, strict=True)
-        ]
-
-
-def quantity(variable: str, draws: Array, dimension: str | None = None, labels: Any = (), **rest: Any) -> Quantity:
-    return Quantity(variable, np.reshape(draws, (len(draws), max(len(labels), 1))), dimension, tuple(labels), **rest)
 
 
 @record("fit")
@@ -53,15 +18,16 @@ class FitState:
     """`method` is "posterior", "prior", "normal approximation" or "bootstrap".
 
     `point` holds an estimator's exact parameters as one draw. `landmarks` are event times at evenly spaced
-    quantiles and `horizon` the end of follow-up.
+    quantiles and `horizon` the end of follow-up. With delayed entry and a frailty, `assumption` says which clusters
+    have its law.
     """
 
     model: str
     description: str
     method: str
     design: Design
-    hazard: Any
-    frailty: Any
+    hazard: FittedHazard
+    frailty: FittedFrailty
     horizon: float
     landmarks: Array
     chains: int
@@ -73,6 +39,8 @@ class FitState:
     info: dict[str, Any] | None = None
     warnings: tuple[str, ...] = ()
     follow_up: FollowUp | None = None
+    left_truncation: bool = False
+    assumption: str | None = None
 
     @property
     def follow(self) -> FollowUp:

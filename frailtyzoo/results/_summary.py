@@ -12,8 +12,8 @@ from scipy import special
 
 from frailtyzoo._errors import check_between, check_choice
 from frailtyzoo._jit import Array
-from frailtyzoo.results._hazards import Parameters, count_draws
-from frailtyzoo.results._state import FitState, Quantity
+from frailtyzoo._quantities import Parameters, Quantity, count_draws
+from frailtyzoo.results._state import FitState
 
 if TYPE_CHECKING:
     from frailtyzoo.results._fit import Fit

@@ -11,16 +11,16 @@ from scipy import special
 
 from frailtyzoo._errors import check_choice, nearest
 from frailtyzoo._jit import Array
+from frailtyzoo._quantities import Parameters, count_draws
 from frailtyzoo.data._columns import Table
 from frailtyzoo.data._formula import parse_terms
 from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.laws._effects import known_log_frailty
 from frailtyzoo.results._asking import (
     note_follow_up,
     observed_data,
     read_times,
 )
-from frailtyzoo.results._frailties import known_log_frailty
-from frailtyzoo.results._hazards import Parameters, count_draws
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results._summary import COLUMNS, summarised, thinned
 

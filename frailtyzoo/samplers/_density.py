@@ -16,7 +16,7 @@ from pytensor.graph.traversal import toposort
 
 from frailtyzoo._compat import fast_function, python_mode
 from frailtyzoo._jit import Array
-from frailtyzoo.likelihoods._op import KernelOp
+from frailtyzoo.likelihoods._op import LikelihoodOp
 
 _BATCH = 250
 _MOST_COMPILED = 24
@@ -107,18 +107,20 @@ def compile_density(model: Any, layout: Layout) -> Any:
         _COMPILED[key] = _Shared(compile_function([*data, x, *layout.others], outputs))
         if len(_COMPILED) > _MOST_COMPILED:
             del _COMPILED[next(iter(_COMPILED))]
-    return functools.partial(_COMPILED[key], *data.values())
+    density = functools.partial(_COMPILED[key], *data.values())
+    # The shared function holds the first model's likelihoods, and knows this one's only by their numbers.
+    vars(density)["tickets"] = [node.op.ticket for node in toposort([logp]) if isinstance(node.op, LikelihoodOp)]
+    return density
 
 
 def _without_data(graph: Any) -> tuple[Any, dict[Any, Array]]:
-    """The graph with its arrays of data as inputs, and their values. What a kernel reads may have any length."""
+    """The graph with its arrays of data as inputs, and their values."""
     inputs = {}
     for node in toposort([graph]):
         for position, item in enumerate(node.inputs):
             if isinstance(item, pt.TensorConstant) and item not in inputs:
-                if isinstance(node.op, KernelOp) and position >= node.op.parameters:
-                    inputs[item] = pt.tensor(dtype=item.dtype, shape=(None,) * item.ndim)
-                elif item.dtype == "float64" and item.data.size > 1:
+                is_ticket = isinstance(node.op, LikelihoodOp) and position == 0
+                if is_ticket or (item.dtype == "float64" and item.data.size > 1):
                     inputs[item] = item.type()
     # graph_replace would insist on the constants' own shapes.
     if inputs:
@@ -143,16 +145,16 @@ def _structure(graph: Any, inputs: list[Any]) -> tuple[Any, ...]:
     return (*nodes, *(variable.type for variable in inputs))
 
 
-def evaluate_draws(model: Any, tensors: dict[str, Any], draws: dict[str, Array]) -> dict[str, Array]:
-    """Tensors of the model at each draw of its value variables, vectorised in batches."""
+def evaluate_draws(tensors: dict[str, Any], draws: dict[Any, Array]) -> dict[str, Array]:
+    """Tensors at each draw of the variables that they depend on, vectorised in batches."""
     count = len(next(iter(draws.values())))
-    graphs = model.replace_rvs_by_values(list(tensors.values()))
-    batches = {v: pt.tensor(dtype=v.dtype, shape=(None, *draws[v.name].shape[1:])) for v in model.value_vars}
+    graphs = list(tensors.values())
+    batches = {v: pt.tensor(dtype=v.dtype, shape=(None, *draws[v].shape[1:])) for v in draws}
     vectorised = vectorize_graph(graphs, batches)
     function = pytensor.function(list(batches.values()), vectorised, mode=python_mode(), on_unused_input="ignore")
     with np.errstate(all="ignore"):
         pieces = [
-            function(*(draws[v.name][first : first + _BATCH].astype(v.dtype) for v in batches))
+            function(*(draws[v][first : first + _BATCH].astype(v.dtype) for v in batches))
             for first in range(0, count, _BATCH)
         ]
     return {

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from frailtyzoo._jit import Array, kernel
-from frailtyzoo.bases._bspline import count_intervals, knot_at
+from frailtyzoo.terms._bspline import count_intervals, knot_at
 
 MOVE, BIRTH, DEATH = range(3)
 

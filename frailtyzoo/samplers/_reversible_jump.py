@@ -15,8 +15,8 @@ from scipy.optimize import nnls
 from frailtyzoo._errors import check_between, check_choice, check_count
 from frailtyzoo._jit import Array
 from frailtyzoo.samplers._density import Layout, central_point, compile_density, run_once
-from frailtyzoo.samplers._free_knots import FreeKnotsRV
 from frailtyzoo.samplers._jumps import DEATH, MOVE, propose, spans
+from frailtyzoo.terms._free_knots import FreeKnotsRV
 
 _FIRST_WINDOW = 25
 _MOST_LEAPS = 48

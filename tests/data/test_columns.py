@@ -238,7 +238,9 @@ def test_the_steps_of_ar1(trial, labels, steps):
     rows = trial.assign(week=labels(pd.Series(WEEKS[place])))
     model = fz.AdditiveFrailty("Surv(time, status) ~ (1 | week)", rows, covariance={"week": fz.AR1()})
     codes = model._data.rows.clusters[0][:8]
-    np.testing.assert_array_equal(model._structures[0].distances[np.ix_(codes, codes)], np.abs(steps[:, None] - steps))
+    np.testing.assert_array_equal(
+        model._parts.frailty.structures[0].distances[np.ix_(codes, codes)], np.abs(steps[:, None] - steps)
+    )
 
 
 def test_ar1_says_when_it_guesses_the_order(trial):

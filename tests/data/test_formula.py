@@ -53,8 +53,8 @@ def test_columns_are_named_as_in_r(eyes, terms, names):
 @pytest.mark.parametrize(
     ("cls", "terms", "message"),
     [
-        (fz.SplineFrailty, "s(age)", "needs AdditiveFrailty"),
-        (fz.SplineFrailty, "(1 | laser/id)", "need AdditiveFrailty"),
+        (fz.SplineFrailty, "time() * trt", "needs AnovaFrailty"),
+        (fz.SplineFrailty, "(1 | laser/id)", "need frailty='lognormal'"),
         (fz.AdditiveFrailty, "time() * trt", "needs AnovaFrailty"),
         (fz.AdditiveFrailty, "s(age) * trt", "needs AnovaFrailty"),
         (fz.BivariateFrailty, "(1 + trt | id)", "need AdditiveFrailty"),

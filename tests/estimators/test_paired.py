@@ -5,9 +5,14 @@ import pytest
 from scipy.linalg import block_diag
 
 import frailtyzoo as fz
+from frailtyzoo.estimators._moments import dispersions_of, paired_rows
 from frailtyzoo.estimators._paired import LEAST_FRAILTY, solve
 
 FORMULA = "Surv(start, stop, event) ~ z + (1 | centre/subject)"
+
+
+def rows_of(model, exact_means=False):
+    return paired_rows(model._data, model._hazard.terms, model._parts.frailty, model._hazard.breaks, exact_means)
 
 
 class Oracle:
@@ -15,9 +20,9 @@ class Oracle:
 
     def __init__(self, model, state, exposure_means):
         data, paired = model._data, state.data
-        firsts, cells = np.cumsum([0, *(len(own) - 1 for own in model._breaks)]), []
+        firsts, cells = np.cumsum([0, *(len(own) - 1 for own in model._hazard.breaks)]), []
         for i, stratum in enumerate(data.rows.stratum):
-            edges = model._breaks[stratum]
+            edges = model._hazard.breaks[stratum]
             for s in np.flatnonzero(edges[:-1] < data.stop[i]):
                 seen = min(data.stop[i], edges[s + 1]) - edges[s]
                 cells.append(
@@ -62,9 +67,7 @@ def fitted(structure="constant", method="pearson", correction=1.0, exposure_mean
     rows = fz.datasets.simulate_bivariate("III", 7, 6, random_seed=5).query("subject <= 3 + centre % 4")
     rows = rows[(rows["start"] < 0.9)]
     model = fz.BivariateFrailty(FORMULA, rows, process="type", structure=structure, discretization=0.12)
-    state = solve(
-        model._paired(model._data, model._breaks, exposure_means), model._frailties.dispersions([], correction), method
-    )
+    state = solve(rows_of(model, exposure_means), dispersions_of(model._parts.frailty, [], correction), method)
     assert state.converged
     return state, Oracle(model, state, exposure_means)
 
@@ -107,8 +110,8 @@ def test_marginal_dispersions_are_the_moment_ratios():
         discretization=0.02,
     )
     state = solve(
-        model._paired(model._data, model._breaks),
-        model._frailties.dispersions(["frailty_cov[centre:subject]"], 1.0),
+        rows_of(model),
+        dispersions_of(model._parts.frailty, ["frailty_cov[centre:subject]"], 1.0),
         "marginal",
     )
     oracle = Oracle(model, state, False)

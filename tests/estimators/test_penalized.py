@@ -1,6 +1,5 @@
 """The Newton engine, its criteria and the projection, against dense and brute-force twins."""
 
-import copy
 import dataclasses
 
 import numpy as np
@@ -9,22 +8,23 @@ from helpers import numeric_gradient
 from scipy import integrate, optimize, special, stats
 
 import frailtyzoo as fz
-from frailtyzoo.estimators import _cox, _factor
-from frailtyzoo.estimators._anova import divergence, project
+from frailtyzoo.estimators import _factor
 from frailtyzoo.estimators._criteria import CrossValidation, Laplace
-from frailtyzoo.estimators._marginal import Tilt, maximise_marginal
-from frailtyzoo.estimators._penalized import Point, Variances, find_mode
+from frailtyzoo.estimators._marginal import MarginalPoint, MarginalProblem, Setting, Tilt, maximise
+from frailtyzoo.estimators._penalized import Point, Problem, Variances, find_mode
 from frailtyzoo.estimators._variances import Search, boundary_p_value
-from frailtyzoo.models._shared_integral import SharedIntegral
+from frailtyzoo.hazards import _partial
+from frailtyzoo.hazards._anova_sums import Projection
+from frailtyzoo.likelihoods._conditional import FullLikelihood
 
 
 def problem_of(model):
-    return model._sorted(model._data).problem if isinstance(model, fz.AdditiveFrailty) else model._problem(model._data)
+    return Problem.of(model._parts, model._parts.hazard.arranged(model._data))
 
 
 def without_blocks(monkeypatch):
     for name in ("_FEWEST_BLOCKS", "_MOST_BLOCKS", "_MOST_NUISANCE"):
-        monkeypatch.setattr(_cox, name, 10**6)
+        monkeypatch.setattr(_partial, name, 10**6)
 
 
 def at_start(problem):
@@ -70,7 +70,7 @@ def test_blocks_of_event_times_cost_under_half_a_percent(monkeypatch, formula):
 
 def test_very_many_strata_take_the_sparse_path(table, monkeypatch):
     model = fz.AdditiveFrailty("Surv(months, died) ~ trt + strata(centre, ward) + (1 | surgeon)", table("multicentre"))
-    monkeypatch.setattr(_cox, "_MOST_NUISANCE", 100)
+    monkeypatch.setattr(_partial, "_MOST_NUISANCE", 100)
     held_sparsely = model.estimate(draws=2).summary()["estimate"]
     without_blocks(monkeypatch)
     np.testing.assert_allclose(held_sparsely, model.estimate(draws=2).summary()["estimate"], rtol=1e-4)
@@ -79,11 +79,13 @@ def test_very_many_strata_take_the_sparse_path(table, monkeypatch):
 def test_the_papers_criterion_solves_its_equations(table):
     problem = problem_of(fz.AdditiveFrailty("Surv(t, e) ~ s(x1) + w + (1 | g)", table("additive_sim")))
     point = Search(problem, Laplace(problem.free, frozen=True)).run().point
-    own = np.r_[: problem.penalised, problem.size : len(point.x)]
+    own = np.r_[: problem.coordinates.penalised, problem.size : len(point.x)]
     hessian = -numeric_gradient(lambda x: Point(point.variances, x).gradient, point.x, 1e-5)[np.ix_(own, own)]
     # (11) and (12), divided by their variances.
     squares = point.x[own] ** 2 + np.diag(np.linalg.inv(hessian))
-    np.testing.assert_allclose([squares[: problem.penalised].mean(), squares[problem.penalised :].mean()], 1, atol=1e-3)
+    np.testing.assert_allclose(
+        [squares[: problem.coordinates.penalised].mean(), squares[problem.coordinates.penalised :].mean()], 1, atol=1e-3
+    )
 
 
 def test_search_finds_what_a_plain_optimiser_finds(table):
@@ -107,13 +109,12 @@ def test_cross_validation_tracks_leave_one_out():
         falls = 0.0
         for k, row in enumerate(np.flatnonzero(rows["event"])):
             # The score leaves out a row's event, and spreads its weight over the others.
-            likelihood = copy.copy(problem.likelihood)
             weights = np.where(np.arange(len(rows)) == row, 0.0, len(rows) / (len(rows) - 1))
-            likelihood.event = problem.likelihood.event * weights
-            likelihood.event_sums = weights[rows["event"] == 1] @ likelihood.at_events
+            spans = dataclasses.replace(problem.likelihood.spans, exact=problem.likelihood.event * weights)
+            likelihood = FullLikelihood(model._parts.hazard.predictor(model._data, spans), spans)
             without = find_mode(Variances(dataclasses.replace(problem, likelihood=likelihood), variances))
             falls += (
-                likelihood.at_events[k] @ (point.coefficients - without.coefficients)
+                problem.at_events[k] @ (point.coefficients - without.coefficients)
                 + (point.effects - without.effects)[problem.z.index[row, 0]]
             )
         brute.append(falls)
@@ -127,15 +128,16 @@ def test_cross_validation_tracks_leave_one_out():
 
 def test_the_projections_two_parts_add_up(table):
     model = fz.AnovaFrailty("Surv(time, status) ~ time() * s(karno) + C(prior) + (1 | celltype)", table("veteran"))
-    point, basis = at_start(problem_of(model)), model._hazard.basis
+    point, basis = at_start(problem_of(model)), model._parts.hazard.record().basis
     eta = point.problem.z.add(point.problem.offset, point.effects)
-    full, nearest, constant = project(
-        point.problem.likelihood, point.coefficients, eta, ~basis.of_term(("time()", "s(karno)"))
-    )
-    assert 0 < divergence(full, nearest) < divergence(full, constant)
-    assert divergence(full, nearest) + divergence(nearest, constant) == pytest.approx(
-        divergence(full, constant), rel=1e-4
-    )
+    sums = point.problem.likelihood.predictor
+    kept = ~basis.of_term(("time()", "s(karno)"))
+    full = Projection(sums, eta, point.coefficients, kept)
+    nearest = full.nearest()
+    constant = full.constant()
+    rest = Projection(sums, eta, nearest.coefficients, kept).at(constant.coefficients)
+    assert constant.value < nearest.value < 0
+    assert nearest.value + rest.value == pytest.approx(constant.value, rel=1e-4)
 
 
 @pytest.mark.parametrize("name", ["veteran", "bladder"])
@@ -144,7 +146,7 @@ def test_quadrature_error_of_a_fitted_hazard(table, bladder, name):
         model = fz.AnovaFrailty("Surv(time, status) ~ time() * s(karno)", table("veteran"))
     else:
         model = fz.AnovaFrailty("Surv(start, stop, status == 1) ~ time() * treatment", bladder)
-    problem, data, basis = problem_of(model), model._data, model._hazard.basis
+    problem, data, basis = problem_of(model), model._data, model._parts.hazard.record().basis
     point = Search(problem, Laplace()).run().point
     for row in range(0, len(data), 9):
         times = np.linspace(data.start[row], data.stop[row], 2001)
@@ -167,19 +169,18 @@ def test_marginal_newton_maximises_the_integrated_likelihood(bladder):
             problem.z.sums(evaluation.expected), np.exp(x[-1] * z)
         )
         return (
-            -evaluation.at_events
+            -(evaluation.value + evaluation.expected.sum())
             - special.logsumexp(terms + stats.norm.logpdf(z) + np.log(0.05), axis=1).sum()
             + 0.5 * problem.precision @ x[:-1] ** 2
             - 1.5 * np.log1p(4 * x[-1] ** 2)
         )
 
-    point = maximise_marginal(
-        problem, SharedIntegral(model._effects), np.ones(problem.size), np.r_[np.zeros(problem.size), 2.0], Tilt(3, 4)
-    )
+    setting = Setting(MarginalProblem(model._parts, model._data), np.ones(problem.size + 1), Tilt(3, 4))
+    point = maximise(MarginalPoint(setting, np.r_[np.zeros(problem.size), 2.0]))
     assert point.converged and point.value == pytest.approx(-loss(point.x), abs=1e-6)
     np.testing.assert_allclose(numeric_gradient(loss, point.x), 0, atol=1e-3)
     np.testing.assert_allclose(
-        point.derivatives[1], numeric_gradient(lambda x: numeric_gradient(loss, x, 1e-4), point.x, 1e-4), atol=0.02
+        point.curvature.matrix, numeric_gradient(lambda x: numeric_gradient(loss, x, 1e-4), point.x, 1e-4), atol=0.02
     )
 
 

@@ -3,13 +3,12 @@
 import numpy as np
 import pytest
 from helpers import numeric_gradient
-from scipy import integrate, stats
 
-from frailtyzoo.likelihoods._exposure import exposure_in
-from frailtyzoo.likelihoods._law_kernels import FAMILIES
-from frailtyzoo.likelihoods._piecewise import integrated_rates_kernel
-from frailtyzoo.likelihoods._quadrature import make_quadrature
-from frailtyzoo.likelihoods._surface import surface_kernel
+import frailtyzoo as fz
+from frailtyzoo.hazards._exposure import exposure_in
+from frailtyzoo.hazards._piecewise import IntegratedRates
+from frailtyzoo.likelihoods._conditional import GivenEffects
+from frailtyzoo.terms._membership import Membership
 
 RNG = np.random.default_rng(0)
 STOP = RNG.uniform(0.5, 2, 12)
@@ -34,42 +33,32 @@ def test_integrated_rates():
         return EVENT @ eta - shapes @ np.log(prior + np.exp(eta) @ at_risk)
 
     p = np.random.default_rng(1).normal(0, 0.4, 7)
-    value, *gradients = integrated_rates_kernel(
-        p[:1], p[1:], np.full(12, 0.1), X[None], INDEX, VALUE, EVENT, shapes, prior, *exposure
-    )
-    assert value[0] == pytest.approx(twin(p))
+    rates = IntegratedRates(exposure, X[:, None], EVENT, shapes - 0.5, np.full(3, 0.5), prior)
+    value, *gradients = GivenEffects(rates, np.full(12, 0.1), Membership(INDEX, VALUE, 6))(p[:1], p[1:])
+    assert value == pytest.approx(twin(p))
     np.testing.assert_allclose(np.concatenate(gradients), numeric_gradient(twin, p), atol=1e-7)
 
 
-@pytest.mark.parametrize("family", ["gamma", "lognormal"])
-def test_the_surfaces_frailty_terms(family):
-    """The log hazard is d[0] + d[1] t, plus effects, offsets and the log of an integrated frailty."""
-    cluster = np.arange(12) // 3
-    quadrature = make_quadrature(
-        np.linspace(0, 2, 9),
-        lambda t: np.column_stack([np.ones(len(t)), t]),
-        np.ones((1, 1)),
-        np.zeros(12, dtype=np.int64),
-        np.array([[0, 1], [0, 0]]),
-        START,
-        STOP,
+@pytest.mark.parametrize(
+    ("law", "term"), [("gamma", "(1 | id)"), ("lognormal", "(1 | id)"), ("lognormal", "(1 + trt | id)")]
+)
+def test_the_gradients_of_the_surfaces_frailty_terms(eyes, law, term):
+    model = fz.AnovaFrailty(f"Surv(futime, status) ~ time() * trt + {term}", eyes[:60], frailty=law)
+    parts, data = model._parts, model._data
+    rng = np.random.default_rng(2)
+    coefficients = rng.normal(0, 0.1, parts.hazard.coordinates.size)
+    if parts.integrated:
+        marginal, rest = parts.marginal(data), np.array([0.7])
+
+        def likelihood(own, p):
+            return marginal(own, p, np.zeros(0))[:3]
+    else:
+        z = Membership.of(data.design.groupings, data.rows)
+        likelihood, rest = (
+            GivenEffects(parts.conditional(data, z.size), parts.hazard.offset(data), z),
+            rng.normal(0, 0.3, z.size),
+        )
+    numeric = numeric_gradient(
+        lambda p: likelihood(*np.split(p, [len(coefficients)]))[0], np.append(coefficients, rest)
     )
-    sums = np.array([EVENT.sum(), EVENT @ STOP])
-    log_u = np.linspace(-25, 6, 4001)
-
-    def twin(p):
-        d, effects, offsets, (variance, shift) = np.split(p, [2, 8, 20])
-        eta = d[0] + offsets + shift + np.sum(VALUE * effects[INDEX], axis=1)
-        met = np.bincount(cluster, np.exp(eta) * (np.exp(d[1] * STOP) - np.exp(d[1] * START)) / d[1])
-        law = stats.gamma(1 / variance, scale=variance)
-        if family == "lognormal":
-            law = stats.lognorm(np.sqrt(np.log1p(variance)), scale=(1 + variance) ** -0.5)
-        tilts = np.outer(np.bincount(cluster, EVENT) + 1, log_u) - np.outer(met, np.exp(log_u))
-        moments = integrate.trapezoid(np.exp(tilts + law.logpdf(np.exp(log_u))), log_u)
-        return EVENT @ (eta + d[1] * STOP) + np.log(moments).sum()
-
-    p = np.concatenate([[-0.3, 0.5], np.random.default_rng(2).normal(0, 0.3, 18), [0.7, 0.2]])
-    fixed = (np.array([FAMILIES[family]]), np.eye(2), INDEX, VALUE, cluster, EVENT, sums, *quadrature)
-    value, *gradients = surface_kernel(*np.split(p, [2, 8, 20]), *fixed)
-    assert value[0] == pytest.approx(twin(p), abs=1e-6)
-    np.testing.assert_allclose(np.concatenate(gradients), numeric_gradient(twin, p), atol=1e-5)
+    np.testing.assert_allclose(np.concatenate(likelihood(coefficients, rest)[1:]), numeric, atol=1e-5)

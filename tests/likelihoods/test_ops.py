@@ -202,7 +202,7 @@ def test_ops_in_a_users_model_sample_without_warnings(sampler):
     assert not [
         str(w.message)
         for w in caught
-        if any(word in str(w.message) for word in ("object mode", "pullback", "L_op", "KernelOp", "_kernel"))
+        if any(word in str(w.message) for word in ("object mode", "pullback", "L_op", "LikelihoodOp"))
     ]
     for name, truth in {"slope": 0.7, "cox": 0.7, "variance": 0.8, "b": np.log(1.5)}.items():
         assert abs(trace.posterior[name].mean() - truth) < 3.5 * trace.posterior[name].std()

@@ -59,7 +59,7 @@ def test_a_users_gamma_is_the_built_in_one(bladder):
     )
     found = model.estimate(tolerance=0.04, **FULL)
     assert abs(found.info["sigma"] - own.info["sigma"]) < 4 * found.info["mcse"]["frailty_var[id]"]
-    with pytest.raises(ValueError, match="must have mean one"):
+    with pytest.raises(ValueError, match="with mean one"):
         fz.GapTimeFrailty(formula, bladder, frailty=lambda v: pm.Gamma.dist(2 / v, 1 / v))
 
 

@@ -92,11 +92,13 @@ def test_a_second_model_of_the_same_shape_compiles_nothing(eyes, monkeypatch):
         fz.SplineFrailty(FORMULA, rows, hazard="weibull", frailty="gamma")
         for rows in (eyes, eyes.assign(futime=np.ceil(eyes["futime"])))
     )
-    _, density, x = first._compiled
+    _, density, x = first._posterior.compiled
     monkeypatch.setattr(_density, "compile_function", None)
-    point = dict(second._compiled[0].unflatten(x))
-    assert second._compiled[1](x)[0] == pytest.approx(second.pymc_model.compile_logp(mode="FAST_COMPILE")(point))
-    assert density(x)[0] != second._compiled[1](x)[0]
+    point = dict(second._posterior.compiled[0].unflatten(x))
+    assert second._posterior.compiled[1](x)[0] == pytest.approx(
+        second.pymc_model.compile_logp(mode="FAST_COMPILE")(point)
+    )
+    assert density(x)[0] != second._posterior.compiled[1](x)[0]
 
 
 def test_progress_is_shown(eyes, lenient, capsys):

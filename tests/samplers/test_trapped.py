@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import frailtyzoo as fz
-from frailtyzoo.models import _base
+from frailtyzoo.models import _model
 from frailtyzoo.samplers._chains import run_chains
 from frailtyzoo.samplers._trapped import restart_trapped
 
@@ -46,7 +46,7 @@ def test_a_fit_says_that_it_restarted_a_chain(eyes, monkeypatch):
             trace["lp"][1] -= 100
         return trace
 
-    monkeypatch.setattr(_base, "run_chains", second_chain_is_trapped)
+    monkeypatch.setattr(_model, "run_chains", second_chain_is_trapped)
     model = fz.SplineFrailty("Surv(futime, status) ~ trt", eyes, hazard="exponential")
     with pytest.warns(fz.ConvergenceWarning, match="started again"):
         fit = model.sample(1000, cores=1, random_seed=1, progressbar=False)

@@ -1,1 +1,0 @@
-"""Bases: built once from data, evaluated anywhere. Private."""

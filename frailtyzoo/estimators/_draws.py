@@ -1,0 +1,93 @@
+"""What every method hands to a fit, and what the estimators share in making it."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from frailtyzoo._jit import Array
+from frailtyzoo._quantities import Parameters, Quantity
+from frailtyzoo.hazards._part import FittedHazard, HazardPart
+from frailtyzoo.laws._law import FittedFrailty
+
+_NUDGE = 1e-4
+
+
+@dataclass
+class Draws:
+    """Draws in the form that `Fit` takes, and for an estimator its exact `point` as one draw.
+
+    An estimator gives standard `errors` by variable; NaN says that a row has no interval.
+    """
+
+    hazard: FittedHazard
+    frailty: FittedFrailty
+    parameters: Parameters
+    point: Parameters = field(default_factory=dict)
+    log_likelihood: Array | None = None
+    errors: dict[str, Array] = field(default_factory=dict)
+    info: dict[str, Any] = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def delta_errors(rows_at: Callable[[Array], Iterable[Quantity]], centre: Array, axes: Array) -> dict[str, Array]:
+    """By the delta method, for the rows that a stack of points gives. The covariance of `centre` is axes' axes."""
+    rows = rows_at(np.vstack([centre, centre + _NUDGE * axes]))
+    return {item.variable: np.linalg.norm(item.draws[1:] - item.draws[0], axis=0) / _NUDGE for item in rows}
+
+
+def hazard_errors(hazard: HazardPart, coefficients: Array, root: Array) -> dict[str, Array]:
+    """Of the coefficients and of the hazard's own rows, for an estimate with the covariance root root'."""
+
+    def parameters(points: Array) -> Parameters:
+        return hazard.parameters(hazard.natural(points))
+
+    # The coefficients are linear in the coordinates.
+    linear = parameters(np.vstack([np.zeros(len(root)), np.eye(len(root))]))["coef"]
+    errors = delta_errors(lambda points: hazard.quantities(parameters(points)), coefficients, root.T)
+    return errors | {"coef": np.linalg.norm(root.T @ (linear[1:] - linear[0]), axis=0)}
+
+
+def normal_scores(count: int) -> Array:
+    """Every quantile once, so that an interval has no Monte Carlo error."""
+    return special.ndtri(np.linspace(0.5 / count, 1 - 0.5 / count, count))
+
+
+def variance_draws(
+    estimate: Array, covariance: Array, roles: Array, count: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Draws of variance parameters, and the principal axes of their covariance.
+
+    They are normal on the scale of deviations, and stop at zero.
+    """
+    values, vectors = np.linalg.eigh(covariance)
+    axes = (vectors * np.sqrt(values.clip(0))).T
+    draws = estimate + rng.permuted(np.tile(normal_scores(count), (len(estimate), 1)), axis=1).T @ axes
+    crossed = (roles == "deviation") & (draws * np.where(estimate < 0, -1, 1) < 0)
+    return np.where(crossed, 0.0, draws), axes
+
+
+def information_criterion(log_likelihood: float, degrees: float, partial: bool) -> dict[str, Any]:
+    """AIC, from the likelihood with the frailties integrated out and the effective degrees of freedom."""
+    return {
+        "likelihood": "partial" if partial else "full",
+        "degrees_of_freedom": float(degrees),
+        "aic": float(2 * degrees - 2 * log_likelihood),
+    }
+
+
+def variance_at_zero(name: str) -> str:
+    return (
+        f"{name} is at zero: these clusters differ no more than chance would make them. The data cannot tell "
+        "a small variance from none, so read the upper end of its interval."
+    )
+
+
+def variance_at_bound(name: str) -> str:
+    return (
+        f"{name} reached the bound of its search, so the criterion does not determine it. "
+        "Try sample() or another criterion."
+    )

@@ -1,0 +1,325 @@
+"""The estimate with one shared frailty or none: the maximum of the exact marginal likelihood, penalised where there are
+splines.
+
+Each smoothing maximises the restricted likelihood of the quadratic model at the estimate; the two are found in turn
+until neither moves. The frailty's deviation is drawn from its profile likelihood, and the rest are normal given it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from frailtyzoo._errors import DataError
+from frailtyzoo._jit import Array
+from frailtyzoo._linear_algebra import nearest_positive, square_root
+from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.estimators._draws import (
+    Draws,
+    delta_errors,
+    hazard_errors,
+    information_criterion,
+    normal_scores,
+    variance_at_bound,
+    variance_at_zero,
+)
+from frailtyzoo.estimators._laplace import note_vanished
+from frailtyzoo.estimators._marginal import (
+    LEAST_DEVIATION,
+    Curvature,
+    MarginalPoint,
+    MarginalProblem,
+    Setting,
+    maximise,
+)
+from frailtyzoo.estimators._profile import Stop, follow
+from frailtyzoo.estimators._sandwich import recoloured, robust_groups, sandwich
+from frailtyzoo.estimators._smoothing import Quadratic
+from frailtyzoo.estimators._variances import boundary_p_value, error_near_zero
+from frailtyzoo.hazards._part import Drawn
+from frailtyzoo.laws._effects import Effects
+from frailtyzoo.likelihoods._conditional import group_scores
+from frailtyzoo.likelihoods._parts import Parts
+from frailtyzoo.terms._membership import Membership
+
+# A smoothing is sought up to so many times its prior mean.
+_LARGEST_SMOOTHING = 60.0
+_MOST_ITERATIONS = 60
+# Draws with similar parameters share one conditional law of each frailty.
+_GROUPS = 20
+
+
+@dataclass(frozen=True)
+class ExactEstimator:
+    def for_refits(self, found: Draws) -> "ExactEstimator":
+        return self
+
+    def __call__(self, parts: Parts[Effects], data: SurvivalData, draws: int, rng: np.random.Generator) -> Draws:
+        data = parts.hazard.arranged(data)
+        problem = MarginalProblem(parts, data)
+        with np.errstate(all="ignore"):
+            point, iterations = _smoothed(problem)
+            null = point
+            if not point.setting.held and (draws or point.x[-1] < 0.1):
+                null = _held_at(0.0, point, point.x)
+            if null.value > point.value - 1e-6:
+                null.converged = point.converged
+                point = null
+            thetas = root = None
+            notes: list[str] = []
+            if draws:
+                thetas, root = _draw(point, null, robust_groups(data), draws, notes, rng)
+            found = marginal_draws(point, data, thetas, root, rng)
+        found.notes += notes
+        found.info |= {"converged": point.converged, "iterations": iterations, "criterion": "exact"}
+        if not point.converged:
+            found.problems.append(
+                "The estimator did not converge. Try a simpler hazard or law, fewer terms, or sample()."
+            )
+        if draws:
+            _describe(found, point, null)
+        if (groups := robust_groups(data)) is not None:
+            found.info["robust_clusters"] = int(groups.max()) + 1
+        return found
+
+
+def _quadratic(point: MarginalPoint) -> Quadratic:
+    """In all but the deviation."""
+    ridge = np.diag(point.setting.problem.ridge[:-1])
+    information = nearest_positive(point.information[:-1, :-1] - ridge) + ridge
+    precision = point.setting.problem.precision[:-1] + 1e-12
+    return Quadratic(information, information @ point.theta[:-1] + point.score[:-1], precision)
+
+
+def _means(problem: MarginalProblem) -> Array:
+    return np.array([block.typical / block.unit for block in problem.blocks])
+
+
+def _restricted(point: MarginalPoint) -> float:
+    """The log likelihood with all but the deviation integrated out, by Laplace's approximation."""
+    if not point.converged:
+        return -np.inf
+    gain = point.gradient @ point.step_from(point) / 2
+    return point.value + gain - float(np.log(np.diag(point.curvature.lower)).sum())
+
+
+def _highest(*points: MarginalPoint) -> MarginalPoint:
+    return max(points, key=lambda own: np.nan_to_num(own.value, nan=-np.inf))
+
+
+def _resmoothed(point: MarginalPoint, model: Quadratic, smoothing: Array) -> MarginalPoint:
+    """The maximum under another smoothing."""
+    setting = point.setting._replace(scale=point.setting.problem.scale(smoothing))
+    # Where the smoothing has grown, the model's own mode may lie beyond its reach.
+    kept = point.theta / np.maximum(setting.scale, point.setting.scale).clip(1e-300)
+    guesses = [kept, np.append(model.mode(setting.scale[:-1]), point.x[-1])]
+    start = _highest(*(point.at(x, setting) for x in guesses))
+    return maximise(start, 1e-4, Curvature(setting, point.information, point.x[-1]))
+
+
+def _smoothed(problem: MarginalProblem) -> tuple[MarginalPoint, int]:
+    """The quadratic model changes with the smoothing, so its choice is followed only as far as it truly gains."""
+    smoothing = 0.25 * _means(problem)
+    setting = Setting(problem, problem.scale(smoothing), held=not problem.parts.frailty.structures)
+    point = MarginalPoint(setting, problem.start)
+    if not np.isfinite(point.value):
+        raise DataError("The likelihood is zero where the search starts. Try another hazard, or rescale the times.")
+    if not problem.blocks:
+        return maximise(point), 0
+    point = maximise(point, 1e-4)
+    for iteration in range(1, _MOST_ITERATIONS + 1):
+        model = _quadratic(point)
+        wanted = smoothing.copy()
+        promise = 0.0
+        for k, (own, mean) in enumerate(zip(problem.slices, _means(problem), strict=True)):
+            wanted[k], gain = model.best(problem.scale(wanted)[:-1], own, _LARGEST_SMOOTHING * mean)
+            promise += gain
+        improved = False
+        for share in (1.0, 0.4, 0.15) if promise > 0.02 else (1.0,):
+            trial = smoothing + share * (wanted - smoothing)
+            other = _resmoothed(point, model, trial)
+            if improved := _restricted(other) > _restricted(point):
+                smoothing = trial
+                point = other
+                break
+        if not improved or promise < 0.002 * iteration:
+            return maximise(point, curvature=point.curvature), iteration
+    point.converged = False
+    return point, iteration
+
+
+def _held_at(deviation: float, near: MarginalPoint, x: Array, curvature: Curvature | None = None) -> MarginalPoint:
+    """The maximum at this deviation, from x or from the `near` point, whichever is better."""
+    setting = near.setting._replace(held=True)
+    start = near.at(np.append(x[:-1], deviation), setting)
+    if not start.value > near.value - 10 and x is not near.x:
+        start = _highest(start, near.at(np.append(near.x[:-1], deviation), setting))
+    return maximise(start, 1e-8 if deviation == 0 else 2e-4, curvature) if np.isfinite(start.value) else start
+
+
+def deviation_error(point: MarginalPoint) -> float:
+    """The standard error of σ."""
+    curvature = point.curvature
+    error = max(curvature.profile + point.setting.tilt.at(point.x[-1])[2], 0.25) ** -0.5
+
+    def fall(distance: float) -> float:
+        far = point.at(point.x + distance * np.append(curvature.slope, 1.0), point.setting._replace(held=True))
+        return point.value - far.value - far.gradient @ far.step_from(far) / 2
+
+    return error_near_zero(fall, error) if point.x[-1] < error else error
+
+
+def _draw(
+    point: MarginalPoint,
+    null: MarginalPoint,
+    groups: Array | None,
+    count: int,
+    notes: list[str],
+    rng: np.random.Generator,
+) -> tuple[Array, Array]:
+    """(draw, θ), and a root of θ's covariance."""
+    problem = point.setting.problem
+    scale = point.setting.scale
+    curvature = point.curvature
+    shifts = _quadratic(point).draw(scale[:-1], problem.slices, _means(problem), count, rng) - point.theta[:-1, None]
+    shifts = np.vstack([shifts, np.zeros(count)])
+    covariance = np.pad(curvature.covariance(), (0, 1))
+    free = len(covariance) - 1
+    if problem.parts.frailty.structures:
+        error = deviation_error(point)
+        path = np.append(curvature.slope, 1.0)
+        covariance += error**2 * np.outer(path, path)
+        free += 1
+
+        def stop(own: MarginalPoint) -> Stop[MarginalPoint]:
+            return Stop(float(own.x[-1]), own.value, own.theta[:-1], own)
+
+        def held(
+            deviation: float, last: Stop[MarginalPoint], before: Stop[MarginalPoint] | None
+        ) -> Stop[MarginalPoint]:
+            slope = path if before is None else (last.state.x - before.state.x) / (last.deviation - before.deviation)
+            return stop(_held_at(deviation, last.state, last.state.x + (deviation - last.deviation) * slope, curvature))
+
+        profile = follow(stop(point), stop(null), error, problem.law.largest_deviation, held)
+        deviations, others = profile.at(rng.permutation(normal_scores(count)))
+        shifts += (np.column_stack([others, deviations]) - point.theta).T
+        if profile.bounded and point.x[-1] < problem.law.largest_deviation:
+            name = problem.parts.frailty.variance_names()[0]
+            notes.append(f"The data give {name} no upper limit, so its interval ends where the search did.")
+    if groups is not None:
+        plain = covariance[:free, :free].copy()
+        # At zero the deviation has no score, and keeps the profile's interval.
+        penalty = (problem.precision + problem.ridge * scale**2)[:free]
+        penalty[len(scale) - 1 :] += (point.x[-1] == 0) / plain[-1, -1]
+        covariance[:free, :free] = sandwich(plain, (_scores(point, groups) * scale)[:, :free], penalty)
+        shifts[:free] = recoloured(shifts[:free], scale[:free], plain, covariance[:free, :free])
+    thetas = point.theta + shifts.T
+    thetas[:, -1] = thetas[:, -1].clip(0, problem.law.largest_deviation)
+    impossible = ~problem.law.possible(problem.natural(thetas[:, problem.size :])[0])
+    thetas[impossible, problem.size :] = point.psi
+    return thetas, scale[:, None] * square_root(covariance)
+
+
+def _scores(point: MarginalPoint, groups: Array) -> Array:
+    """(group, θ)."""
+    likelihood = point.likelihood
+    by_cluster = np.zeros((likelihood.count, len(point.psi)))
+    for k, step in enumerate(1e-4 * np.eye(len(point.psi))):
+        up, down = (
+            point.setting.problem.integrate(point.channels, point.psi + sign * step)[0].value for sign in (1, -1)
+        )
+        by_cluster[:, k] = (up - down) / 2e-4
+    group_of_cluster = np.zeros(likelihood.count, dtype=np.int64)
+    group_of_cluster[likelihood.cluster] = groups
+    by_psi = Membership.each(group_of_cluster, size=int(groups.max()) + 1).transposed @ by_cluster
+    return np.hstack([group_scores(point.hazards, likelihood.spans, point.pull, groups), by_psi])
+
+
+def _draw_frailties(point: MarginalPoint, thetas: Array, rng: np.random.Generator) -> Array:
+    """(draw, cluster): each log frailty given the data and a draw of θ.
+
+    A group of draws uses the exact conditional law at its mean. The rest of a draw's change in the cluster's log hazard
+    then lowers log U by a share Var(U) A / E[U] of it, which is how E[U] responds.
+    """
+    problem = point.setting.problem
+    likelihood = point.likelihood
+    changes = thetas[:, : problem.size] - point.coefficients
+    effects = np.empty((len(thetas), likelihood.count), dtype=np.float32)
+    for own in np.array_split(np.argsort(thetas[:, -1], kind="stable"), min(_GROUPS, len(thetas))):
+        middle = changes[own].mean(axis=0)
+        ps, powers = problem.natural(thetas[own[len(own) // 2], None, problem.size :])
+        channels = point.channels * np.exp((point.log_slopes @ middle).clip(-30, 30))
+        effects[own] = problem.law.draw(ps[0], likelihood.clusters(channels, powers[0]), len(own), rng)
+        changes[own] -= middle
+    expected = Membership.each(likelihood.owner, np.abs(point.channels * point.integrated.by_channel), likelihood.count)
+    totals = expected.sums(np.ones(len(likelihood.owner))).clip(1e-300)
+    multipliers = np.exp((effects[:200] - effects[:200].max(axis=0)).clip(-60))
+    share = (totals * multipliers.var(axis=0) / multipliers.mean(axis=0) ** 2).clip(max=1.0)
+    slopes = expected.transposed @ point.log_slopes * (share / totals)[:, None]
+    effects -= changes.astype(np.float32) @ slopes.T.astype(np.float32)
+    return effects
+
+
+def marginal_draws(
+    point: MarginalPoint, data: SurvivalData, thetas: Array | None, root: Array | None, rng: np.random.Generator
+) -> Draws:
+    """The fit at a point, with these draws of θ and this root of its covariance, if there are any."""
+    problem = point.setting.problem
+    parts = problem.parts
+    hazard = parts.hazard
+    size = problem.size
+
+    def drawn(own: Array) -> Drawn:
+        return Drawn(hazard.natural(own[:, :size]), own[:, :0])
+
+    centre = drawn(point.theta[None])
+    fitted = hazard.fitted(
+        data, centre, None if thetas is None else drawn(thetas), rng, predictor=point.likelihood.predictor
+    )
+    found = Draws(
+        fitted.record,
+        problem.law.fitted(),
+        fitted.parameters,
+        fitted.point | problem.frailty_parameters(point.psi[None]),
+    )
+    found.info["log_marginal_likelihood"] = point.log_likelihood
+    if parts.frailty.structures:
+        name = parts.frailty.variance_names()[0]
+        found.point["effects_0"] = np.log(point.mean_frailties().clip(1e-30, 1e30)).astype(np.float32)[None, :, None]
+        found.notes += [variance_at_zero(name)] * bool(point.x[-1] <= LEAST_DEVIATION)
+        found.problems += [variance_at_bound(name)] * bool(point.x[-1] >= problem.law.largest_deviation)
+    if thetas is None or root is None:
+        return found
+    found.parameters |= problem.frailty_parameters(thetas[:, size:])
+    if parts.frailty.structures:
+        found.parameters["effects_0"] = _draw_frailties(point, thetas, rng)[:, :, None]
+    found.errors = hazard_errors(hazard, point.coefficients, root[:size])
+    axes = square_root(root[size:] @ root[size:].T)
+    found.errors |= delta_errors(
+        lambda psis: parts.frailty_quantities(problem.frailty_parameters(psis)), point.psi, axes
+    )
+    return found
+
+
+def _describe(found: Draws, point: MarginalPoint, null: MarginalPoint) -> None:
+    problem = point.setting.problem
+    parts = problem.parts
+    scale = point.setting.scale
+    kept = 1 - np.diag(point.curvature.covariance()) * (problem.precision + problem.ridge * scale**2)[:-1]
+    edf = dict.fromkeys((block.term for block in problem.blocks), 0.0)
+    for block, own in zip(problem.blocks, problem.slices, strict=True):
+        edf[block.term] += float(kept[own].sum()) + block.unpenalised
+    found.info["edf"] = edf
+    if problem.blocks:
+        pairs = zip(problem.blocks, problem.slices, strict=True)
+        found.info["smoothing_var"] = {block.name: float(scale[own.start] * block.unit) ** 2 for block, own in pairs}
+    free = int(np.sum(~problem.precision)) - point.likelihood.predictor.nuisance - (not parts.frailty.structures)
+    found.info |= information_criterion(
+        point.log_likelihood, free + kept[problem.precision[:-1]].sum(), parts.hazard.partial
+    )
+    note_vanished(found, parts.names)
+    if parts.frailty.structures:
+        # Powers and an index mean nothing without frailty; counting them makes the test conservative.
+        extra = int(np.sum(~problem.precision[problem.size : -1]))
+        statistic = max(2 * (point.value - null.value), 0.0)
+        p_value = boundary_p_value(statistic, np.array(["deviation"] + ["cross"] * extra))
+        found.info["frailty_test"] = {"statistic": float(statistic), "p_value": p_value}

@@ -1,0 +1,265 @@
+"""The estimator of Du, Jiang and Wang (2011): the maximum of their penalised marginal likelihood (10).
+
+The smoothing is chosen by their score (13), given each row's expected frailty. This file finds that maximum by
+quadrature; `samplers._complete_algorithm` finds it by the paper's stochastic approximation.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from frailtyzoo._jit import Array
+from frailtyzoo._linear_algebra import square_root
+from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.estimators._criteria import CrossValidation, Laplace
+from frailtyzoo.estimators._draws import Draws, hazard_errors, information_criterion, variance_at_zero, variance_draws
+from frailtyzoo.estimators._exact import deviation_error, marginal_draws
+from frailtyzoo.estimators._laplace import Mode, add_smoothing, add_variance_draws, held_smoothing
+from frailtyzoo.estimators._marginal import MarginalPoint, MarginalProblem, Setting, Tilt, maximise
+from frailtyzoo.estimators._penalized import Point, Problem, Variances, find_mode
+from frailtyzoo.estimators._variances import Search
+from frailtyzoo.laws._effects import Effects, split_effects
+from frailtyzoo.likelihoods._parts import Parts
+from frailtyzoo.terms._membership import Membership
+
+
+class Smoother:
+    """Chooses the smoothing by the score (13), given each row's expected frailty; or once, by REML."""
+
+    def __init__(self, problem: Problem, options: "GapTimeEstimator", spells: int) -> None:
+        self._restricted = options.restricted
+        self._fixed = options.criterion == "reml" or options.held is not None
+        self.plain = dataclasses.replace(problem, z=Membership.nobody(len(problem.offset)), structures=(), gamma=False)
+        self.score = CrossValidation(options.alpha, spells)
+        # The score has local optima, so its search starts from the marginal likelihood's choice.
+        search = Search(problem, Laplace())
+        self.first = search.run_holding(options.held)
+        self._units = search.units[: len(problem.blocks)]
+        self.deviations = self.first.parameters[: len(problem.blocks)]
+        self.u = self.first.point.x[: problem.size]
+        self.converged = self.first.converged
+
+    @property
+    def scale(self) -> Array:
+        return Variances(self.plain, self.deviations).scale
+
+    def point(self, log_frailty: Array) -> Point:
+        problem = dataclasses.replace(self.plain, offset=self.plain.offset + log_frailty)
+        return Point(Variances(problem, self.deviations), self.u)
+
+    def restriction(self, mode: Point) -> float:
+        """What integrating the coefficients out adds to the frailty parameters' log likelihood, by Laplace."""
+        volume = mode.factor.log_determinant(mode.problem.size) - mode.factor.log_determinant(0)
+        return -0.5 * volume * self._restricted
+
+    def tilt(self, deviation: float) -> Tilt:
+        """The tilt with the restriction's slope here, for one shared frailty.
+
+        Its bend changes no solution. Without it, steps toward a small variance overshoot and can cycle.
+        """
+        at = max(deviation, 0.05)
+        near = self.first.point
+        counts = near.problem.events_by_effect
+        events = counts @ counts / counts.sum()
+        low, high = (
+            find_mode(Variances(near.problem, np.append(self.deviations, at + step)), near) for step in (-0.005, 0.005)
+        )
+        return Tilt((self.restriction(high) - self.restriction(low)) / 0.01 / Tilt(1.0, events).at(at)[1], events)
+
+    def choose(self, log_frailty: Array) -> None:
+        """The coefficients change only by what the new smoothing makes of them."""
+        if self._fixed:
+            return
+        here = self.point(log_frailty)
+        old = find_mode(here.variances, here)
+        new = Search(here.problem, self.score, self._units).run(self.deviations, near=old, tolerance=1e-5)
+        self.deviations = new.parameters
+        self.converged = new.converged
+        larger = np.maximum(self.scale**2, here.variances.scale**2).clip(1e-300)
+        self.u = new.point.x + (here.coefficients - old.coefficients) * self.scale / larger
+
+
+@dataclass(frozen=True)
+class Approximated:
+    """The structures' parameters with their covariance and Monte Carlo covariance, and the effects.
+
+    An effect is log E[exp(b) | data], or in a grouping with slopes E[b | data].
+    """
+
+    variances: Array
+    covariance: Array
+    error: Array
+    effects: Array
+    log_frailty: Array
+    info: dict[str, Any]
+
+
+class Approximator(Protocol):
+    def quiet(self) -> "Approximator": ...
+
+    def __call__(
+        self,
+        problem: Problem,
+        smoother: Smoother,
+        effects: Effects,
+        data: SurvivalData,
+        start: float | None,
+        rng: np.random.Generator,
+    ) -> Approximated: ...
+
+
+def _by_quadrature(
+    marginal: MarginalProblem, problem: Problem, smoother: Smoother, start: float | None
+) -> tuple[MarginalPoint, int]:
+    def maximum(deviation: float) -> MarginalPoint:
+        setting = Setting(marginal, np.append(smoother.scale, 1.0), smoother.tilt(deviation))
+        with np.errstate(all="ignore"):
+            point = maximise(MarginalPoint(setting, np.append(smoother.u, max(deviation, 0.02))))
+        smoother.u = point.x[:-1]
+        return point
+
+    point = maximum(abs(smoother.first.parameters[-1]) if start is None else start)
+    for iteration in range(1, 201):
+        before = point
+        smoother.choose(np.log(point.mean_frailties())[problem.z.index[:, 0]])
+        point = maximum(point.x[-1])
+        change = problem.at_events @ (point.coefficients - before.coefficients)
+        # In units of a standard error, summed over all directions.
+        if point.likelihood.spans.event_weights @ change**2 < 1e-4 and abs(point.x[-1] - before.x[-1]) < 2e-4:
+            point.converged &= smoother.converged
+            return point, iteration
+    point.converged = False
+    return point, iteration
+
+
+@dataclass(frozen=True)
+class GapTimeEstimator:
+    """`method` is what was asked for.
+
+    A shared frailty takes quadrature in refits, and if its law cannot be explicit.
+    """
+
+    method: str
+    criterion: str
+    alpha: float
+    restricted: bool
+    start: float | None
+    approximate: Approximator
+    held: Array | None = None
+
+    def for_refits(self, found: Draws) -> "GapTimeEstimator":
+        return dataclasses.replace(
+            self, approximate=self.approximate.quiet(), held=held_smoothing(self.criterion, found)
+        )
+
+    def __call__(self, parts: Parts[Effects], data: SurvivalData, draws: int, rng: np.random.Generator) -> Draws:
+        effects = parts.frailty
+        problem = Problem.of(parts, data)
+        smoother = Smoother(problem, self, data.spells)
+        log_frailty = np.zeros(len(data))
+        info: dict[str, Any] = {"criterion": self.criterion, "method": self.method}
+        if not problem.structures:
+            smoother.choose(log_frailty)
+            smoother.u = find_mode(smoother.point(log_frailty).variances, smoother.point(log_frailty)).x
+            here = smoother.point(log_frailty)
+            info |= {"converged": smoother.converged, "log_marginal_likelihood": here.evaluation.value}
+            found = _about_mode(parts, data, here, here.coefficients, np.zeros(0), np.zeros((0, 0)), draws, rng)
+        elif effects.shared and (self.method == "quadrature" or not draws or not effects.law.can_be_explicit):
+            point, iterations = _by_quadrature(MarginalProblem(parts, data), problem, smoother, self.start)
+            info |= {"method": "quadrature", "iterations": iterations, "converged": bool(point.converged)}
+            log_frailty = np.log(point.mean_frailties())[data.units]
+            found = _about_maximum(point, data, draws, rng)
+        else:
+            result = self.approximate(problem, smoother, effects, data, self.start, rng)
+            info |= result.info
+            info["mcse"] = dict(zip(effects.variance_names(), np.sqrt(np.diag(result.error)).tolist(), strict=True))
+            log_frailty = result.log_frailty
+            if effects.shared:
+                setting = Setting(MarginalProblem(parts, data), np.append(smoother.scale, 1.0))
+                found = _about_maximum(
+                    MarginalPoint(setting, np.append(smoother.u, result.variances)), data, draws, rng
+                )
+            else:
+                mode = find_mode(Variances(problem, np.append(smoother.deviations, result.variances)))
+                found = _about_mode(
+                    parts, data, mode, smoother.scale * smoother.u, result.effects, result.covariance, draws, rng
+                )
+                penalty = 0.5 * problem.precision @ mode.x[: problem.size] ** 2
+                info["log_marginal_likelihood"] = float(Laplace(problem.size)(mode, mode) + penalty)
+        found.info |= info
+        if not info["converged"]:
+            found.problems.append(
+                "The estimator did not converge. Try criterion='reml', more max_iterations, fewer terms, or sample()."
+            )
+        if draws:
+            here = smoother.point(log_frailty)
+            found.info["cv_score"] = float(
+                -(smoother.score(here, here) - problem.likelihood.event @ log_frailty) / data.spells
+            )
+            add_smoothing(found, here, parts)
+            degrees = problem.free + sum(found.info["edf"].values()) + len(problem.roles) - len(problem.blocks)
+            found.info |= information_criterion(found.info["log_marginal_likelihood"], degrees, partial=False)
+        return found
+
+
+def _about_maximum(point: MarginalPoint, data: SurvivalData, draws: int, rng: np.random.Generator) -> Draws:
+    """The deviation is normal, and stops at zero. The coefficients are normal given it."""
+    with np.errstate(all="ignore"):
+        error = deviation_error(point)
+    curvature = point.curvature
+    scale = point.setting.scale
+    if point.x[-1] ** 2 <= 0.005 * min(error**2, 1.0):
+        point = point.at(np.append(point.x[:-1], 0.0))
+    thetas = root = None
+    if draws:
+        deviations = variance_draws(point.x[-1:], np.array([[error**2]]), np.array(["deviation"]), draws, rng)[0]
+        path = scale * np.append(curvature.slope, 1.0)
+        given = scale[:, None] * np.pad(square_root(curvature.covariance()), ((0, 1), (0, 0)))
+        thetas = (
+            point.theta + rng.standard_normal((draws, given.shape[1])) @ given.T + (deviations - point.x[-1]) * path
+        )
+        root = np.column_stack([given, error * path])
+    with np.errstate(all="ignore"):
+        found = marginal_draws(point, data, thetas, root, rng)
+    found.info |= {"sigma": float(point.x[-1]), "sigma_sd": error}
+    return found
+
+
+def _about_mode(
+    parts: Parts[Effects],
+    data: SurvivalData,
+    mode: Point,
+    coefficients: Array,
+    effects: Array,
+    covariance: Array,
+    draws: int,
+    rng: np.random.Generator,
+) -> Draws:
+    """The curvature is that of the joint `mode`, carried to the marginal estimate."""
+    hazard = parts.hazard
+    frailty = parts.frailty
+    problem = mode.problem
+    groupings = data.design.groupings
+    variances = mode.variances.parameters[len(problem.blocks) :]
+    spread = Mode.of(mode, frailty).spread
+    effects = effects + spread / 2 * frailty.sloped(problem.structures)
+    point = hazard.parameters(coefficients[None]) | frailty.from_variances(variances[None])
+    found = Draws(hazard.record(), frailty.fitted(), {}, point | split_effects(groupings, effects[None]))
+    roles = problem.roles[len(problem.blocks) :]
+    for name, role, value, variance in zip(
+        frailty.variance_names(), roles, variances, np.diag(covariance), strict=True
+    ):
+        if role == "deviation" and value**2 < 0.005 * variance:
+            found.notes.append(variance_at_zero(name))
+    if draws:
+        drawn, drawn_effects = Mode(mode, effects, spread, 0.0).draw(draws, rng)
+        found.parameters = hazard.parameters(drawn.T - mode.coefficients + coefficients) | split_effects(
+            groupings, drawn_effects.T
+        )
+        found.errors = hazard_errors(
+            hazard, coefficients, mode.variances.scale[:, None] * square_root(mode.factor.covariance())
+        )
+        add_variance_draws(found, frailty, variances, covariance, draws, rng)
+    return found

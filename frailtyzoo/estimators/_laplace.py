@@ -1,0 +1,296 @@
+"""The penalised likelihood with explicit frailties, whose variances and smoothing a criterion chooses.
+
+This is the estimator of Yu, Lin and Tu (2012) and of Du and Ma (2010), and serves any hazard.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from frailtyzoo._errors import listing
+from frailtyzoo._jit import Array
+from frailtyzoo._linear_algebra import square_root
+from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.estimators._criteria import CrossValidation, Laplace
+from frailtyzoo.estimators._draws import (
+    Draws,
+    delta_errors,
+    hazard_errors,
+    information_criterion,
+    variance_at_bound,
+    variance_at_zero,
+    variance_draws,
+)
+from frailtyzoo.estimators._factor import Factor
+from frailtyzoo.estimators._penalized import Point, Problem
+from frailtyzoo.estimators._sandwich import recoloured, robust_groups, sandwich
+from frailtyzoo.estimators._smoothing import Quadratic
+from frailtyzoo.estimators._variances import Optimum, Search, boundary_p_value
+from frailtyzoo.hazards._part import Drawn, HazardPart
+from frailtyzoo.laws._effects import Effects, split_effects
+from frailtyzoo.likelihoods._parts import Parts
+from frailtyzoo.terms._penalties import block_slices
+
+_BATCH = 4_000_000
+
+
+@dataclass(frozen=True)
+class Mode:
+    """Coefficients and effects at a penalised optimum, with the effects as posterior means on the log scale.
+
+    `level` has moved from the baseline to the effects; `spread` is each level's posterior variance.
+    """
+
+    point: Point
+    effects: Array
+    spread: Array
+    level: float
+
+    @classmethod
+    def of(cls, point: Point, effects: Effects, shifted: bool = True) -> "Mode":
+        """Unless `shifted`, the baseline has no level to give, and the effects stay at their modes."""
+        z = point.problem.z
+        expected = point.evaluation.expected
+        of_v = 1 / point.factor.effects.diagonal
+        spread = effects.level_variances(point.problem.structures, point.variances.root, of_v)
+        shifts = effects.mean_shifts(point.problem.structures, z, expected, point.variances.root, of_v) * shifted
+        return cls(point, point.effects + shifts, spread, float(shifts @ z.sums(expected) / expected.sum()))
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Coefficients and effects from the normal approximation, with the draw as the last dimension."""
+        point = self.point
+        variances = self.point.variances
+        coefficients = np.empty((point.problem.size, count))
+        effects = np.empty((len(self.effects), count), dtype=np.float32)
+        # Centred so that the multipliers' mean is the estimate; a slope has no such level.
+        centre = self.effects - self.spread / 2
+        size = max(_BATCH // max(len(effects), 1), 50)
+        for first in range(0, count, size):
+            u, v = point.factor.draw(min(size, count - first), rng)
+            coefficients[:, first : first + size] = point.coefficients[:, None] + variances.scale[:, None] * u
+            effects[:, first : first + size] = centre[:, None] + variances.root.times(v)
+        return coefficients, effects
+
+
+@dataclass(frozen=True)
+class LaplaceEstimator:
+    """`criterion` is "ml", "reml", "paper" or "cv". The blocks' deviations stay at `held`, if that is given."""
+
+    criterion: str
+    alpha: float = 1.4
+    tests_frailty: bool = True
+    held: Array | None = None
+
+    def for_refits(self, found: Draws) -> "LaplaceEstimator":
+        return LaplaceEstimator(self.criterion, self.alpha, False, held_smoothing(self.criterion, found))
+
+    def __call__(self, parts: Parts[Effects], data: SurvivalData, draws: int, rng: np.random.Generator) -> Draws:
+        hazard = parts.hazard
+        effects = parts.frailty
+        data = hazard.arranged(data)
+        problem = Problem.of(parts, data)
+        score = CrossValidation(self.alpha, data.spells)
+        likelihoods = {"ml": Laplace(hazard.profiled), "reml": Laplace(), "paper": Laplace(problem.free, frozen=True)}
+        search = Search(problem, score if self.criterion == "cv" else likelihoods[self.criterion])
+        optimum = search.run_holding(self.held)
+        point = optimum.point
+        mode = Mode.of(point, effects, hazard.level is not None)
+        if not draws:
+            return _report(_fitted(parts, data, mode, None, rng), optimum, effects)
+
+        at_estimate, drawn_effects = mode.draw(draws, rng)
+        coefficients = at_estimate
+        if hazard.draws_smoothing and problem.blocks:
+            coefficients = _over_smoothing(point, at_estimate, drawn_effects, rng)
+        covariance = plain = point.factor.covariance()
+        if (groups := robust_groups(data)) is not None:
+            covariance = _robust_covariance(point, groups)
+            centre = point.coefficients[:, None]
+            coefficients, at_estimate = (
+                centre + recoloured(own - centre, point.variances.scale, plain, covariance)
+                for own in (coefficients, at_estimate)
+            )
+        found = _report(_fitted(parts, data, mode, Drawn(coefficients.T, drawn_effects.T), rng), optimum, effects)
+        found.errors = hazard_errors(
+            hazard,
+            _levelled(hazard, mode, point.coefficients),
+            point.variances.scale[:, None] * square_root(covariance),
+        )
+        # The score is no likelihood, so its curvature is no information.
+        curvature = Search(problem, Laplace(), search.units) if self.criterion == "cv" else search
+        frailty = problem.roles != "smoothing"
+        add_variance_draws(
+            found, effects, optimum.parameters[frailty], curvature.covariance(optimum, frailty), draws, rng
+        )
+        found.info["criterion"] = self.criterion
+        found.info["log_partial_likelihood" if hazard.partial else "log_likelihood"] = point.evaluation.value
+        add_smoothing(found, point, parts)
+        degrees = problem.free + sum(_kept(point)) + int(frailty.sum())
+        unpenalised = Laplace(problem.size)(point, point) + 0.5 * problem.precision @ point.x[: problem.size] ** 2
+        found.info["log_marginal_likelihood"] = float(
+            likelihoods["ml"](point, point) if hazard.partial else unpenalised
+        )
+        found.info |= information_criterion(unpenalised, degrees, hazard.partial)
+        found.info |= {} if groups is None else {"robust_clusters": int(groups.max()) + 1}
+        if not hazard.draws_smoothing and not data.intervals.any():
+            found.info["cv_score"] = float(-score(point, point) / data.spells)
+        if self.tests_frailty and frailty.any():
+            found.info["frailty_test"] = _frailty_test(search, optimum)
+        if hazard.draws_smoothing and "smooth" in found.parameters:
+            _add_bands(found, hazard, point, at_estimate, rng)
+        return found
+
+
+def held_smoothing(criterion: str, found: Draws) -> Array | None:
+    """A resample repeats rows, which defeats cross-validation, so refits keep its choice of smoothing."""
+    return np.sqrt(list(found.info["smoothing_var"].values())) if criterion == "cv" else None
+
+
+def _levelled(hazard: HazardPart, mode: Mode, coefficients: Array) -> Array:
+    return coefficients if hazard.level is None else coefficients - mode.level * hazard.level
+
+
+def _fitted(
+    parts: Parts[Effects], data: SurvivalData, mode: Mode, drawn: Drawn | None, rng: np.random.Generator
+) -> Draws:
+    hazard = parts.hazard
+    groupings = data.design.groupings
+
+    def natural(own: Drawn) -> Drawn:
+        return Drawn(hazard.natural(_levelled(hazard, mode, own.coefficients)), own.effects)
+
+    centre = Drawn(mode.point.coefficients[None], mode.effects[None])
+    record, point, parameters = hazard.fitted(data, natural(centre), drawn and natural(drawn), rng)
+    parameters |= {} if drawn is None else split_effects(groupings, drawn.effects)
+    return Draws(record, parts.frailty.fitted(), parameters, point | split_effects(groupings, centre.effects))
+
+
+def _over_smoothing(point: Point, coefficients: Array, effects: Array, rng: np.random.Generator) -> Array:
+    """Coefficients drawn with each block's deviation drawn too; `effects` are moved to go with them."""
+    problem = point.problem
+    variances = point.variances
+    ones = np.ones(problem.size)
+    unit = Factor(point.information, ones, ones, variances.root, variances.prior(point.x)[2])
+    information = unit.marginal_information() - np.eye(problem.size)
+    model = Quadratic(information, information @ point.coefficients + point.evaluation.gradient, problem.precision)
+    means = np.array([block.typical / block.unit for block in problem.coordinates.blocks])
+    drawn = model.draw(variances.scale, block_slices(problem.blocks), means, coefficients.shape[1], rng)
+    effects -= variances.root.times(unit.loadings()).astype(np.float32) @ (drawn - coefficients).astype(np.float32)
+    return drawn
+
+
+def _robust_covariance(point: Point, groups: Array) -> Array:
+    """Of u."""
+    problem = point.problem
+    scale = point.variances.scale
+    carried = (
+        problem.z.matrix @ point.variances.root.times(point.factor.loadings()) / np.where(scale != 0, scale, np.inf)
+    )
+    return sandwich(point.factor.covariance(), point.evaluation.scores(groups, carried) * scale, problem.precision)
+
+
+def _add_bands(found: Draws, hazard: HazardPart, point: Point, at_estimate: Array, rng: np.random.Generator) -> None:
+    """The two bands of Yu, Lin and Tu, at the estimated smoothing.
+
+    The frequentist one leaves out what the penalty adds.
+    """
+    covariance = point.factor.covariance()
+    noise = square_root(covariance - (covariance * point.problem.precision) @ covariance) @ rng.standard_normal(
+        at_estimate.shape
+    )
+    bands = {
+        "bayesian": at_estimate,
+        "frequentist": point.coefficients[:, None] + point.variances.scale[:, None] * noise,
+    }
+    for name, coefficients in bands.items():
+        found.parameters[f"smooth_{name}"] = hazard.parameters(hazard.natural(coefficients.T))["smooth"]
+
+
+def _kept(point: Point) -> list[float]:
+    """Each block's effective degrees of freedom."""
+    kept = 1 - np.diag(point.factor.covariance())
+    return [float(kept[own].sum()) for own in block_slices(point.problem.blocks)]
+
+
+def add_smoothing(found: Draws, point: Point, parts: Parts[Effects]) -> None:
+    """Report the smoothing at `point`, and the effective degrees of freedom of each term and grouping."""
+    problem = point.problem
+    variances = point.variances
+    blocks = problem.coordinates.blocks
+    edf = dict.fromkeys((block.term for block in blocks), 0.0)
+    for block, kept in zip(blocks, _kept(point), strict=True):
+        edf[block.term] += kept + block.unpenalised
+    prior = variances.prior(point.x)[2]
+    for grouping, own in zip(
+        parts.frailty.groupings, block_slices(tuple(item.size for item in problem.structures)), strict=False
+    ):
+        # The trace of a block of the inverse is a derivative of the log determinant.
+        raised = prior.copy()
+        raised[own] *= 1 + 1e-6
+        other = Factor(point.information, variances.scale, problem.precision, variances.root, raised)
+        trace = (other.log_determinant(problem.size) - point.factor.log_determinant(problem.size)) / 1e-6
+        edf[grouping.name] = float(max(own.stop - own.start - trace, 0.0))
+    found.info["edf"] = edf
+    if blocks:
+        found.info["smoothing_var"] = {
+            block.name: float(deviation * block.unit) ** 2
+            for block, deviation in zip(blocks, variances.parameters, strict=False)
+        }
+    note_vanished(found, parts.names)
+
+
+def note_vanished(found: Draws, names: tuple[str, ...]) -> None:
+    errors = found.errors["coef"]
+    if gone := [
+        name
+        for name, error in zip(names, errors, strict=True)
+        if error < 1e-10 * errors.max() + 1e-14 and not np.ptp(found.parameters["coef"][:, names.index(name)]) > 1e-8
+    ]:
+        found.notes.append(
+            f"The penalty has shrunk {listing(gone)} to exactly zero, so those intervals say nothing. sample() "
+            "gives honest ones."
+        )
+
+
+def _frailty_test(search: Search, optimum: Optimum) -> dict[str, float]:
+    """The likelihood ratio test of no frailty, with the smoothing chosen anew without it."""
+    frailty = search.problem.roles != "smoothing"
+    criterion = Laplace(getattr(search.criterion, "profiled", 0))
+    null = search.run(np.where(frailty, 0.0, optimum.parameters), frailty, optimum.point, 1e-4)
+    statistic = max(2 * (criterion(optimum.point, optimum.point) - criterion(null.point, null.point)), 0.0)
+    return {"statistic": float(statistic), "p_value": boundary_p_value(statistic, search.problem.roles)}
+
+
+def _report(found: Draws, optimum: Optimum, effects: Effects) -> Draws:
+    """Add the frailty's parameters to the point, and say what the user should know of the search."""
+    roles = optimum.point.problem.roles
+    frailty = roles != "smoothing"
+    found.point |= effects.from_variances(optimum.parameters[None, frailty])
+    found.info |= {"converged": optimum.converged, "iterations": optimum.iterations}
+    if not optimum.converged:
+        found.problems.append("The estimator did not converge. Try another criterion, fewer terms, or sample().")
+    rows = effects.quantities(found.point)
+    zeros = {name for item in rows for name, value in zip(item.names, item.draws[0], strict=True) if value == 0}
+    for name, role, value, at_bound in zip(
+        effects.variance_names(), roles[frailty], optimum.parameters[frailty], optimum.at_bound[frailty], strict=True
+    ):
+        if at_bound:
+            found.problems.append(variance_at_bound(name))
+        elif role == "deviation" and value == 0 and name in zeros:
+            found.notes.append(variance_at_zero(name))
+        elif role == "deviation" and value == 0:
+            found.notes.append(
+                f"The covariance of {name} is singular: its correlation with the other effects of its cluster is at "
+                "1 or -1."
+            )
+    return found
+
+
+def add_variance_draws(
+    found: Draws, effects: Effects, estimate: Array, covariance: Array, count: int, rng: np.random.Generator
+) -> None:
+    if effects.structures:
+        roles = np.array([role for item in effects.structures for role in item.roles])
+        variances, axes = variance_draws(estimate, covariance, roles, count, rng)
+        found.parameters |= effects.from_variances(variances)
+        found.errors |= delta_errors(lambda points: effects.quantities(effects.from_variances(points)), estimate, axes)

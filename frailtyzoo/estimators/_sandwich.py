@@ -1,0 +1,44 @@
+"""Errors that hold whatever the dependence within groups of rows: C (Σ_g s_g s_g' + P) C.
+
+C is the inverse of the penalised information, s_g a group's part of the gradient, and P the penalty. Where the model is
+right, the middle is about C's inverse.
+"""
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from frailtyzoo._errors import DataError
+from frailtyzoo._jit import Array
+from frailtyzoo._linear_algebra import cholesky
+from frailtyzoo.data._survival import SurvivalData
+
+
+def robust_groups(data: SurvivalData) -> Array | None:
+    """Each row's group: by ``cluster()``; or, as in R, by the independent units if the weights are not counts."""
+    groups = data.robust
+    if groups is None and (data.weight != np.round(data.weight)).any():
+        groups = min(data.rows.clusters, key=np.max, default=data.units)
+    if groups is None:
+        return None
+    for grouping, codes in zip(data.design.groupings, data.rows.clusters, strict=True):
+        if (groups != groups[np.unique(codes, return_index=True)[1]][codes]).any():
+            if data.robust is None:
+                return None
+            raise DataError(
+                f"Sandwich errors need independent groups, but a cluster of {grouping.name} lies in several groups of "
+                "cluster(). Name a column that holds whole clusters, or remove cluster()."
+            )
+    return np.unique(groups, return_inverse=True)[1]
+
+
+def sandwich(covariance: Array, scores: Array, penalty: Array) -> Array:
+    return covariance @ (scores.T @ scores + np.diag(penalty)) @ covariance
+
+
+def recoloured(shifts: Array, scale: Array, old: Array, new: Array) -> Array:
+    """(coefficient, draw): shifts of d = scale × u, whose u had the `old` covariance, with the `new` one instead."""
+    units = np.sqrt(np.diag(old))
+    first, second = (cholesky(own / np.outer(units, units)) for own in (old, new))
+    change = solve_triangular(first, second.T, lower=True, trans="T").T - np.eye(len(old))
+    size = scale * units
+    return shifts + size[:, None] * (change @ (shifts / np.where(size != 0, size, np.inf)[:, None]))

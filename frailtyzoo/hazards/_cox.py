@@ -1,0 +1,252 @@
+"""Cox's baseline, which is left unspecified: it jumps at each event time.
+
+Given the frailties, the partial likelihood takes it out. With a shared frailty integrated out, the jumps are
+parameters.
+"""
+
+import dataclasses
+
+import numpy as np
+from pytensor.tensor import TensorVariable
+
+from frailtyzoo._errors import FormulaError, check_choice
+from frailtyzoo._jit import Array
+from frailtyzoo._prior_table import Priors
+from frailtyzoo._quantities import Parameters, Quantity
+from frailtyzoo._resources import require_memory
+from frailtyzoo.data._formula import Formula
+from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.hazards._exposure import by_effect_and_piece, by_piece, by_piece_and_draw, by_row
+from frailtyzoo.hazards._part import Drawn, Fitted, HazardPart, Predictor, Sampling, Spans
+from frailtyzoo.hazards._partial import Blocks, PartialEvaluation, PartialLikelihood, block_starts
+from frailtyzoo.hazards._proportional import ProportionalHazard
+from frailtyzoo.hazards._risk_sets import RiskSets, index_risk_sets
+from frailtyzoo.hazards._step import StepBaseline
+from frailtyzoo.terms._membership import Membership
+from frailtyzoo.terms._penalties import RIDGE, Coordinates
+from frailtyzoo.terms._terms import Terms, check_proportional
+
+# A draw of the baseline has one factor for each of about so many blocks of event times.
+_BLOCKS = 48
+
+
+class Cox(HazardPart):
+    partial = True
+    risk_sets = True
+    allows_for_ties = True
+    sampling = Sampling(draws=1000, tune=600, target_accept=0.95, low_rank=False)
+
+    def __init__(self, ties: str = "efron") -> None:
+        check_choice("ties", ties, ("efron", "breslow"))
+        self._ties = ties
+
+    def __str__(self) -> str:
+        return f"unspecified, {self._ties.capitalize()}'s ties{self._terms}"
+
+    def prepare(self, formula: Formula) -> Formula:
+        check_proportional(formula)
+        if formula.has_intervals:
+            raise FormulaError(
+                "Cox's baseline needs exact times. For intervals use the spline hazard: SplineFrailty, or Model with "
+                "hazard='penalized'."
+            )
+        return formula
+
+    def learn(self, data: SurvivalData) -> None:
+        self._terms = Terms(data)
+        self.coordinates = self._terms.coordinates
+        self.profiled = len(self._terms.scale)
+        # The baseline is found last, beside the frailties, so it takes up any level by itself.
+        self.level = np.zeros(self.coordinates.size)
+
+    def arranged(self, data: SurvivalData) -> SurvivalData:
+        return data.take(np.lexsort((data.stop, data.rows.stratum)))
+
+    def offset(self, data: SurvivalData) -> Array:
+        return self._terms.offset(data.rows)
+
+    def _risk_sets(self, data: SurvivalData) -> tuple[RiskSets, Array, Array]:
+        return index_risk_sets(data.start, data.stop, data.event * data.weight, data.rows.stratum, self._ties)
+
+    def partial_likelihood(self, data: SurvivalData, effects: int) -> PartialLikelihood:
+        return PartialLikelihood(self._risk_sets(data)[0], self._terms.matrix(data.rows), data.weight, effects)
+
+    def predictor(self, data: SurvivalData, spans: Spans) -> Predictor:
+        event = np.append(spans.exact, np.zeros(len(spans) - len(data)))
+        sets = index_risk_sets(spans.start, spans.stop, event, data.rows.stratum[spans.row], self._ties)[0]
+        blocks = Blocks.of(sets, block_starts(sets.weighted_deaths, sets.opens, _BLOCKS, early=sets.opens.sum() < 20))
+        size = len(blocks.starts) + self.coordinates.size
+        require_memory(
+            6.0 * size * (size + len(data)),
+            "Cox's baseline with this law",
+            "Use fewer strata, or frailty='gamma' in AdditiveFrailty.",
+        )
+        x = self._terms.matrix(data.rows)[spans.row]
+        at_risk = np.where(np.arange(len(spans)) < len(data), spans.weight, 0.0)
+        first = PartialLikelihood(sets, x, at_risk, event=event).at(
+            self.coordinates.start, self.offset(data)[spans.row]
+        )
+        return Jumps(sets, blocks, x, spans, event, first, self.coordinates)
+
+    def declare(self, table: Priors) -> None:
+        self._terms.declare(table)
+
+    def build(self, table: Priors, data: SurvivalData) -> dict[str, TensorVariable]:
+        at_zero = self.partial_likelihood(data, 0).at(self.coordinates.start, self.offset(data))
+        columns, tensors = self._terms.build(table, at_zero.information(Membership.nobody(len(data))).dense)
+        return tensors | {"coefficients": columns, "coef": self._terms.linear(columns)}
+
+    def parameters(self, coefficients: Array) -> Parameters:
+        return self._terms.parameters(coefficients[:, : self.coordinates.size])
+
+    def quantities(self, parameters: Parameters) -> list[Quantity]:
+        return self._terms.quantities(parameters)
+
+    def fitted(
+        self,
+        data: SurvivalData,
+        centre: Drawn,
+        drawn: Drawn | None,
+        rng: np.random.Generator,
+        *,
+        posterior: bool = True,
+        predictor: Predictor | None = None,
+    ) -> Fitted:
+        sets, times, owners = self._risk_sets(data)
+        if isinstance(predictor, Jumps):
+            starts = predictor.blocks.starts
+            jumps, factors = predictor.baseline(centre, drawn)
+        else:
+            starts = block_starts(sets.weighted_deaths, sets.opens, _BLOCKS, early=True)
+            jumps, factors = self._breslow(data, sets, starts, centre, drawn, rng)
+        ends = np.zeros(len(data.design.strata))
+        np.maximum.at(ends, data.rows.stratum, data.stop)
+        baseline = StepBaseline.from_jumps(times, owners, jumps, sets.weighted_deaths, starts, ends)
+        baseline = dataclasses.replace(baseline, efron=self._ties == "efron")
+        record = ProportionalHazard(baseline, self._terms.centre, self._terms.offset_centre, self._terms.smooths)
+        point = self.parameters(centre.coefficients) | {"baseline_factors": np.ones((1, len(starts)))}
+        parameters = {} if drawn is None else self.parameters(drawn.coefficients) | {"baseline_factors": factors}
+        return Fitted(record, point, parameters)
+
+    def _breslow(
+        self,
+        data: SurvivalData,
+        sets: RiskSets,
+        starts: Array,
+        centre: Drawn,
+        drawn: Drawn | None,
+        rng: np.random.Generator,
+    ) -> tuple[Array, Array]:
+        """Breslow's jumps at the centre, and each draw's factors on their blocks.
+
+        Given a draw, a block's increment is a gamma variable over the block's weighted exposure.
+        """
+        x = self._terms.matrix(data.rows)
+        z = Membership.of(data.design.groupings, data.rows)
+        offset = self.offset(data)
+        evaluation = PartialLikelihood(sets, x, data.weight).at(
+            centre.coefficients[0], z.add(offset, centre.effects[0])
+        )
+        if drawn is None:
+            return evaluation.jumps, np.ones((1, len(starts)))
+        totals = by_piece_and_draw(
+            offset + np.log(data.weight),
+            np.ascontiguousarray(x),
+            np.ascontiguousarray(drawn.coefficients.T),
+            z.index,
+            z.value,
+            np.ascontiguousarray(drawn.effects.T, dtype=np.float32),
+            *evaluation.exposure(Blocks.of(sets, starts), evaluation.jumps),
+        )
+        shapes = np.add.reduceat(sets.weighted_deaths, starts)
+        return evaluation.jumps, (rng.gamma(shapes[:, None], size=totals.shape) / np.maximum(totals, 1e-100)).T
+
+
+class Jumps(Predictor):
+    """The full likelihood of the jumps, on the scale of the partial one.
+
+    The coefficients are the terms', and then the log of each block's summed jumps. Within a block, the jumps keep the
+    proportions of Breslow's estimate `latest`, which `settled` renews: a step of the EM algorithm. Newton's method
+    thus takes the slow directions of that algorithm, at a cost that is linear in the rows.
+    """
+
+    def __init__(
+        self,
+        sets: RiskSets,
+        blocks: Blocks,
+        x: Array,
+        spans: Spans,
+        event: Array,
+        latest: PartialEvaluation,
+        terms: Coordinates,
+    ) -> None:
+        self.sets = sets
+        self.blocks = blocks
+        self.x = x
+        self.spans = spans
+        self.event = event
+        self._terms = terms
+        self.nuisance = len(blocks.starts)
+        totals = np.add.reduceat(latest.jumps, blocks.starts)
+        self._proportions = latest.jumps / totals[blocks.of_time]
+        self.exposure = latest.exposure(blocks, self._proportions)
+        self.deaths = np.add.reduceat(sets.weighted_deaths, blocks.starts)
+        # The mean log proportion of an event's jump; plus one, since the partial likelihood has no term -Σ H.
+        self.constant = (latest.log_jumps - self.deaths @ np.log(totals)) / self.deaths.sum() + 1
+        ridge = np.append(terms.ridge, np.full(self.nuisance, RIDGE))
+        self.coordinates = Coordinates(np.append(terms.start, np.log(totals)), ridge, terms.blocks)
+
+    def at(self, coefficients: Array, eta: Array) -> "_JumpHazards":
+        beta, log_totals = np.split(coefficients, [self._terms.size])
+        return _JumpHazards(self, eta[self.spans.row] + self.x @ beta, log_totals)
+
+    def weighted(self, linear: Array, pull: Array) -> PartialEvaluation:
+        return PartialEvaluation(PartialLikelihood(self.sets, self.x, pull, event=self.event), linear)
+
+    def settled(self, coefficients: Array, eta: Array, pull: Array) -> Predictor:
+        beta = coefficients[: self._terms.size]
+        latest = self.weighted(eta[self.spans.row] + self.x @ beta, pull)
+        return Jumps(self.sets, self.blocks, self.x, self.spans, self.event, latest, self._terms)
+
+    def baseline(self, centre: Drawn, drawn: Drawn | None) -> tuple[Array, Array]:
+        """The jumps at the centre, and each draw's factors. Given all else a factor has mean one, as a gamma's has."""
+        log_totals = centre.coefficients[:, self._terms.size :]
+        shifts = (centre if drawn is None else drawn).coefficients[:, self._terms.size :] - log_totals
+        jumps = self._proportions * np.exp(log_totals[0])[self.blocks.of_time]
+        return jumps, np.exp((shifts - 0.5 / self.deaths.clip(1.0)).clip(-30, 30))
+
+
+class _JumpHazards:
+    def __init__(self, owner: Jumps, linear: Array, log_totals: Array) -> None:
+        self._owner = owner
+        self._linear = linear
+        self._risk = np.exp(linear)
+        self._totals = np.exp(log_totals)
+        self.cumulative = self._risk * by_row(self._totals, *owner.exposure).clip(0)
+        events = owner.spans.events
+        self.log_hazard = linear[events] + log_totals[owner.blocks.last[events]] + owner.constant
+
+    def _by_block(self, weights: Array) -> Array:
+        return by_piece(weights * self._risk, *self._owner.exposure) * self._totals
+
+    def gradient(self, pull: Array) -> Array:
+        owner = self._owner
+        return np.append((owner.event - pull * self.cumulative) @ owner.x, owner.deaths - self._by_block(pull))
+
+    def information(self, pull: Array) -> Array:
+        """The terms' own block is such that profiling out the blocks leaves the partial likelihood's information."""
+        x = self._owner.x
+        expected = self._by_block(pull)
+        cross = np.array([self._by_block(pull * column) for column in x.T]).reshape(x.shape[1], len(expected))
+        partial = x.T @ self._owner.weighted(self._linear, pull).information_times(x)
+        return np.block([[partial + (cross / expected) @ cross.T, cross], [cross.T, np.diag(expected)]])
+
+    def slopes(self, z: Membership) -> Array:
+        by_block = by_effect_and_piece(self._risk, z.index, z.value, z.size, *self._owner.exposure) * self._totals
+        return np.hstack([z.transposed @ (self._owner.x * self.cumulative[:, None]), by_block])
+
+    def event_slopes(self) -> Array:
+        owner = self._owner
+        return np.hstack(
+            [owner.x[owner.spans.events], np.eye(len(self._totals))[owner.blocks.last[owner.spans.events]]]
+        )

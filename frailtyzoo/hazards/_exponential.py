@@ -1,0 +1,20 @@
+"""The constant hazard exp(a)."""
+
+import numpy as np
+
+from frailtyzoo._jit import Array
+from frailtyzoo.hazards._parametric import Family, Formula, named_family
+
+
+@named_family
+class Exponential(Family):
+    name = "exponential"
+    shape = None
+    finite_at_zero = True
+
+    def formula(self, p: Array, t: Array) -> Formula:
+        cumulative = np.exp(p[0]) * t
+        return Formula(p[0] + 0 * t, cumulative, (1.0, 0.0), (cumulative, 0.0))
+
+    def rows(self, a: Array, b: Array, unit: float, log_scale: float) -> dict[str, Array]:
+        return {"exponential_rate": np.exp(a + log_scale) / unit}

@@ -1,0 +1,28 @@
+"""The log-logistic hazard: H(t) = log(1 + (t / scale)^κ), with scale = exp(-a) and the shape κ = exp(b)."""
+
+import numpy as np
+from scipy import special
+
+from frailtyzoo._jit import Array
+from frailtyzoo.hazards._parametric import Family, Formula, named_family
+
+
+@named_family
+class LogLogistic(Family):
+    name = "loglogistic"
+    shape = "loglogistic_shape"
+    closed = False
+
+    def formula(self, p: Array, t: Array) -> Formula:
+        a, b = p
+        shape = np.exp(b)
+        log_t = np.log(t)
+        log_odds = shape * (log_t + a)
+        cumulative = np.logaddexp(0.0, log_odds)
+        failed = special.expit(log_odds)
+        log_hazard = b + shape * a + np.where(b == 0, 0.0, (shape - 1) * log_t) - cumulative
+        log_slopes = (shape * (1 - failed), 1 + log_odds * (1 - failed))
+        return Formula(log_hazard, cumulative, log_slopes, (shape * failed, log_odds * failed))
+
+    def rows(self, a: Array, b: Array, unit: float, log_scale: float) -> dict[str, Array]:
+        return {"loglogistic_shape": np.exp(b), "loglogistic_scale": unit * np.exp(-a)}

@@ -1,0 +1,319 @@
+"""What every hazard does. With the formula's terms, it gives each row's hazard at a frailty of one.
+
+Likelihoods see it as a `Predictor`: from coefficients to the log hazard at each exact event, and to the hazard H_j
+accumulated over each span of time. They weigh span j by its `pull`, and ask for derivatives of
+
+    Q = Σ_events weight × log hazard - Σ_j pull_j H_j.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, NamedTuple, Protocol
+
+import numpy as np
+from pytensor.tensor import TensorVariable
+from scipy import sparse
+
+from frailtyzoo._jit import Array
+from frailtyzoo._prior_table import Priors
+from frailtyzoo._quantities import Parameters, Quantity
+from frailtyzoo.data._design import Rows
+from frailtyzoo.data._formula import Formula
+from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.terms._membership import Membership
+from frailtyzoo.terms._penalties import Coordinates
+
+
+@dataclass(frozen=True)
+class Spans:
+    """Stretches (start, stop] of the rows' time: what each row survived, in order; then the `intervals` that hold an
+    event; then the `entries`, from the hazard's beginning to a subject's entry.
+
+    `exact` is each row's weight if its event's time is known, and else zero.
+    """
+
+    row: Array
+    start: Array
+    stop: Array
+    weight: Array
+    exact: Array
+    intervals: slice
+    entries: slice
+
+    @classmethod
+    def of(cls, data: SurvivalData, entering: Array | None = None, begins: Array | None = None) -> "Spans":
+        """The rows numbered in `entering` get an entry, from the time at which their stratum `begins`."""
+        within = np.flatnonzero(data.intervals)
+        entering = within[:0] if entering is None else entering
+        since = np.zeros(len(entering)) if begins is None else begins[data.rows.stratum[entering]]
+        row = np.concatenate([np.arange(len(data)), within, entering])
+        return cls(
+            row=row,
+            start=np.concatenate([data.start, data.lower[within], np.minimum(since, data.start[entering])]),
+            stop=np.concatenate([data.lower, data.stop[within], data.start[entering]]),
+            weight=data.weight[row],
+            exact=data.event * data.weight * ~data.intervals,
+            intervals=slice(len(data), len(data) + len(within)),
+            entries=slice(len(data) + len(within), len(row)),
+        )
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    @cached_property
+    def events(self) -> Array:
+        """The rows with an exact event. Their own spans end at it."""
+        return np.flatnonzero(self.exact)
+
+    @cached_property
+    def event_weights(self) -> Array:
+        return self.exact[self.events]
+
+    def by_row(self, values: Array) -> Array:
+        return values if len(self.row) == len(self.exact) else np.bincount(self.row, values)
+
+
+class Hazards(Protocol):
+    """A predictor at some coefficients."""
+
+    log_hazard: Array
+    cumulative: Array
+
+    def gradient(self, pull: Array) -> Array:
+        """Of Q."""
+
+    def information(self, pull: Array) -> Array:
+        """Minus the Hessian of Q."""
+
+    def slopes(self, z: Membership) -> Array:
+        """(column of Z, coefficient): the derivatives of Z' H, where Z has a row for each span."""
+
+    def event_slopes(self) -> Array:
+        """(event, coefficient): the derivatives of the log hazards."""
+
+
+class Predictor(ABC):
+    """A `log_linear` one has a concave Q.
+
+    `nuisance` counts coefficients that are no degrees of freedom of the model.
+    """
+
+    log_linear: ClassVar[bool] = False
+    coordinates: Coordinates
+    nuisance = 0
+    # What turns the log likelihood into that of its own scaled times, which no unit changes.
+    to_own_units = 0.0
+
+    @abstractmethod
+    def at(self, coefficients: Array, eta: Array) -> Hazards:
+        """`eta` adds to each row's log hazard."""
+
+    def settled(self, coefficients: Array, eta: Array, pull: Array) -> "Predictor | None":
+        """One with a higher Q at these coefficients, if it holds more than they say."""
+        return None
+
+
+@dataclass(frozen=True)
+class Information:
+    """Minus a log likelihood's Hessian in coefficients d and effects b.
+
+    `cross` is (effect, coefficient). The block of the effects is ``gram - nuisance @ nuisance.T``, where
+    the second part is what profiling out a baseline hazard costs.
+    """
+
+    dense: Array
+    cross: Array
+    gram: Array | sparse.csr_array
+    nuisance: Array
+
+    def times(self, d: Array, b: Array) -> tuple[Array, Array]:
+        own = self.gram * b if self.gram.ndim == 1 else self.gram @ b
+        return self.dense @ d + b @ self.cross, self.cross @ d + own - self.nuisance @ (b @ self.nuisance)
+
+
+class Evaluation(Protocol):
+    """A log likelihood given the frailties. Its derivative by a row's η is the row's event less its `expected`."""
+
+    value: float
+    expected: Array
+
+    @property
+    def gradient(self) -> Array: ...
+
+    def information(self, z: Membership) -> Information: ...
+
+    def scores(self, groups: Array, carried: Array) -> Array:
+        """(group, coefficient): the gradient's parts, for a sandwich.
+
+        `carried` is what the effects take of each column.
+        """
+
+
+class Conditional(Protocol):
+    """`event` is each row's weight if it has an event."""
+
+    event: Array
+
+    def at(self, coefficients: Array, eta: Array) -> Evaluation: ...
+
+
+class Drawn(NamedTuple):
+    """Coefficients and explicit log frailties, each as (draw, entry)."""
+
+    coefficients: Array
+    effects: Array
+
+
+class FittedHazard(Protocol):
+    """The saved record of a hazard, which answers on draws. Curves come back as (draw, row, time)."""
+
+    @property
+    def width(self) -> int:
+        """Numbers held for each draw and row, beside those for each time."""
+
+    @property
+    def parametric(self) -> bool:
+        """Whether the hazard is defined from time 0, whenever the first subject entered."""
+
+    def curves(self, parameters: Parameters, rows: Rows, times: Array) -> tuple[Array, Array]:
+        """The log hazard and the cumulative hazard. `times` has one row for each of `rows`, or one for all."""
+
+    def corners(self) -> Array:
+        """Times at which the cumulative hazard is not smooth."""
+
+    def jump_times(self) -> Array:
+        """Times at which the cumulative hazard jumps; if there are any, it is flat between them."""
+
+    def last_exits(self) -> Array | None:
+        """The end of each stratum's follow-up, if the hazard holds it."""
+
+    def completed(self, first_entry: Array, efron: bool = False) -> "FittedHazard":
+        """With a smoothed hazard that begins at each stratum's first entry; `efron` is for older files."""
+
+    def spared(self, parameters: Parameters, data: SurvivalData, log_frailty: Array) -> Array:
+        """(draw, row): the part of a row's cumulative hazard, with this frailty, that a tied event does not meet."""
+
+    def knots(self, parameters: Parameters) -> Array:
+        """(draw, stratum, break), padded with the last."""
+
+    def effect_terms(self) -> list[tuple[str, ...]]: ...
+
+    def effect(self, parameters: Parameters, term: tuple[str, ...], values: dict[str, Array]) -> Array: ...
+
+    @property
+    def projects(self) -> bool:
+        """Whether it has a `projection_ratio`."""
+
+    def projection_ratio(
+        self, parameters: Parameters, data: SurvivalData, log_frailty: Array, terms: list[tuple[str, ...]]
+    ) -> float: ...
+
+    def as_draw(self, refitted: "FittedHazard", absent: Array) -> Parameters:
+        """What a refit holds in its record, as a draw of this one; NaN for the strata that were `absent` from it."""
+
+
+class Fitted(NamedTuple):
+    """A hazard's record, with its parameters at the centre and on each draw."""
+
+    record: FittedHazard
+    point: Parameters
+    parameters: Parameters
+
+
+class Sampling(NamedTuple):
+    """Defaults of `sample`."""
+
+    draws: int
+    tune: int
+    target_accept: float
+    low_rank: bool
+
+
+class HazardPart(ABC):
+    """It is made from the user's options, checks the formula, and then learns its bases from the data.
+
+    The sampler's coefficients are those of `predictor`, and an estimator's those of `estimated`.
+    """
+
+    # A partial likelihood has the baseline taken out, so it needs exact times and explicit frailties to be sampled.
+    partial: ClassVar[bool] = False
+    # Whether the baseline absorbs every function of time, and whether it allows for tied times.
+    risk_sets: ClassVar[bool] = False
+    allows_for_ties: ClassVar[bool] = False
+    # Whether a shared lognormal frailty has mean one, rather than a log of mean zero.
+    mean_one_frailty: ClassVar[bool] = False
+    # Whether an estimate's draws allow for the choice of smoothing, under the Laplace approximation.
+    draws_smoothing: ClassVar[bool] = True
+    sampling: ClassVar[Sampling]
+    has_free_knots = False
+    # An estimator's coordinates, how many of the last are not integrated out of its criterion, and the direction in
+    # which they add one to every log hazard, if there is one.
+    coordinates: Coordinates
+    profiled: int
+    level: Array | None
+
+    def prepare(self, formula: Formula) -> Formula:
+        """The formula as it is fitted, or an error."""
+        return formula
+
+    @abstractmethod
+    def learn(self, data: SurvivalData) -> None: ...
+
+    def begins(self, data: SurvivalData) -> Array:
+        """For each stratum, the time from which the hazard is defined."""
+        first = np.full(len(data.design.strata), data.start.max())
+        np.minimum.at(first, data.rows.stratum, data.start)
+        return first
+
+    def arranged(self, data: SurvivalData) -> SurvivalData:
+        """The rows in the order that suits its likelihood."""
+        return data
+
+    @abstractmethod
+    def offset(self, data: SurvivalData) -> Array: ...
+
+    def predictor(self, data: SurvivalData, spans: Spans) -> Predictor:
+        raise TypeError(f"{self} has a partial likelihood only.")
+
+    def estimated(self, data: SurvivalData, spans: Spans) -> Predictor:
+        return self.predictor(data, spans)
+
+    def natural(self, coordinates: Array) -> Array:
+        """From an estimator's coefficients to the sampler's, as (draw, coefficient)."""
+        return coordinates
+
+    def partial_likelihood(self, data: SurvivalData, effects: int) -> Conditional:
+        raise TypeError(f"{self} has a full likelihood only.")
+
+    @abstractmethod
+    def declare(self, table: Priors) -> None: ...
+
+    @abstractmethod
+    def build(self, table: Priors, data: SurvivalData) -> dict[str, TensorVariable]:
+        """Add its variables to the open PyMC model. The tensors include "coefficients", and "coef" as users see it."""
+
+    @abstractmethod
+    def parameters(self, coefficients: Array) -> Parameters:
+        """What its record reads, from (draw, coefficient)."""
+
+    def record(self) -> FittedHazard:
+        raise TypeError(f"{self} has a record only once it is fitted.")
+
+    def fitted(
+        self,
+        data: SurvivalData,
+        centre: Drawn,
+        drawn: Drawn | None,
+        rng: np.random.Generator,
+        *,
+        posterior: bool = True,
+        predictor: Predictor | None = None,
+    ) -> Fitted:
+        """`centre` is an estimate or a mean, as one draw. `predictor` is the one of a marginal likelihood."""
+        parameters = {} if drawn is None else self.parameters(drawn.coefficients)
+        return Fitted(self.record(), self.parameters(centre.coefficients), parameters)
+
+    @abstractmethod
+    def quantities(self, parameters: Parameters) -> list[Quantity]:
+        """Its rows of the summary, but the coefficients."""

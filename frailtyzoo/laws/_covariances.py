@@ -1,0 +1,171 @@
+"""From ``covariance=`` and the formula's frailty terms to their structures."""
+
+import dataclasses
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import pdist, squareform
+
+from frailtyzoo._errors import DataError, FormulaError, check_choice, listing, warn
+from frailtyzoo._jit import Array
+from frailtyzoo._resources import require_memory
+from frailtyzoo.data._columns import Reading, Table, is_text
+from frailtyzoo.data._design import Grouping, finite_numbers
+from frailtyzoo.data._expressions import evaluate
+from frailtyzoo.data._formula import Atom, Formula
+from frailtyzoo.data._frames import plain_column
+from frailtyzoo.data._labels import label_text, positions
+from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.laws._correlations import AR1, GroupVariances, Spatial
+from frailtyzoo.laws._structures import Structure
+
+
+def with_group_variances(formula: Formula, covariance: Mapping[str, Any] | None) -> Formula:
+    """A variance for each level of a factor is an independent random slope on each level."""
+    if covariance is not None and not isinstance(covariance, Mapping):
+        raise ValueError("covariance must be a dict by grouping, as in covariance={'centre': frame}.")
+    for name in covariance or {}:
+        check_choice("A key of covariance", name, [term.name for term in formula.random])
+    terms = []
+    for term in formula.random:
+        if isinstance(spec := (covariance or {}).get(term.name), GroupVariances):
+            if term.slopes:
+                raise FormulaError(f"GroupVariances needs a plain (1 | {term.name}).")
+            label = f"C({spec.by})" if any(atom.label == spec.by for own in formula.terms for atom in own) else spec.by
+            term = dataclasses.replace(term, intercept=False, slopes=((Atom(label, "C", f"`{spec.by}`"),),))
+        terms.append(term)
+    return dataclasses.replace(formula, random=tuple(terms))
+
+
+def _by_cluster(values: Array, codes: Array, grouping: Grouping, what: str) -> Array:
+    first = np.unique(codes, return_index=True)[1]
+    if (varies := (values != values[first][codes]).any(axis=1)).any():
+        clusters = [grouping.levels[code] for code in np.unique(codes[varies])]
+        raise DataError(
+            f"{what} must be the same throughout a cluster of {grouping.name}, but varies in {listing(clusters)}."
+        )
+    return values[first]
+
+
+def _known_matrix(frame: Any, grouping: Grouping) -> Array:
+    where = f"covariance[{grouping.name!r}]"
+    if not isinstance(frame, pd.DataFrame):
+        raise ValueError(
+            f"{where} must be a data frame with the clusters as its index and columns, or AR1, Spatial or "
+            "GroupVariances."
+        )
+    places = []
+    for side, labels in (("index", frame.index), ("columns", frame.columns)):
+        known = pd.Index([label_text(label) for label in plain_column(pd.Series(labels.to_flat_index()))])
+        if not known.is_unique:
+            raise DataError(f"{where} repeats {listing(known[known.duplicated()])} in its {side}.")
+        places.append(positions(grouping.levels, list(known)))
+        if (places[-1] < 0).any():
+            raise DataError(
+                f"{where} lacks the clusters {listing(np.array(grouping.levels)[places[-1] < 0])} in its {side}."
+            )
+    matrix = (
+        frame.iloc[places[0], places[1]].apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    )
+    if not np.isfinite(matrix).all() or not np.allclose(matrix, matrix.T, atol=1e-6) or (np.diag(matrix) <= 0).any():
+        raise DataError(f"{where} must be a symmetric matrix of numbers with a positive diagonal.")
+    return (matrix + matrix.T) / 2
+
+
+def _steps(grouping: Grouping, data: SurvivalData) -> Array:
+    """Each cluster's place on AR(1)'s axis.
+
+    Whole numbers are the steps, also inside labels that differ only by one, as "wk1" to "wk40" do. Other labels
+    take a step each: in the order of numbers, dates or a categorical, or else with their digits read as numbers.
+    """
+    levels = grouping.levels
+    table = Table(data.frame, reading=Reading(learnt=dict(data.design.learnt or {})))
+    columns = [evaluate(source, table) for source in grouping.sources]
+    in_order = np.arange(float(len(levels)))
+    categoricals = [column for column in columns if isinstance(column.dtype, pd.CategoricalDtype)]
+    if any(column.cat.ordered for column in categoricals):
+        return in_order
+    pieces = [re.split(r"(\d+)", level) for level in levels]
+    if all(re.fullmatch(r"-?\d+", level) for level in levels):
+        numbers = [int(level) for level in levels]
+    elif not any(map(is_text, columns)) or pd.to_numeric(pd.Series(levels), errors="coerce").notna().all():
+        return in_order
+    elif all(len(own) == 3 and own[::2] == pieces[0][::2] for own in pieces):
+        numbers = [int(own[1]) for own in pieces]
+    else:
+        numbers = []
+    if len(set(numbers)) == len(levels):
+        first = min(numbers)
+        return np.array([number - first for number in numbers], dtype=float)
+    if categoricals and list(levels) != sorted(levels):
+        return in_order
+    keys = [[int(piece) if k % 2 else piece for k, piece in enumerate(own)] for own in pieces]
+    order = sorted(range(len(levels)), key=keys.__getitem__)
+    if not all(re.match(r"\d{4}\D", level) for level in levels):
+        warn(
+            f"AR1 takes the clusters of {grouping.name} in the order {listing(levels[k] for k in order)}. "
+            "To say otherwise, or that this is right, number them or make them an ordered categorical."
+        )
+    return np.argsort(order).astype(float)
+
+
+def _structure(data: SurvivalData, g: int, spec: Any) -> Structure:
+    grouping = data.design.groupings[g]
+    codes = data.rows.clusters[g]
+    z = data.rows.slopes[g]
+    count = len(grouping.levels)
+    if isinstance(spec, GroupVariances):
+        return Structure(count, np.eye(z.shape[1]), correlated=False)
+    centre, scale = data.centre_and_scale(z)
+    if grouping.columns[0].variables:
+        standardize = np.diag(np.abs(z).max(axis=0).clip(1e-300) ** -1.0)
+    else:
+        standardize = np.diag(1 / np.append(1.0, scale[1:]))
+        standardize[0, 1:] = -centre[1:] / scale[1:]
+    plain = Structure(count, standardize)
+    if spec is None:
+        return plain
+    require_memory(6.0 * plain.size**2, f"A correlation matrix over {count:,} clusters", "Use independent frailties.")
+    if isinstance(spec, AR1):
+        steps = _steps(grouping, data)
+        decaying = dataclasses.replace(plain, decay="ar1", distances=np.abs(steps[:, None] - steps))
+        fixed = spec.correlation
+    elif isinstance(spec, Spatial):
+        table = Table(data.frame)
+        places = np.column_stack([finite_numbers(f"`{name}`", name, table) for name in spec.coordinates])
+        distances = squareform(pdist(_by_cluster(places, codes, grouping, "The place")))
+        if not distances.any():
+            raise DataError(f"All clusters of {grouping.name} are at one place. Check {listing(spec.coordinates)}.")
+        for note in table.reading.notes:
+            warn(note)
+        decaying = dataclasses.replace(plain, decay="spatial", distances=distances)
+        fixed = spec.range
+    else:
+        matrix = _known_matrix(spec, grouping)
+        known = dataclasses.replace(plain, known=matrix)
+        if np.abs((known.known_root**2).sum(axis=1) - np.diag(matrix)).max() > 1e-4 * matrix.max():
+            raise DataError(
+                f"covariance[{grouping.name!r}] is not positive semi-definite, so no frailties can have it."
+            )
+        return known
+    return decaying if fixed is None else dataclasses.replace(plain, known=decaying.correlation(float(fixed)))
+
+
+def structures_of(
+    data: SurvivalData, covariance: Mapping[str, Any] | None
+) -> tuple[SurvivalData, tuple[Structure, ...]]:
+    """The structures, and the data with what they add to the design."""
+    specs = [(covariance or {}).get(grouping.name) for grouping in data.design.groupings]
+    groupings = tuple(
+        dataclasses.replace(grouping, own_column=_by_cluster(z, codes, grouping, spec.by).argmax(axis=1))
+        if isinstance(spec, GroupVariances)
+        else grouping
+        for grouping, spec, codes, z in zip(
+            data.design.groupings, specs, data.rows.clusters, data.rows.slopes, strict=True
+        )
+    )
+    data = dataclasses.replace(data, design=dataclasses.replace(data.design, groupings=groupings))
+    return data, tuple(_structure(data, g, spec) for g, spec in enumerate(specs))

@@ -1,0 +1,248 @@
+"""What every law of one shared frailty U does.
+
+A law gives `log_density` or `moments`, and inherits the rest. Its parameters are one vector `p`; `ps` is a stack of
+them, one row a draw. By default U has mean one, and `p` is its variance.
+"""
+
+from collections.abc import Callable
+from typing import ClassVar, Protocol, TypeVar
+
+import numpy as np
+import pymc as pm
+from pytensor.tensor import TensorVariable
+
+from frailtyzoo import priors
+from frailtyzoo._jit import Array
+from frailtyzoo._prior_table import Priors
+from frailtyzoo._quantities import Parameters, Quantity, count_draws, quantity
+from frailtyzoo._records import record
+from frailtyzoo.data._design import Rows
+from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.laws._clusters import NOTHING, Clusters, Integral, Moments
+from frailtyzoo.laws._quadrature import Nodes, Reach, even_nodes, integrate
+from frailtyzoo.laws._table import TAIL, LawTable, even_grid
+from frailtyzoo.terms._penalties import Coordinates
+
+# Below this variance a density is too sharp to evaluate, and no data could tell it from none.
+LEAST_VARIANCE = 1e-8
+_STEP = 1e-5
+
+
+class SharedLaw:
+    name: ClassVar[str]
+    # Intervals and powers of U need a density, and case weights may make D a fraction.
+    has_density: ClassVar[bool] = True
+    takes_fractions: ClassVar[bool] = True
+    has_mean: ClassVar[bool] = True
+    has_free_knots = False
+    # Whether log U is normal with mean zero, and whether `log_density_over_normal` lets a sampler keep U explicit.
+    is_normal = False
+    can_be_explicit: ClassVar[bool] = False
+    # Whether the papers' penalised likelihood has it as a penalty on log U.
+    is_penalty: ClassVar[bool] = False
+    # Whether the shape is a spline's, and where the search for the deviation stops.
+    is_flexible: ClassVar[bool] = False
+    largest_deviation: ClassVar[float] = 10.0
+
+    def __str__(self) -> str:
+        return self.name.replace("_", " ")
+
+    def beside(self, mean_one: bool) -> "SharedLaw":
+        """The law as it stands beside a hazard that does, or does not, ask for a frailty of mean one."""
+        return self
+
+    # Its piece of the likelihood.
+
+    def log_density(self, p: Array, log_u: Array) -> Array:
+        """The log density of log U."""
+        raise TypeError(f"The {self} law has no density in closed form.")
+
+    def log_density_over_normal(self, log_u: TensorVariable, variance: TensorVariable) -> TensorVariable:
+        """`log_density`, less that of a normal variable with mean zero and this variance."""
+        raise TypeError(f"The {self} law is always integrated out.")
+
+    def reach(self, p: Array) -> Reach:
+        """A gamma law's left tail, the longest among the usual ones, falls as u^(1 / variance)."""
+        variance = max(p[0], LEAST_VARIANCE)
+        sd = np.sqrt(np.log1p(variance))
+        return Reach(-7.5 * sd - 24 * variance, 7.5 * sd, np.sqrt(variance))
+
+    def nodes(self, p: Array, ranges: Array) -> Nodes:
+        return self.even_nodes(np.maximum(p, LEAST_VARIANCE), ranges)
+
+    def even_nodes(self, p: Array, ranges: Array) -> Nodes:
+        log_u, log_spacing, ends = even_nodes(ranges)
+
+        def pull_back(by_mass: Array, by_place: Array) -> Array:
+            used = by_mass != 0
+            gradient = np.empty(len(p))
+            for k, step in enumerate(np.diag(_STEP * p)):
+                change = self.log_density(p + step, log_u[used]) - self.log_density(p - step, log_u[used])
+                gradient[k] = by_mass[used] @ np.where(np.isfinite(change), change, 0.0) / (2 * step[k])
+            return gradient
+
+        return Nodes(log_u, self.log_density(p, log_u) + log_spacing, ends, pull_back)
+
+    def moments(self, p: Array, events: Array, sums: Array, weights: Array | None = None) -> Moments:
+        """log E[U^D exp(-UA)]. The gradient is that of the clusters' sum under `weights`, if they are given."""
+        with np.errstate(all="ignore"):
+            found = integrate(self, p, Clusters(events[None], sums[None]), weights)
+        return Moments(found.value, -found.by_sums[0], found.by_parameters)
+
+    def integrate(self, p: Array, clusters: Clusters, weights: Array | None = None) -> Integral:
+        if not clusters.plain:
+            return integrate(self, p, clusters, weights)
+        value, mean, gradient = self.moments(p, clusters.events[0], clusters.sums[0], weights)
+        return Integral(value, -mean[None], NOTHING, NOTHING, gradient)
+
+    # Its draws and curves.
+
+    def draw_given(self, p: Array, events: Array, sums: Array, count: int, rng: np.random.Generator) -> Array | None:
+        """(draw, cluster): log U given D and A, if the law has an exact way."""
+        return None
+
+    def draw(self, p: Array, clusters: Clusters, count: int, rng: np.random.Generator) -> Array:
+        """(draw, cluster): log U given the data."""
+        exact = self.draw_given(p, clusters.events[0], clusters.sums[0], count, rng) if clusters.plain else None
+        if exact is not None:
+            return exact
+        draws = rng.random((len(clusters), count))
+        with np.errstate(all="ignore"):
+            integrate(self, p, clusters, None, draws)
+        return draws.T
+
+    def possible(self, ps: Array) -> Array:
+        """Which parameters give a law at all."""
+        return np.ones(len(ps), dtype=bool)
+
+    def table(self, ps: Array) -> LawTable:
+        def distribution(p: Array, grid: Array) -> Array:
+            with np.errstate(all="ignore"):
+                mass = np.exp(self.log_density(np.maximum(p, LEAST_VARIANCE), (grid[1:] + grid[:-1]) / 2))
+            return np.append(0.0, np.cumsum(mass)) / mass.sum()
+
+        low, high = np.array([self.reach(p)[:2] for p in ps]).clip(-150, 150).T
+        wide = even_grid(low, high)
+        rough = LawTable(wide, np.array(list(map(distribution, ps, wide))))
+        grid = even_grid(*rough.log_quantiles(np.array([TAIL, 1 - TAIL])).T)
+        return LawTable(grid, np.array(list(map(distribution, ps, grid))))
+
+    # Its priors and PyMC variables.
+
+    def strength_name(self, grouping: str) -> str:
+        """The row of the summary that says how much the clusters differ."""
+        return f"frailty_var[{grouping}]"
+
+    def declare(self, table: Priors, grouping: str) -> None:
+        default = priors.OnSD(priors.Exponential(1))
+        table.declare(self.strength_name(grouping), default, "variance", "the variance of the mean-one multiplier")
+
+    def build(self, table: Priors, grouping: str, data: SurvivalData) -> TensorVariable:
+        """Add its variables to the open PyMC model, and give `p`."""
+        return pm.Deterministic("frailty_var", table.variable(self.strength_name(grouping)))[None]
+
+    # Its coordinates for an estimator. The last is a deviation, even about the zero that means no frailty.
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return Coordinates(np.array([0.7]), np.zeros(1))
+
+    def natural(self, xs: Array) -> Array:
+        """From (draw, coordinate) to `ps`."""
+        return xs**2
+
+    # Its part of a fit.
+
+    def fitted(self) -> "FittedFrailty":
+        return FittedLaw(self.name)
+
+    def restored(self, family: str | None, order: int) -> "SharedLaw":
+        """The law that a saved `FittedLaw` stands for."""
+        return self
+
+    def parameters(self, ps: Array) -> Parameters:
+        return {"frailty_law": ps}
+
+    def stacked(self, parameters: Parameters) -> Array:
+        """The inverse of `parameters`."""
+        return parameters["frailty_law"][:, :1]
+
+    def quantities(self, parameters: Parameters, grouping: str) -> list[Quantity]:
+        return [quantity("frailty_var", parameters["frailty_law"][:, 0], "grouping", [grouping])]
+
+
+LAWS: dict[str, Callable[[], SharedLaw]] = {}
+_Law = TypeVar("_Law", bound=type[SharedLaw])
+
+
+def named_law(law: _Law) -> _Law:
+    """Offer a law under its name, to ``frailty=`` and to saved fits."""
+    LAWS[law.name] = law
+    return law
+
+
+class FittedFrailty(Protocol):
+    """The saved record of a fit's frailties, which answers on draws.
+
+    The parameter ``effects_g`` holds the log frailties of grouping g as (draw, cluster, column). Where a row's
+    cluster is known its effect is used; what is left of the frailty is integrated over.
+    """
+
+    def moments(self, parameters: Parameters, rows: Rows, events: Array, sums: Array) -> tuple[Array, Array]:
+        """log E[U^D exp(-UA)] and E[U | D, A] over the frailty that is not known.
+
+        D is by row, A by (draw, row, time).
+        """
+
+    def new_effects(self, parameters: Parameters, grouping: int, count: int, rng: np.random.Generator) -> Array:
+        """(draw, cluster, column): the log frailties of so many new clusters."""
+
+    def table(self, parameters: Parameters, grouping: int, z: Array) -> LawTable:
+        """The law of a grouping's effects times `z`."""
+
+    def unknown_table(self, parameters: Parameters, row: Rows) -> LawTable:
+        """The law of that part of one row's frailty which is not known."""
+
+
+@record("shared-law")
+class FittedLaw:
+    """One frailty a cluster: a law by its name, a spline density of this `order`, their mixture, or none at all."""
+
+    family: str | None = None
+    order: int = 0
+
+    @property
+    def law(self) -> SharedLaw:
+        return LAWS["penalized" if self.order else str(self.family)]().restored(self.family, self.order)
+
+    def moments(self, parameters: Parameters, rows: Rows, events: Array, sums: Array) -> tuple[Array, Array]:
+        value = -sums
+        mean = np.ones(sums.shape)
+        unknown = rows.clusters[0] < 0 if rows.clusters else np.zeros(len(rows), dtype=bool)
+        if unknown.any():
+            law = self.law
+            counts = np.repeat(events[unknown], sums.shape[2]).astype(float)
+            for draw, p in enumerate(law.stacked(parameters)):
+                found = law.moments(p, counts, np.minimum(sums[draw, unknown].ravel(), 1e100))
+                value[draw, unknown] = found.value.reshape(-1, sums.shape[2])
+                mean[draw, unknown] = found.mean.reshape(-1, sums.shape[2])
+        return value, mean
+
+    def new_effects(self, parameters: Parameters, grouping: int, count: int, rng: np.random.Generator) -> Array:
+        law = self.law
+        nobody = Clusters(np.zeros((1, 1)), np.zeros((1, 1)))
+        effects = np.empty((count_draws(parameters), count, 1), dtype=np.float32)
+        for draw, p in enumerate(law.stacked(parameters)):
+            effects[draw] = law.draw(p, nobody, count, rng)
+        return effects
+
+    def table(self, parameters: Parameters, grouping: int = 0, z: Array | None = None) -> LawTable:
+        return self.law.table(self.law.stacked(parameters))
+
+    def unknown_table(self, parameters: Parameters, row: Rows) -> LawTable:
+        if not self.law.has_mean:
+            raise ValueError(
+                f"The {self.law} law has no mean, so an average over new clusters is infinite. "
+                "Ask for frailty='cluster' or 'none'."
+            )
+        return self.table(parameters)

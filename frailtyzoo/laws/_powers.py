@@ -1,0 +1,55 @@
+"""The powers α to which transitions raise their shared frailty. The first transition's is 1."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from frailtyzoo import priors
+from frailtyzoo._jit import Array
+from frailtyzoo._prior_table import Priors
+from frailtyzoo._quantities import Parameters, Quantity, quantity
+from frailtyzoo.terms._penalties import Coordinates
+
+
+@dataclass(frozen=True)
+class Powers:
+    """`values` has one for each transition, and NaN for one to estimate. `prefixes` begin the rows of those."""
+
+    values: Array
+    prefixes: tuple[str, ...]
+
+    @property
+    def _free(self) -> Array:
+        return np.flatnonzero(np.isnan(self.values))
+
+    def _names(self, grouping: str) -> list[str]:
+        return [f"{prefix}frailty_power[{grouping}]" for prefix in self.prefixes]
+
+    def declare(self, table: Priors, grouping: str) -> None:
+        for name in self._names(grouping):
+            table.declare(name, priors.Normal(0, 2), "real", "the power of the frailty", "frailty_power")
+
+    def build(self, table: Priors, grouping: str) -> TensorVariable:
+        free = dict(zip(self._free, map(table.variable, self._names(grouping)), strict=True))
+        return pt.stack([free.get(t, value) for t, value in enumerate(self.values)])
+
+    @property
+    def coordinates(self) -> Coordinates:
+        """Without frailty the data say nothing of a power, so a faint ridge holds it."""
+        return Coordinates(np.full(len(self._free), 0.5), np.full(len(self._free), 1e-2))
+
+    def natural(self, xs: Array) -> Array:
+        powers = np.tile(self.values, (len(xs), 1))
+        powers[:, self._free] = xs
+        return powers
+
+    def gradient(self, by_powers: Array) -> Array:
+        return by_powers[self._free]
+
+    def quantities(self, parameters: Parameters, grouping: str) -> list[Quantity]:
+        if not self.prefixes:
+            return []
+        draws = parameters["frailty_power"][:, self._free]
+        return [quantity("frailty_power", draws, "power", [grouping] * len(self.prefixes), prefixes=self.prefixes)]

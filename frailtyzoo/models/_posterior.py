@@ -1,0 +1,181 @@
+"""The PyMC model of some parts, its chains, and the way from its draws to a fit's."""
+
+from functools import cached_property
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from frailtyzoo._compat import python_mode
+from frailtyzoo._jit import Array
+from frailtyzoo._prior_table import Priors
+from frailtyzoo._quantities import Parameters
+from frailtyzoo._resources import one_blas_thread
+from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.estimators._draws import Draws
+from frailtyzoo.hazards._part import Drawn, Sampling
+from frailtyzoo.laws._clusters import NOTHING, Clusters
+from frailtyzoo.laws._effects import Frailty, split_effects
+from frailtyzoo.likelihoods._conditional import GivenEffects
+from frailtyzoo.likelihoods._op import log_likelihood
+from frailtyzoo.likelihoods._parts import Parts
+from frailtyzoo.samplers._chains import Chain, nuts_chain, step_chain
+from frailtyzoo.samplers._density import Layout, central_point, compile_density
+from frailtyzoo.samplers._reversible_jump import ReversibleJump
+from frailtyzoo.terms._free_knots import FreeKnotsRV
+from frailtyzoo.terms._membership import Membership
+
+# Proposals an iteration. The data tell a hazard's knots apart far better than a density's, so those are slower to mix.
+_HAZARD_JUMPS = 22
+_FRAILTY_JUMPS = 8
+
+
+class Posterior:
+    """Only the parts, the data and the priors travel to another process, which builds and compiles for itself."""
+
+    def __init__(self, parts: Parts[Frailty], data: SurvivalData, table: Priors) -> None:
+        self._parts = parts
+        self._data = parts.hazard.arranged(data)
+        self._table = table
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: vars(self)[name] for name in ("_parts", "_data", "_table")}
+
+    @property
+    def has_free_knots(self) -> bool:
+        return self._parts.hazard.has_free_knots or self._parts.frailty.law.has_free_knots
+
+    @property
+    def defaults(self) -> Sampling:
+        defaults = self._parts.hazard.sampling
+        if self.has_free_knots:
+            defaults = defaults._replace(draws=2500, tune=250)
+        if self._parts.frailty.law.is_flexible:
+            defaults = defaults._replace(target_accept=max(defaults.target_accept, 0.93))
+        return defaults
+
+    @cached_property
+    def built(self) -> tuple[pm.Model, dict[str, TensorVariable]]:
+        """The model, and the tensors that a fit needs."""
+        parts = self._parts
+        data = self._data
+        coordinates = {"term": list(parts.names)} if parts.names else {}
+        with pm.Model(coords=coordinates, model=None, check_bounds=False) as model, one_blas_thread():
+            tensors = parts.hazard.build(self._table, data)
+            if parts.integrated:
+                tensors["law"] = parts.frailty.law.build(self._table, parts.grouping, data)
+                tensors["powers"] = NOTHING if parts.powers is None else parts.powers.build(self._table, parts.grouping)
+                events = log_likelihood(
+                    parts.marginal(data), tensors["coefficients"], tensors["law"], tensors["powers"]
+                )
+            else:
+                tensors |= parts.frailty.build(self._table, data)
+                z = Membership.of(data.design.groupings, data.rows)
+                given = GivenEffects(parts.conditional(data, z.size), parts.hazard.offset(data), z)
+                events = log_likelihood(given, tensors["coefficients"], tensors["effects"])
+            pm.Potential("events", events)
+            if coordinates:
+                pm.Deterministic("coef", tensors["coef"], dims="term")
+        return model, {name: pt.as_tensor_variable(tensor) for name, tensor in tensors.items()}
+
+    @cached_property
+    def compiled(self) -> tuple[Layout, object, Array]:
+        """The layout of the variables, the log density with its gradient, and a central point."""
+        model = self.built[0]
+        if not model.free_RVs:
+            raise ValueError("This model has no parameter to sample. Add a covariate or a frailty.")
+        point = central_point(model)
+        layout = Layout(model, model.value_vars, point)
+        density = compile_density(model, layout)
+        # Compiles the kernels once, for the workers too.
+        density(layout.flatten(point))
+        return layout, density, layout.flatten(point)
+
+    def chain(self, tune: int, draws: int, target_accept: float) -> tuple[Layout, Chain]:
+        if not self.has_free_knots:
+            layout, density, centre = self.compiled
+            return layout, nuts_chain(density, centre, tune, draws, target_accept, self.defaults.low_rank)
+        model = self.built[0]
+        point = central_point(model)
+        splines = [rv.name for rv in model.free_RVs if isinstance(rv.owner.op, FreeKnotsRV)]
+        jumps = [_FRAILTY_JUMPS if name == "frailty" else _HAZARD_JUMPS for name in splines]
+        step = ReversibleJump(
+            model.free_RVs, jumps=jumps, model=model, initial_point=point, target_accept=target_accept
+        )
+        step.step(point)
+
+        def start(rng: np.random.Generator) -> dict[str, Array]:
+            return {
+                name: value if name in splines else value + rng.uniform(-0.5, 0.5, value.shape)
+                for name, value in point.items()
+            }
+
+        return step._layout, step_chain(step, step._layout, start, tune, draws)
+
+    def prior_values(self, draws: int, rng: np.random.Generator) -> Parameters:
+        """The tensors' draws from the prior, which has no mass where the law is impossible."""
+        tensors = self.built[1]
+
+        def forward(count: int) -> Parameters:
+            drawn = pm.draw(list(tensors.values()), draws=max(count, 2), random_seed=rng, mode=python_mode())
+            return {name: values[:count] for name, values in zip(tensors, drawn, strict=True)}
+
+        values = forward(draws)
+        for _ in range(200 if self._parts.integrated else 0):
+            again = ~self._parts.frailty.law.possible(values["law"])
+            if not again.any():
+                break
+            for name, fresh in forward(int(again.sum())).items():
+                values[name][again] = fresh
+        return values
+
+    def draws(self, values: Parameters, posterior: bool, rng: np.random.Generator) -> Draws:
+        """From the tensors' draws."""
+        parts = self._parts
+        data = self._data
+        coefficients = values["coefficients"]
+        pointwise = None
+        if parts.integrated:
+            effects, pointwise = (
+                self._given_data(values, rng) if posterior else (self._given_nothing(values, rng), None)
+            )
+            frailty = parts.frailty.law.parameters(values["law"])
+            frailty |= {} if parts.powers is None else {"frailty_power": values["powers"]}
+        else:
+            effects, frailty = parts.frailty.from_values(values, posterior, rng)
+            effects = effects.astype(np.float32)
+        centre = Drawn(coefficients.mean(axis=0)[None], effects.mean(axis=0, dtype=float)[None])
+        record, _, parameters = parts.hazard.fitted(
+            data, centre, Drawn(coefficients, effects), rng, posterior=posterior
+        )
+        parameters |= frailty | split_effects(data.design.groupings, effects)
+        parameters |= {"smoothing": values["smoothing"]} if "smoothing" in values else {}
+        return Draws(record, parts.frailty.fitted(), parameters, log_likelihood=pointwise)
+
+    def _given_data(self, values: Parameters, rng: np.random.Generator) -> tuple[Array, Array]:
+        """(draw, cluster): the log frailties from their conditional laws, and each cluster's log likelihood."""
+        likelihood = self._parts.marginal(self._data)
+        count = len(values["law"])
+        effects = np.empty((count, likelihood.count * len(self._parts.frailty.structures)), dtype=np.float32)
+        pointwise = np.empty((count, likelihood.count))
+        with np.errstate(all="ignore"):
+            for draw, (coefficients, p, powers) in enumerate(
+                zip(values["coefficients"], values["law"], values["powers"], strict=True)
+            ):
+                hazards = likelihood.predictor.at(coefficients, likelihood.offset)
+                channels = likelihood.channels(hazards)
+                pointwise[draw] = likelihood.pointwise(
+                    hazards, likelihood.integrate(channels, p, powers, gradient=False)
+                )
+                if effects.size:
+                    effects[draw] = likelihood.law.draw(p, likelihood.clusters(channels, powers), 1, rng)[0]
+        return effects, pointwise
+
+    def _given_nothing(self, values: Parameters, rng: np.random.Generator) -> Array:
+        clusters = sum(item.clusters for item in self._parts.frailty.structures)
+        effects = np.empty((len(values["law"]), clusters), dtype=np.float32)
+        nobody = Clusters(np.zeros((1, 1)), np.zeros((1, 1)))
+        for draw, p in enumerate(values["law"] if clusters else ()):
+            effects[draw] = self._parts.frailty.law.draw(p, nobody, clusters, rng)[:, 0]
+        return effects

@@ -1,0 +1,1 @@
+"""Linear, smooth and time-varying terms, their bases, and which frailties each row has. Private."""

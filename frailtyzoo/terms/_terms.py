@@ -1,0 +1,150 @@
+"""The terms of a proportional hazard: η = (x - centre) β + Σ f_j(x_j) + offset.
+
+Their columns run through the smooth terms' wiggles, then those terms' lines, then the standardised linear terms.
+"""
+
+import dataclasses
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from frailtyzoo import priors
+from frailtyzoo._errors import FormulaError
+from frailtyzoo._jit import Array
+from frailtyzoo._prior_table import Priors
+from frailtyzoo._quantities import Parameters, Quantity, quantity
+from frailtyzoo._resources import require_memory
+from frailtyzoo.data._design import Rows
+from frailtyzoo.data._formula import Formula
+from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.terms._natural import NaturalSpline, natural_spline
+from frailtyzoo.terms._penalties import Block, Coordinates, penalised_variables, ridge_for
+
+# Under the prior, a smooth term strays from its line by about this much on the log hazard.
+_WIGGLE = 0.5
+
+
+def check_proportional(formula: Formula) -> None:
+    remedy = "AnovaFrailty or GapTimeFrailty, or Model with hazard='anova'."
+    if formula.has("time"):
+        raise FormulaError(
+            f"Hazards are proportional here, so {formula.text!r} cannot be fitted. time() needs {remedy}"
+        )
+    if any(len(term) > 1 and any(atom.role == "s" for atom in term) for term in formula.terms):
+        raise FormulaError(f"Smooth terms stand alone here. An interaction with s() needs {remedy}")
+
+
+def processes_of(data: SurvivalData) -> Array:
+    """The code of each row's process or transition."""
+    if data.design.process is None:
+        return np.zeros(len(data), dtype=np.int64)
+    return data.rows.variables[data.design.process].astype(np.int64)
+
+
+def _centres_by_process(data: SurvivalData) -> tuple[Array, Array]:
+    """Each column's centre, as (stratum, column), and its scale, from the rows of its own process."""
+    process = processes_of(data)
+    owners = np.array([column.levels[0] for column in data.design.columns], dtype=np.int64)
+    centre = np.zeros((len(data.design.strata), len(owners)))
+    scale = np.ones(len(owners))
+    for code in np.unique(owners):
+        own = data.take(np.flatnonzero(process == code))
+        columns = np.flatnonzero(owners == code)
+        means, scale[columns] = own.centre_and_scale(own.rows.x[:, columns])
+        centre[np.ix_(np.unique(own.rows.stratum), columns)] = means
+    return centre, scale
+
+
+def _smooths(data: SurvivalData) -> list[NaturalSpline]:
+    """One for each smooth term, and for each process that has it."""
+    design = data.design
+    found = []
+    for label in [term[0] for term in design.terms if design.variables[term[0]].kind == "smooth"]:
+        knots = design.variables[label].knots
+        if design.process is None:
+            found.append(natural_spline(label, data.rows.variables[label], data.information, knots))
+            continue
+        for code, name in enumerate(design.variables[design.process].levels):
+            if (label, code) not in design.unused:
+                own = data.take(np.flatnonzero(processes_of(data) == code))
+                spline = natural_spline(label, own.rows.variables[label], own.information, knots)
+                found.append(dataclasses.replace(spline, process=design.process, level=code, prefix=f"{name}."))
+    return found
+
+
+class Terms:
+    """Unless `pooled`, each process centres and scales its columns on its own rows."""
+
+    def __init__(self, data: SurvivalData, pooled: bool = False) -> None:
+        design = data.design
+        self.names = design.names
+        pooled = pooled or design.process is None
+        self.centre, self.scale = data.centre_and_scale(data.rows.x) if pooled else _centres_by_process(data)
+        self.offset_centre = data.offset_centre
+        width = len(self.scale) + sum(item.knots or 30 for item in design.variables.values() if item.kind == "smooth")
+        require_memory(
+            6.0 * width * (len(data) + width), "This model", "Use fewer knots, as in s(x, k=10), or fewer terms."
+        )
+        self.smooths = tuple(_smooths(data))
+        lines = np.cumsum([0, *(item.size for item in self.smooths)])
+        self._order = np.concatenate([np.setdiff1d(np.arange(lines[-1]), lines), lines[:-1]]).astype(int)
+        blocks = tuple(Block(item.name, item.name, item.size - 1, _WIGGLE, item.wiggle, 1) for item in self.smooths)
+        size = len(self._order) + len(self.scale)
+        self.coordinates = Coordinates(np.zeros(size), np.full(size, ridge_for(design.least_remainder)), blocks)
+
+    def __str__(self) -> str:
+        return "".join(f"; {item.name} has {len(item.knots)} knots" for item in self.smooths)
+
+    def matrix(self, rows: Rows) -> Array:
+        x = (rows.x - (self.centre if self.centre.ndim == 1 else self.centre[rows.stratum])) / self.scale
+        if not self.smooths:
+            return x
+        smooth = np.hstack([item.columns(rows.variables) for item in self.smooths])
+        return np.hstack([smooth[:, self._order], x])
+
+    def offset(self, rows: Rows) -> Array:
+        return rows.offset - self.offset_centre
+
+    def declare(self, table: Priors) -> None:
+        table.declare_coefficients(self.names, self.scale)
+        line = priors.Normal(0, 2.5)
+        wiggle = priors.OnSD(priors.Exponential(1 / _WIGGLE))
+        for item in self.smooths:
+            table.declare(f"slope[{item.name}]", line, "real", "the term's line, for one deviation of its covariate")
+            table.declare(f"smoothing_var[{item.name}]", wiggle, "variance", "how far the term strays from its line")
+
+    def build(self, table: Priors, information: Array) -> tuple[TensorVariable, dict[str, TensorVariable]]:
+        """The columns' coefficients, and what else a fit needs. `information` is roughly the data's on them."""
+        if not self.smooths:
+            return table.coefficients(self.names, self.scale), {}
+        blocks = self.coordinates.blocks
+        deviations = [table.deviation(f"smoothing_var[{block.name}]") for block in blocks]
+        scales = np.ones(len(information))
+        scales[: self.coordinates.penalised] = np.repeat([1 / block.unit for block in blocks], self.coordinates.sizes)
+        wiggles, rotation = penalised_variables(
+            information * scales * scales[:, None], self.coordinates.sizes, deviations
+        )
+        lines = [table.variable(f"slope[{block.name}]", (1,)) for block in blocks]
+        variables = pt.concatenate([*wiggles, *lines, table.coefficients(self.names, self.scale)])
+        return pt.dot(scales[:, None] * rotation, variables), {"smoothing": pt.stack(deviations) ** 2}
+
+    def linear(self, coefficients: Array) -> Array:
+        """β in the user's units, from (..., column), for NumPy and PyTensor alike."""
+        return coefficients[..., len(self._order) :] / self.scale
+
+    def parameters(self, coefficients: Array) -> Parameters:
+        """From (draw, column)."""
+        smooth = {"smooth": coefficients[:, np.argsort(self._order)]} if self.smooths else {}
+        return {"coef": self.linear(coefficients)} | smooth
+
+    def quantities(self, parameters: Parameters) -> list[Quantity]:
+        if "smoothing" not in parameters:
+            return []
+        names = [item.name for item in self.smooths]
+        own = np.split(parameters["smooth"], np.cumsum([item.size for item in self.smooths])[:-1], axis=1)
+        middles = [draws @ item.heights[len(item.knots) // 2] for item, draws in zip(self.smooths, own, strict=True)]
+        return [
+            quantity("smoothing_var", parameters["smoothing"], "smooth", names),
+            quantity("smooth_at_middle", np.column_stack(middles), "smooth", names, hidden=True),
+        ]
