@@ -2,6 +2,7 @@
 
 from frailtyzoo.laws import (  # noqa: F401
     _gamma,
+    _inverse_gaussian,
     _lognormal,
     _power_variance,
     _spline,
