@@ -8,7 +8,7 @@ from scipy.linalg import solve_triangular
 from scipy.sparse.linalg import splu
 
 from frailtyzoo._jit import Array
-from frailtyzoo._linear_algebra import cholesky, solve_cholesky
+from frailtyzoo._linear_algebra import cholesky, nearest_positive, solve_cholesky
 from frailtyzoo.hazards._part import Information
 from frailtyzoo.laws._structures import Root
 
@@ -66,7 +66,12 @@ class Factor:
         dense.flat[:: len(dense) + 1] += np.concatenate([np.ones(extra), precision])
         cross = root.transposed(np.hstack([information.nuisance, information.cross * scale]))
         self._carried = self.effects.solve(cross)
-        self._lower = cholesky(dense - cross.T @ self._carried)
+        schur = dense - cross.T @ self._carried
+        try:
+            self._lower = cholesky(schur)
+        except np.linalg.LinAlgError:
+            # Far from the mode, a hazard that is not log-linear can bend the wrong way.
+            self._lower = cholesky(nearest_positive(schur, mirrored=True))
 
     def log_determinant(self, coefficients: int) -> float:
         """Over the effects and the first so many coefficients."""

@@ -30,8 +30,6 @@ _CHUNK = 512
 class SurfaceSums(Predictor):
     """Coefficient j multiplies the function ``columns[0, j]`` of time and ``x[pattern, columns[1, j]]``."""
 
-    log_linear = True
-
     def __init__(
         self, edges: Array, in_time: Callable[[Array], Array], x: Array, pattern: Array, columns: Array, spans: Spans
     ) -> None:

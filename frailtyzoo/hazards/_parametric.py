@@ -46,7 +46,7 @@ class ParametricCurve(ABC):
             for k, (log_slope, slope) in enumerate(zip(found.log_slopes, found.slopes, strict=True)):
                 by_time = by_cumulative * slope
                 by_time[at_zero] = 0.0
-                by_time += np.where(by_log != 0, by_log * log_slope, 0.0)
+                by_time += by_log * np.where(by_log != 0, log_slope, 0.0)
                 gradient[:, k] = np.bincount(times.stratum, by_time, len(p))
             return gradient
 

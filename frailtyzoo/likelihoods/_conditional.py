@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 
 from frailtyzoo._jit import Array
-from frailtyzoo._linear_algebra import nearest_positive
 from frailtyzoo.hazards._part import Conditional, Hazards, Information, Predictor, Spans
 from frailtyzoo.terms._membership import Membership
 
@@ -52,12 +51,9 @@ class FullEvaluation:
         bend[spans.intervals] = (self._pull / np.expm1(-cumulative))[spans.intervals]
         slope = self._pull + bend * cumulative
         dense = hazards.information(self._pull)
-        if bend.any() or not self._likelihood.predictor.log_linear:
+        if bend.any():
             by_span = hazards.slopes(Membership.each(np.arange(len(spans))))
             dense += (by_span.T * bend) @ by_span
-            # The part that goes with the frailties' information is never negative. Far from the mode the rest can be.
-            alongside = (by_span.T * (slope / cumulative).clip(max=1e150)) @ by_span
-            dense = alongside + nearest_positive(dense - alongside)
         cross = np.zeros((0, len(dense)))
         if z.size:
             cross = hazards.slopes(Membership(z.index[spans.row], z.value[spans.row] * slope[:, None], z.size))
