@@ -164,8 +164,8 @@ class SurvivalData:
 
     @property
     def units(self) -> Array:
-        """Codes of the first grouping's clusters; else of ``cluster()``; else of the subjects; else of the rows."""
-        for codes in (*self.rows.clusters, self.robust, self.subject):
+        """Codes of the outermost clusters; else of ``cluster()``; else of the subjects; else of the rows."""
+        for codes in (*sorted(self.rows.clusters, key=np.max), self.robust, self.subject):
             if codes is not None:
                 return codes
         return np.arange(len(self))

@@ -43,6 +43,9 @@ class Cox(HazardPart):
     def __str__(self) -> str:
         return f"unspecified, {self._ties.capitalize()}'s ties{self._terms}"
 
+    def likelihood_info(self) -> dict[str, str]:
+        return super().likelihood_info() | {"ties": self._ties}
+
     def prepare(self, formula: Formula) -> Formula:
         check_proportional(formula)
         if formula.has_intervals:

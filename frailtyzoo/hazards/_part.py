@@ -94,12 +94,8 @@ class Hazards(Protocol):
 
 
 class Predictor(ABC):
-    """A `log_linear` one has a concave Q.
+    """`nuisance` counts coefficients that are no degrees of freedom of the model."""
 
-    `nuisance` counts coefficients that are no degrees of freedom of the model.
-    """
-
-    log_linear: ClassVar[bool] = False
     coordinates: Coordinates
     nuisance = 0
     # What turns the log likelihood into that of its own scaled times, which no unit changes.
@@ -252,6 +248,10 @@ class HazardPart(ABC):
     coordinates: Coordinates
     profiled: int
     level: Array | None
+
+    def likelihood_info(self) -> dict[str, str]:
+        """What two fits must share for their likelihoods to be on one scale."""
+        return {"likelihood": "partial" if self.partial else "full"}
 
     def prepare(self, formula: Formula) -> Formula:
         """The formula as it is fitted, or an error."""

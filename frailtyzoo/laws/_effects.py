@@ -26,9 +26,13 @@ from frailtyzoo.terms._membership import Membership
 
 
 class Frailty(Protocol):
-    """A model's frailties. If they are `shared`, one to a cluster or none at all, their `law` can be integrated out."""
+    """A model's frailties. If they are `shared`, one to a cluster or none at all, their `law` can be integrated out.
+
+    If they are `separable`, they are independent between clusters and their record holds their whole law.
+    """
 
     shared: bool
+    separable: bool
     law: SharedLaw
     structures: tuple[Structure, ...]
 
@@ -121,6 +125,7 @@ class Effects:
         self.shared = not structures or (
             len(structures) == 1 and self.groupings[0].is_intercept and structures[0].independent
         )
+        self.separable = all(item.independent for item in structures)
         self.name = self.groupings[0].name if structures else ""
 
     def from_values(self, values: Parameters, posterior: bool, rng: np.random.Generator) -> tuple[Array, Parameters]:

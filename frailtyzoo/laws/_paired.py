@@ -88,6 +88,7 @@ class PairedFrailties:
     """
 
     shared = False
+    separable = False
     law: SharedLaw = Lognormal()
     structures: tuple[Structure, ...] = ()
 

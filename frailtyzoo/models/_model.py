@@ -395,11 +395,12 @@ class Model:
             point=found.point or None,
             statistics=statistics,
             log_likelihood=found.log_likelihood,
-            info=found.info,
+            info=found.info | self._parts.hazard.likelihood_info(),
             warnings=(*data.notes, *found.notes, *found.problems),
             follow_up=follow_up_of(data),
             left_truncation=bool(self._parts.survived),
             assumption=entry_assumption(self._parts, data),
+            separable=self._parts.frailty.separable,
         )
 
 

@@ -142,7 +142,7 @@ class Fit:
         return _summary.diagnose(self._state.quantities, self._state.chains)
 
     def _groups(self) -> dict[str, xr.Dataset]:
-        return _summary.arviz_groups(self._state)
+        return _summary.arviz_groups(_compare.with_pointwise(self, if_quick=True))
 
     @cached_property
     def idata(self) -> Any:
@@ -192,13 +192,29 @@ def load(path: str | os.PathLike[str]) -> Fit:
 
 
 def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
-    """DIC and leave-one-cluster-out cross-validation for fits of the same outcomes and clusters, best first.
+    """Rank fits of the same outcomes, best first: posteriors by leave-one-cluster-out LOO, estimates by AIC.
+
+    Parameters
+    ----------
+    fits : dict
+        By name; all from `sample` or all from `estimate`. Cox's baseline is compared only with itself.
 
     Returns
     -------
     DataFrame
-        `elpd_loo` (higher is better), its difference from the best with that difference's standard error,
-        `p_loo`, the count of clusters whose Pareto k is above 0.7, and `dic` (lower is better).
+        For posteriors: `elpd_loo` (higher is better), its difference from the best with that difference's standard
+        error, `p_loo`, the count of clusters whose Pareto k is above 0.7, and `dic` (lower is better).
+        For estimates: `aic` (lower is better), `aic_diff`, the `log_likelihood` with frailties integrated out, and
+        the effective degrees of freedom `df`.
+
+    Examples
+    --------
+    >>> import frailtyzoo as fz
+    >>> eyes = fz.datasets.load("retinopathy")
+    >>> formula = "Surv(futime, status) ~ type * trt + (1 | id)"
+    >>> fits = {law: fz.Model(formula, eyes, "weibull", law).estimate() for law in ("stable", "inverse_gaussian")}
+    >>> list(fz.compare(fits).index)
+    ['inverse_gaussian', 'stable']
     """
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise ValueError("compare takes a dict of fits, as in compare({'gamma': one, 'spline': another}).")

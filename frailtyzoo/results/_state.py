@@ -19,7 +19,7 @@ class FitState:
 
     `point` holds an estimator's exact parameters as one draw. `landmarks` are event times at evenly spaced
     quantiles and `horizon` the end of follow-up. With delayed entry and a frailty, `assumption` says which clusters
-    have its law.
+    have its law. Where the frailties are `separable`, each cluster's are independent of the others' in its grouping.
     """
 
     model: str
@@ -41,6 +41,7 @@ class FitState:
     follow_up: FollowUp | None = None
     left_truncation: bool = False
     assumption: str | None = None
+    separable: bool = False
 
     @property
     def follow(self) -> FollowUp:

@@ -166,8 +166,8 @@ def arviz_groups(state: FitState) -> dict[str, xr.Dataset]:
         groups["sample_stats"] = xr.Dataset({name: array(values) for name, values in state.statistics.items()})
     groupings = state.design.groupings
     if state.log_likelihood is not None:
-        units = {"cluster": groupings[0].labels} if groupings else {"cluster": np.arange(state.log_likelihood.shape[1])}
-        groups["log_likelihood"] = xr.Dataset({"events": array(state.log_likelihood, **units)})
+        units = min((item.labels for item in groupings), key=len, default=np.arange(state.log_likelihood.shape[1]))
+        groups["log_likelihood"] = xr.Dataset({"events": array(state.log_likelihood, cluster=units)})
     frailties = {}
     for g, item in enumerate(groupings):
         name = "cluster" if len(groupings) == 1 else f"cluster_{g}"
