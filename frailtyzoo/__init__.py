@@ -11,7 +11,10 @@ from frailtyzoo.laws._power_variance import PVF
 from frailtyzoo.models._additive import AdditiveFrailty
 from frailtyzoo.models._anova import AnovaFrailty
 from frailtyzoo.models._bivariate import BivariateFrailty
+from frailtyzoo.models._competing import CompetingRisks
 from frailtyzoo.models._gap_time import GapTimeFrailty
+from frailtyzoo.models._illness_death import IllnessDeath
+from frailtyzoo.models._joint import JointFrailty
 from frailtyzoo.models._model import Model
 from frailtyzoo.models._spline import SplineFrailty
 from frailtyzoo.results._fit import Fit, compare, load
@@ -26,6 +29,7 @@ __all__ = [
     "AdditiveFrailty",
     "AnovaFrailty",
     "BivariateFrailty",
+    "CompetingRisks",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
@@ -34,6 +38,8 @@ __all__ = [
     "GapTimeFrailty",
     "GroupVariances",
     "Hazard",
+    "IllnessDeath",
+    "JointFrailty",
     "Law",
     "Model",
     "Spatial",

@@ -12,6 +12,7 @@ from frailtyzoo.data._columns import ColumnType, Learnt, Reading, Table, as_labe
 from frailtyzoo.data._expressions import evaluate, evaluate_numbers, parse_expression
 from frailtyzoo.data._formula import columns_of
 from frailtyzoo.data._labels import label_key
+from frailtyzoo.data._transitions import Layout
 
 
 @record("variable")
@@ -141,7 +142,8 @@ class Design:
 
     `weights` and `robust_sources` are the sources of the case weights and of ``cluster()``. `types` says how the
     fitted table kept each column, and `learnt` holds the knots, centres and levels of calls such as ``ns()``.
-    `least_remainder` is the smallest share of a column's length that the columns before it leave.
+    `least_remainder` is the smallest share of a column's length that the columns before it leave. With `transitions`,
+    the processes are moves between states, and the rows were stacked from the user's.
     """
 
     formula: str
@@ -162,6 +164,7 @@ class Design:
     types: dict[str, ColumnType] | None = None
     learnt: dict[str, Learnt] | None = None
     least_remainder: float = 1.0
+    transitions: Layout | None = None
 
     @property
     def names(self) -> list[str]:

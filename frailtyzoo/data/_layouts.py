@@ -139,7 +139,9 @@ class Causes:
         name = _label(formula.response[-1])
         column = evaluate(formula.response[-1], table)
         found = as_labels(column)[1]
-        listed = tuple(map(label_text, column.cat.categories)) if isinstance(column.dtype, pd.CategoricalDtype) else found
+        listed = (
+            tuple(map(label_text, column.cat.categories)) if isinstance(column.dtype, pd.CategoricalDtype) else found
+        )
         places = positions(self.censored, listed)
         if (places < 0).any():
             lacking = self.censored[int(places.argmin())]
@@ -157,7 +159,9 @@ class Causes:
                 "need two causes; fit one with Model."
             )
         if len(causes) > 20:
-            raise DataError(f"{name} has {len(causes)} causes: {listing(causes)}. Check the column, or merge rare ones.")
+            raise DataError(
+                f"{name} has {len(causes)} causes: {listing(causes)}. Check the column, or merge rare ones."
+            )
         if idle := [own for own in listed if own not in (*found, *censored)]:
             table.note(f"The cause {listing(idle)} of {name} has no events, and is left out.")
         return Causes(tuple(censored), causes)

@@ -155,7 +155,9 @@ def read_transitions(
     return dataclasses.replace(read, notes=(*notes, *read.notes))
 
 
-def _needs(layout: Layout, formula: Formula, covariates: Mapping[str, str] | None, weight: str | None) -> list[list[str]]:
+def _needs(
+    layout: Layout, formula: Formula, covariates: Mapping[str, str] | None, weight: str | None
+) -> list[list[str]]:
     """The expressions that each transition reads, beside the outcome."""
     names = [move.name for move in layout.moves]
     if covariates is not None and not isinstance(covariates, Mapping):
@@ -237,5 +239,7 @@ def read_transitions_like(design: Design, data: Any, argument: str, clusters: bo
     weight = np.ones(len(frame)) if weights is None else evaluate_numbers(weights, table)[stacked.row]
     coded = design.encode(Table(frame, argument), clusters)
     design = dataclasses.replace(design, subject=owners)
-    read = SurvivalData(design, coded, start, stop, stacked.event, stacked.origin, None, frame, lower=stop, weight=weight)
+    read = SurvivalData(
+        design, coded, start, stop, stacked.event, stacked.origin, None, frame, lower=stop, weight=weight
+    )
     return dataclasses.replace(read, subject=_subjects(read, table, stacked.row, columns_of(*layout.sources(formula))))

@@ -8,6 +8,7 @@ from frailtyzoo.datasets._simulators import (
     simulate_gap_time,
     simulate_spline,
 )
+from frailtyzoo.datasets._with_death import simulate_competing, simulate_illness_death, simulate_joint
 
 __all__ = [
     "describe",
@@ -16,6 +17,9 @@ __all__ = [
     "simulate_additive",
     "simulate_anova",
     "simulate_bivariate",
+    "simulate_competing",
     "simulate_gap_time",
+    "simulate_illness_death",
+    "simulate_joint",
     "simulate_spline",
 ]

@@ -42,6 +42,11 @@ def check_parts(parts: Parts[Frailty], data: SurvivalData) -> None:
 def check_sampling(parts: Parts[Frailty]) -> None:
     if not parts.hazard.partial or not parts.frailty.shared:
         return
+    if parts.powers is not None:
+        raise ValueError(
+            "With Cox's baseline, the posterior cannot have a power of the frailty. Use estimate(), "
+            "hazard='penalized', power=1 or frailty='correlated'."
+        )
     if not parts.frailty.law.can_be_explicit:
         raise ValueError(
             f"With Cox's baseline, the posterior takes frailty='gamma' or 'lognormal', not the {parts.frailty.law} "

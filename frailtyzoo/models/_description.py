@@ -2,12 +2,15 @@
 
 from html import escape
 
+import numpy as np
 import pandas as pd
 
 from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.data._transitions import Layout
 from frailtyzoo.laws._effects import Frailty
 from frailtyzoo.likelihoods._parts import Parts
 from frailtyzoo.results._report import table_html, warnings_html
+from frailtyzoo.terms._terms import processes_of
 
 
 def entry_assumption(parts: Parts[Frailty], data: SurvivalData) -> str | None:
@@ -19,16 +22,35 @@ def entry_assumption(parts: Parts[Frailty], data: SurvivalData) -> str | None:
     return "the frailty's law is that of the clusters as they enter; left_truncation=True makes it the population's"
 
 
+def _transition_lines(parts: Parts[Frailty], data: SurvivalData, layout: Layout) -> dict[str, str]:
+    counts = np.bincount(processes_of(data), data.event)
+    events = []
+    for k, move in enumerate(layout.moves):
+        power = 1.0 if parts.powers is None else parts.powers.values[k]
+        details = ["on a restarted clock"] * move.restarts
+        details += [] if power == 1 else [f"frailty to the power {'α' if np.isnan(power) else f'{power:g}'}"]
+        events.append(f"{counts[k]:,.0f} {move.name}" + f" ({', '.join(details)})" * bool(details))
+    subjects = len(np.unique(data.units if data.subject is None else data.subject))
+    return {
+        "Data": f"{subjects:,} subjects, time up to {(data.stop + data.origin).max():g}",
+        "Events": ", ".join(events),
+    }
+
+
 def overview(parts: Parts[Frailty], data: SurvivalData) -> dict[str, str]:
     design = data.design
     clock = "gap time" if design.clock == "gap" else "time"
     within = f" ({int(data.intervals.sum()):,} in intervals)" if data.intervals.any() else ""
     lines = {"Data": f"{len(data):,} rows, {int(data.event.sum()):,} events{within}, {clock} up to {data.stop.max():g}"}
+    strata = design.strata_sources
+    if design.transitions is not None:
+        lines = _transition_lines(parts, data, design.transitions)
+        strata = strata[1:]
     if design.weights is not None:
         lines["Weights"] = f"{design.weights.replace('`', '')}, summing to {data.weight.sum():,.6g}"
     if design.groupings:
         lines["Clusters"] = ", ".join(f"{len(g.levels):,} of {g.name}" for g in design.groupings)
-    if design.strata_sources:
+    if strata:
         lines["Strata"] = f"{len(design.strata)} of {', '.join(design.strata_sources).replace('`', '')}"
     lines["Terms"] = ", ".join(":".join(term) for term in design.terms) or "none"
     factors = {
