@@ -234,8 +234,8 @@ class IllnessAndDeath:
             raise DataError(f"A subject has one row here, but several are in {rows(table.index, twice)}. Keep one.")
         if (instant := (ill & (onset == entry)) | (died & (end == entry))).any():
             raise DataError(
-                f"There is illness or death at entry ({listing(entry[instant])}) in {rows(table.index, instant)}, so no "
-                f"time at risk. Add half a unit of time to {first} and {last} there, or remove those rows."
+                f"There is illness or death at entry ({listing(entry[instant])}) in {rows(table.index, instant)}, so "
+                f"no time at risk. Add half a unit of time to {first} and {last} there, or remove those rows."
             )
         if (unseen := ~ill & (onset < end)).any():
             table.note(

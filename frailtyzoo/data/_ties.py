@@ -27,8 +27,8 @@ def heavy_ties_note(data: SurvivalData) -> str | None:
         return None
     if data.design.transitions is not None:
         return (
-            f"The {total:,.0f} events fall on only {len(times):,} distinct times. This model reads times as exact, which "
-            "biases its curves and its frailty variance when they were rounded. Use finer times, or hazard='cox'."
+            f"The {total:,.0f} events fall on only {len(times):,} distinct times. This model reads times as exact, "
+            "which biases its curves and its frailty variance when they were rounded. Use finer times, or hazard='cox'."
         )
     return (
         f"The {total:,.0f} events fall on only {len(times):,} distinct time{'s' if len(times) > 1 else ''}. This model "

@@ -101,7 +101,7 @@ class TransitionModel(Model):
             powers = None
         if powers is not None and not effects.shared:
             raise FormulaError(
-                "A power needs one frailty term, (1 | g). Nested and crossed ones take power=1, or frailty='correlated'."
+                "A power needs one frailty term, (1 | g). With more, use power=1 or frailty='correlated'."
             )
         survived = tuple(first_exits(read.design.transitions)) * bool(left_truncation)
         self._assemble(read, part, effects, priors, powers, survived)
