@@ -84,7 +84,9 @@ class PowerVariance(SharedLaw):
 
             # Chernoff's bounds on each tail, at 1e-7; the lower leaves out the clusters at zero.
             s = np.exp(np.arange(-5.0, 60.0, 0.5))
-            positive = np.exp(log_transform(s)) - (np.exp(rate / index) if index < 0 else 0.0)
+            positive = np.exp(log_transform(s))
+            if index < 0:
+                positive *= -np.expm1(rate / index * (1 + s / rate) ** index)
             lowest = np.max((-16.1 - np.log(positive.clip(1e-300))) / s)
             s = rate * np.geomspace(1e-4, 0.99, 40)
             highest = np.min((16.1 + log_transform(-s)) / s)

@@ -9,6 +9,7 @@ from frailtyzoo._jit import Array
 
 CELLS = 1024
 TAIL = 1e-7
+_LOG_ZERO = -60.0
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,9 @@ class LawTable:
     cdf: Array
 
     def log_quantiles(self, probabilities: Array) -> Array:
-        return np.array([np.interp(probabilities, cdf, grid) for grid, cdf in zip(self.grid, self.cdf, strict=True)])
+        found = np.array([np.interp(probabilities, cdf, grid) for grid, cdf in zip(self.grid, self.cdf, strict=True)])
+        at_zero = (probabilities < self.cdf[:, :1]) & (self.cdf[:, :1] > 1e-4)
+        return np.where(at_zero, _LOG_ZERO, found)
 
     def density(self, u: Array) -> Array:
         middles = (self.grid[:, 1:] + self.grid[:, :-1]) / 2

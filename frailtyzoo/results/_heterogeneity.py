@@ -53,7 +53,8 @@ def heterogeneity(fit: "Fit", prob: float = 0.95) -> pd.DataFrame:
 
     `kendall_tau` is the rank correlation of the times of two members of a cluster. `median_hazard_ratio`
     is the median, over pairs of clusters, of the larger frailty over the smaller. The covariate of a random slope
-    is at its mean, or if it has two values or levels, at the first.
+    is at its mean, or if it has two values or levels, at the first. Where some clusters never fail, both measures
+    are among the others.
     """
     components = _components(fit._state)
     law = fit._state.frailty
