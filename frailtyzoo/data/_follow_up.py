@@ -112,7 +112,7 @@ def follow_up(
         owner = labels_of(clock_owner, known)[0] if clock_owner else np.zeros(len(known), dtype=np.int64)
         origin[~empty] = gap_origins(start[~empty], stop[~empty], event[~empty], owner[~empty], known.index[~empty])
         start, lower, stop = merge_ties(start - origin, lower - origin, stop - origin)
-    weight = _read_weights(weights, table)[timed]
+    weight = read_weights(weights, table)[timed]
     use = ~empty & ~absent.rows[timed] & (weight > 0)
     return FollowUp(timed[use], start[use], lower[use], stop[use], event[use], origin[use], weight[use], one_two)
 
@@ -139,7 +139,7 @@ def _rounded(resolution: float, start: Array, lower: Array, stop: Array, event: 
     return np.where((event == 1) & (lower == stop), np.maximum(stop - resolution, start), lower)
 
 
-def _read_weights(source: str | None, table: Table) -> Array:
+def read_weights(source: str | None, table: Table) -> Array:
     if source is None:
         return np.ones(len(table))
     label = parse_expression(source).label

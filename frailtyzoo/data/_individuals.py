@@ -122,13 +122,17 @@ def _chains(data: SurvivalData, owner: Array) -> tuple[Array, bool]:
     return connected_components(graph, directed=False)[1], doubtful
 
 
-def individuals_of(data: SurvivalData) -> Individuals:
-    """The subjects, or else the clusters, if their rows take turns; otherwise chains of rows within them."""
+def individuals_of(data: SurvivalData, own_clusters: bool | None = None) -> Individuals:
+    """The subjects, or else the clusters, if their rows take turns; otherwise chains of rows within them.
+
+    A few rows may take turns by chance, so `own_clusters` can say whether clusters are individuals.
+    """
     labels = _clusters(data) if data.subject is None else [data.subject]
     owner = by_process(data, labels)
     code = np.arange(len(data))
     doubtful = False
-    if labels and take_turns(data, owner):
+    named = bool(labels) if own_clusters is None or data.subject is not None else own_clusters
+    if named and take_turns(data, owner):
         code = owner
     elif np.ptp(data.start):
         code, doubtful = _chains(data, owner)
@@ -136,10 +140,10 @@ def individuals_of(data: SurvivalData) -> Individuals:
 
 
 def population_of(data: SurvivalData, individuals: Individuals) -> tuple[Array, Array]:
-    """Each individual's first row, and weights that count every subject once and sum to one."""
+    """Each individual's first row, and weights that count every subject by its case weight and sum to one."""
     first = individuals.first
-    weights = np.ones(len(first))
+    weights = data.weight[first]
     if data.subject is not None:
         subject = by_process(data, [data.subject])[first]
-        weights = 1 / np.bincount(subject)[subject]
+        weights = weights / np.bincount(subject)[subject]
     return first, weights / weights.sum()

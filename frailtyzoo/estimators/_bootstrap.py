@@ -18,6 +18,7 @@ from frailtyzoo._progress import progress
 from frailtyzoo._resources import available_cores
 from frailtyzoo._workers import Watch, side_by_side
 from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.data._weights import rows_are_counted_units
 
 _MOST_TASKS = 100
 _WORKER_DIED = "a worker process died"
@@ -28,8 +29,10 @@ Refit = dict[str, Array] | str
 
 
 def independent_units(data: SurvivalData) -> Array:
-    """Each row's code among the smallest sets of rows that share no frailty and no subject."""
-    codes = [*data.rows.clusters, *([] if data.subject is None else [data.subject])] or [np.arange(len(data))]
+    """Each row's code among the smallest sets of rows that share no frailty, no subject and no ``cluster()``."""
+    codes = [own for own in (*data.rows.clusters, data.subject, data.robust) if own is not None] or [
+        np.arange(len(data))
+    ]
     firsts = np.cumsum([0, *(own.max() + 1 for own in codes)])
     links = (
         np.tile(codes[0], len(codes)),
@@ -47,6 +50,9 @@ def independent_units(data: SurvivalData) -> Array:
 
 def resample(data: SurvivalData, units: Array, rng: np.random.Generator) -> SurvivalData:
     """A unit that is drawn twice becomes two units."""
+    if rows_are_counted_units(data):
+        counts = rng.multinomial(int(data.weight.sum()), data.weight / data.weight.sum())
+        return dataclasses.replace(data, weight=counts * 1.0).take(np.flatnonzero(counts))
     sizes = np.bincount(units)
     drawn = rng.integers(len(sizes), size=len(sizes))
     copy = np.repeat(np.arange(len(drawn)), sizes[drawn])
@@ -66,6 +72,7 @@ def resample(data: SurvivalData, units: Array, rng: np.random.Generator) -> Surv
         design=dataclasses.replace(data.design, groupings=groupings),
         rows=dataclasses.replace(taken.rows, clusters=clusters),
         subject=None if taken.subject is None else renumbered(taken.subject),
+        robust=None if taken.robust is None else renumbered(taken.robust),
     )
 
 

@@ -177,21 +177,29 @@ class MarginalPoint:
             / np.where(self.channels > 0, self.channels, np.inf)[:, None]
         )
 
-    def _channel_curvature(self) -> sparse.csr_array:
-        """a_j a_k ∂²Φ / ∂a_j ∂a_k, found by moving the same slot of every cluster at once."""
-        likelihood = self.likelihood
+    def _channel_change(self, direction: Array) -> Array:
+        """Σ_k a_j a_k (∂²Φ / ∂a_j ∂a_k) × direction_k."""
         ps, powers = self.setting.problem.natural(self.psi[None])
+        step = _STEP / np.abs(direction).max(initial=1e-100)
+        found = self.likelihood.integrate(self.channels * (1 + step * direction), ps[0], powers[0], gradient=False)
+        return self.channels * (found.by_channel - self.integrated.by_channel) / step
+
+    def _channel_curvature(self, directions: Array) -> Array:
+        """`_channel_change` of each column. If clusters have fewer channels than that, the same slot of every cluster
+        moves at once, which gives the whole matrix."""
+        likelihood = self.likelihood
+        if 0 < directions.shape[1] <= likelihood.slots.max():
+            return np.column_stack([self._channel_change(column) for column in directions.T])
         entries = []
         for slot in range(likelihood.slots.max() + 1):
             moved = likelihood.slots == slot
             partner = np.full(likelihood.count, -1)
             partner[likelihood.owner[moved]] = np.flatnonzero(moved)
             rows = np.flatnonzero(partner[likelihood.owner] >= 0)
-            found = likelihood.integrate(self.channels * (1 + _STEP * moved), ps[0], powers[0], gradient=False)
-            change = self.channels * (found.by_channel - self.integrated.by_channel) / _STEP
+            change = self._channel_change(moved * 1.0)
             entries.append((change[rows], rows, partner[likelihood.owner[rows]]))
         values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-        return sparse.csr_array((values, (rows, columns)), shape=(len(self.channels),) * 2)
+        return sparse.csr_array((values, (rows, columns)), shape=(len(self.channels),) * 2) @ directions
 
     @cached_property
     def information(self) -> Array:
@@ -200,9 +208,7 @@ class MarginalPoint:
         size = problem.size
         slopes = self.log_slopes
         information = np.zeros((len(self.x),) * 2)
-        information[:size, :size] = self.hazards.information(self.pull) - slopes.T @ (
-            self._channel_curvature() @ slopes
-        )
+        information[:size, :size] = self.hazards.information(self.pull) - slopes.T @ self._channel_curvature(slopes)
         for k, step in enumerate(10 * _STEP * np.eye(len(self.psi)), size):
             found, by_psi = problem.integrate(self.channels, self.psi + step)
             by_coefficients = (self.channels * (self.integrated.by_channel - found.by_channel)) @ slopes

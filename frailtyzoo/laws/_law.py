@@ -203,6 +203,9 @@ class FittedFrailty(Protocol):
     def unknown_table(self, parameters: Parameters, row: Rows) -> LawTable:
         """The law of that part of one row's frailty which is not known."""
 
+    def unknown_law(self, parameters: Parameters, row: Rows) -> tuple[SharedLaw, Array]:
+        """The same as a law with its `ps`, to condition on more than D and A."""
+
 
 @record("shared-law")
 class FittedLaw:
@@ -246,3 +249,6 @@ class FittedLaw:
                 "Ask for frailty='cluster' or 'none'."
             )
         return self.table(parameters)
+
+    def unknown_law(self, parameters: Parameters, row: Rows) -> tuple[SharedLaw, Array]:
+        return self.law, self.law.stacked(parameters)

@@ -12,7 +12,7 @@ from frailtyzoo._jit import Array
 from frailtyzoo._quantities import Parameters
 from frailtyzoo.data._design import Rows
 from frailtyzoo.results._asking import note_follow_up, read_rows, read_times, subjects_of, times_by_row
-from frailtyzoo.results._curves import GRID_DRAWS, Subjects, by_chunks, curves, from_starts, time_grid
+from frailtyzoo.results._curves import GRID_DRAWS, Subjects, by_chunks, curves, from_starts, met_between, time_grid
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results._summary import summarised, tidy
 
@@ -122,7 +122,12 @@ def expected_events(
 
     def count(parameters: Parameters, one: Subjects) -> Array:
         multipliers = np.ones((1, len(scores), 1))
-        if frailty != "none" and any(codes[0] < 0 for codes in one.rows.clusters):
+        unknown = frailty != "none" and any(codes[0] < 0 for codes in one.rows.clusters)
+        if unknown and one.exposed[0] < one.since[0]:
+            # Under left truncation, the mean frailty of those who reach their entry.
+            met = met_between(state, parameters, one.rows, one.exposed, one.since)[:, :, None]
+            multipliers = multipliers * state.frailty.moments(parameters, one.rows, np.zeros(1), met)[1]
+        elif unknown:
             law = state.frailty.unknown_table(parameters, one.rows)
             multipliers = np.exp(law.log_quantiles(special.ndtr(scores)))[:, :, None]
         if on_gaps:

@@ -110,7 +110,7 @@ def subjects_of(
     else:
         note_follow_up(state, rows.stratum, np.minimum(earliest, times.min()), np.maximum(since, times.max()))
     as_studied = entry is None and follow.cuts is not None and frailty != "none"
-    return Subjects(rows, frailty, since, follow.law_holds_at(earliest), as_studied)
+    return Subjects(rows, frailty, since, follow.law_holds_at(earliest, rows.stratum), as_studied)
 
 
 def with_history(state: FitState, subjects: Subjects, new: Any, history: Any) -> Subjects:

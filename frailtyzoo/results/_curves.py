@@ -1,7 +1,8 @@
 """The one way from a fit's draws to curves: where they start, and how the frailty is integrated out.
 
 With H the cumulative hazard at a frailty of one and L the law's Laplace transform, a subject for whom the law
-holds at time e, and who is alive at g, survives to t with probability L(H(t) - H(e)) / L(H(g) - H(e)).
+holds at time e, and who is alive at g, survives to t with probability L(H(t) - H(e)) / L(H(g) - H(e)). That time is
+the subject's entry, or under left truncation the hazard's beginning.
 """
 
 import dataclasses
@@ -10,11 +11,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from frailtyzoo._errors import DataError
 from frailtyzoo._jit import Array
 from frailtyzoo._quantities import Parameters, count_draws
 from frailtyzoo._resources import require_memory
 from frailtyzoo.data._design import Rows
+from frailtyzoo.data._individuals import individuals_of
 from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.laws._clusters import Clusters, Intervals
 from frailtyzoo.laws._effects import known_log_frailty
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results._summary import summarised
@@ -106,7 +110,8 @@ def time_grid(state: FitState, begin: float, end: float, size: int = 200) -> Arr
 
 def _earliest(state: FitState, rows: Rows) -> Array:
     """(row, 1): where each row's fitted hazard begins."""
-    return state.follow.first_entry[rows.stratum, None] * (not state.hazard.parametric)
+    first_entry = state.follow.first_entry[rows.stratum] * (not state.hazard.parametric)
+    return state.follow.law_holds_at(first_entry, rows.stratum)[:, None]
 
 
 def conditional(state: FitState, parameters: Parameters, rows: Rows, times: Array) -> tuple[Array, Array]:
@@ -151,6 +156,23 @@ def met_between(state: FitState, parameters: Parameters, rows: Rows, start: Arra
     return np.concatenate(pieces, axis=1)
 
 
+def met_within_intervals(state: FitState, parameters: Parameters, rows: Rows, data: SurvivalData) -> Array:
+    """(draw, row): the same over the interval that holds a row's event, and zero if there is none."""
+    met = np.zeros((count_draws(parameters), len(data)))
+    if len(own := np.flatnonzero(data.intervals)):
+        met[:, own] = met_between(state, parameters, rows.take(own), data.lower[own], data.stop[own])
+    return met
+
+
+def met_before_entry(state: FitState, parameters: Parameters, rows: Rows, entry: Array) -> Array:
+    """(draw, row): the same from the time at which the frailty has its law. It is zero without left truncation."""
+    met = np.zeros((count_draws(parameters), len(rows)))
+    since = state.follow.law_holds_at(entry, rows.stratum)
+    if len(own := np.flatnonzero(since < entry)):
+        met[:, own] = met_between(state, parameters, rows.take(own), since[own], entry[own])
+    return met
+
+
 def over_frailty(
     state: FitState, parameters: Parameters, rows: Rows, ahead: Array, events: Array, met: Array
 ) -> tuple[Array, Array]:
@@ -162,6 +184,38 @@ def over_frailty(
     if events.any() or met.any():
         log_survival -= state.frailty.moments(parameters, rows, events, met)[0]
     return np.where(ahead > 0, np.maximum(-log_survival, 0.0), 0.0), mean
+
+
+def _given_history(
+    state: FitState, parameters: Parameters, rows: Rows, ahead: Array, met: Array, past: SurvivalData
+) -> tuple[Array, Array]:
+    """`over_frailty`, when the frailty is shared with the rows `past`."""
+    seen = met_between(state, parameters, past.rows, past.start, past.lower) @ past.weight
+    if state.left_truncation:
+        first = individuals_of(past, state.follow.own_history).first
+        seen += met_before_entry(state, parameters, past.rows.take(first), past.start[first]) @ past.weight[first]
+    met = met + seen[:, None, None]
+    events = past.weight @ (past.event * ~past.intervals)
+    if not past.intervals.any():
+        return over_frailty(state, parameters, rows, ahead, np.full(len(rows), events), met)
+
+    # Each row and time is a cluster with the history's intervals.
+    sums = np.concatenate([met, met + ahead], axis=2).clip(max=1e100)
+    count = sums[0].size
+    within = met_within_intervals(state, parameters, past.rows, past)[:, past.intervals]
+    weights = np.tile(past.weight[past.intervals], count)
+    ends = np.arange(count + 1) * within.shape[1]
+    value, mean = np.empty((2, *sums.shape))
+    law, ps = state.frailty.unknown_law(parameters, rows.take(slice(1)))
+    if not law.has_density:
+        raise DataError(f"The {law} has no density in closed form, so history cannot have events in intervals.")
+    for draw, p in enumerate(ps):
+        intervals = Intervals(np.tile(within[draw], count), weights, ends)
+        with np.errstate(all="ignore"):
+            found = law.integrate(p, Clusters(np.full((1, count), events), sums[draw].reshape(1, -1), None, intervals))
+        value[draw] = found.value.reshape(len(rows), -1)
+        mean[draw] = -found.by_sums.reshape(len(rows), -1)
+    return np.maximum(value[:, :, :1] - value[:, :, 1:], 0.0), mean[:, :, 1:]
 
 
 def _as_studied(
@@ -206,12 +260,11 @@ def hazards(state: FitState, parameters: Parameters, subjects: Subjects, times: 
         ahead = np.maximum(total[:, :, 1:] - total[:, :, :1], 0.0)
         mean = factor[:, :, 1:]
     else:
-        events = np.zeros(len(rows))
         met = np.maximum(at_since - at_starts[:, :, :1], 0.0)
-        if (past := subjects.history) is not None:
-            events += past.event.sum()
-            met += met_between(state, parameters, past.rows, past.start, past.stop).sum(axis=1)[:, None, None]
-        ahead, mean = over_frailty(state, parameters, rows, ahead, events, met)
+        if subjects.history is None:
+            ahead, mean = over_frailty(state, parameters, rows, ahead, np.zeros(len(rows)), met)
+        else:
+            ahead, mean = _given_history(state, parameters, rows, ahead, met, subjects.history)
     with np.errstate(divide="ignore"):
         return log_hazard + np.log(mean), ahead
 

@@ -9,6 +9,7 @@ from frailtyzoo._jit import Array
 from frailtyzoo._records import record
 from frailtyzoo.data._individuals import Individuals, clusters_are_individuals, individuals_of, population_of
 from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.data._weights import quantiles, rows_are_counted_units
 
 _CELLS = 32
 _ENTRIES = 4
@@ -38,6 +39,11 @@ class FollowUp:
     digest, unit_order
         A hash of the outcomes of the independent clusters, and an order of those that ignores their labels.
         The digest is empty where this record was inferred from an older file.
+    unit_counts
+        Only where rows are the independent units and have whole weights: how many units each stands for.
+    law_times
+        Only under left truncation. By stratum, the time at which the whole population has the frailty's law; inf if
+        nobody is lost to the stratum's event before entry.
     """
 
     first_entry: Array
@@ -51,16 +57,15 @@ class FollowUp:
     digest: str = ""
     unit_order: Array | None = None
     delayed: bool = False
+    unit_counts: Array | None = None
+    law_times: Array | None = None
 
-    def law_holds_at(self, entry: Array) -> Array:
-        """The time at which the frailty of those who enter at `entry` has the fitted law.
-
-        The likelihood takes no account of survival to entry, so it is the entry itself.
-        """
-        return entry
+    def law_holds_at(self, entry: Array, stratum: Array) -> Array:
+        """The time at which the frailty of those who enter at `entry` has the fitted law."""
+        return entry if self.law_times is None else np.minimum(entry, self.law_times[stratum])
 
 
-def follow_up_of(data: SurvivalData) -> FollowUp:
+def follow_up_of(data: SurvivalData, law_times: Array | None = None) -> FollowUp:
     stratum = data.rows.stratum
     first_entry = np.full(len(data.design.strata), data.start.max())
     last_exit = np.zeros(len(data.design.strata))
@@ -71,7 +76,7 @@ def follow_up_of(data: SurvivalData) -> FollowUp:
     first, weights = population_of(data, individuals)
     cuts = entries = None
     staggered = (data.start[first] > first_entry[stratum[first]]).any()
-    if staggered and data.design.groupings and data.design.clock != "gap":
+    if staggered and data.design.groupings and data.design.clock != "gap" and law_times is None:
         cuts, entries = _entry_tables(data, individuals)
 
     numbers = {
@@ -92,6 +97,8 @@ def follow_up_of(data: SurvivalData) -> FollowUp:
         digest=hashlib.sha256(np.sort(marks).astype("<u8").tobytes()).hexdigest(),
         unit_order=np.argsort(marks, kind="stable").astype(np.int32),
         delayed=bool(data.start[first].any()),
+        unit_counts=data.weight if rows_are_counted_units(data) else None,
+        law_times=law_times,
     )
 
 
@@ -106,24 +113,31 @@ def _entry_tables(data: SurvivalData, individuals: Individuals) -> tuple[Array, 
         own = group & before_first_event
         own = own if data.event[own].any() else before_first_event
         start = data.start[own]
-        stop = data.stop[own]
-        times = np.quantile(stop[data.event[own] == 1], np.linspace(0, 1, 2 * _CELLS + 1), method="inverted_cdf")
+        stop = data.midpoints[own]
+        weight = data.weight[own]
+        died = data.event[own] == 1
+        times = quantiles(stop[died], weight[died], np.linspace(0, 1, 2 * _CELLS + 1), "inverted_cdf")
         cuts[table] = [start.min(), *times[2::2]]
         for cell, middle in enumerate(times[1::2]):
             at_risk = ((start < middle) | (start == 0)) & (middle <= stop)
-            entries[table, cell] = np.quantile(entry[own][at_risk], (np.arange(_ENTRIES) + 0.5) / _ENTRIES)
+            entries[table, cell] = quantiles(
+                entry[own][at_risk], weight[at_risk], (np.arange(_ENTRIES) + 0.5) / _ENTRIES
+            )
     return cuts, entries
 
 
 def _marks(data: SurvivalData) -> Array:
-    """A hash of each independent cluster's outcomes. It is a sum in which the cut of a split row cancels."""
+    """A hash of each independent cluster's outcomes. It is a sum in which the cut of a split row cancels, and a
+    whole weight repeats its row."""
 
     def hashed(times: Array) -> Array:
         # Single precision forgives rounding.
         return pd.util.hash_array((times + 0.0).astype(np.float32).view(np.uint32).astype(np.uint64))
 
-    at_risk = hashed(data.stop) - hashed(data.start)
+    at_risk = hashed(data.lower) - hashed(data.start)
+    intervals = pd.util.hash_array(hashed(data.lower) + np.uint64(2)) * data.intervals
+    repeats = np.where(data.weight == np.round(data.weight), data.weight.astype(np.uint64), hashed(data.weight) | 1)
     events = pd.util.hash_array(hashed(data.stop) + np.uint64(1)) * (data.event == 1)
     marks = np.zeros(data.units.max() + 1, dtype=np.uint64)
-    np.add.at(marks, data.units, at_risk + events)
+    np.add.at(marks, data.units, repeats * (at_risk + intervals + events))
     return marks

@@ -8,9 +8,12 @@ from frailtyzoo._errors import check_choice
 from frailtyzoo._jit import Array
 from frailtyzoo.data._columns import Table, as_frame, is_text
 from frailtyzoo.data._individuals import individuals_of
+from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.results._asking import observed_data, read_rows, read_times, subjects_of, times_by_row, typical_rows
+from frailtyzoo.results._checks import hazards_met
 from frailtyzoo.results._curves import GRID_DRAWS, summarised_curves
-from frailtyzoo.results._replicates import nelson_aalen
+from frailtyzoo.results._nonparametric import nelson_aalen, turnbull
+from frailtyzoo.results._report import curve_name
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results._terms import axis_name, find_term
 
@@ -287,7 +290,7 @@ def plot_check(
     random_seed: Any = None,
     ax: Any = None,
 ) -> Any:
-    """`check_survival`: each Kaplan-Meier curve, as steps, over the band that the fit predicts for it."""
+    """`check_survival`: each Kaplan-Meier or Turnbull curve, as steps, over the band that the fit predicts for it."""
     table = fit.check_survival(by, draws=draws, prob=prob, data=data, random_seed=random_seed)
     ax = _axes(ax)
     for name, own in table.groupby("group", sort=False):
@@ -301,25 +304,36 @@ def plot_check(
             label=_text(f"{by} = {name}" if isinstance(by, str) else name),
         )
     ax.set(xlim=(fit._state.follow.first_entry.min(), None), ylim=(0, 1))
-    return _finish(ax, "time", "Kaplan-Meier (steps) and the fit (band)")
+    return _finish(ax, "time", f"{curve_name(fit._state)} (steps) and the fit (band)")
+
+
+def _cox_snell_hazard(state: FitState, data: SurvivalData) -> tuple[Array, Array]:
+    """The residuals' own cumulative hazard: Nelson and Aalen's, or with intervals Turnbull's."""
+    # The pieces of a split row make one spell, which ends at an event or with the individual's follow-up.
+    individuals = individuals_of(data)
+    spell = np.unique(individuals.code + len(data) * individuals.before(data.event), return_inverse=True)[1]
+    survived, within, event = (np.bincount(spell, own) for own in (*hazards_met(state, data, "marginal"), data.event))
+    weight = np.bincount(spell, data.weight) / np.bincount(spell)
+    if not within.any():
+        values, shares = nelson_aalen(0 * survived, survived, event, weight)
+        return values, np.cumsum(shares)
+    values = np.unique((survived + within)[event == 1])
+    survival = turnbull(0 * survived, survived, survived + within, event, weight, values)
+    return values[survival > 0], -np.log(survival[survival > 0])
 
 
 def plot_residuals(
     fit: "Fit", kind: str = "cox_snell", against: str | None = None, *, data: Any = None, ax: Any = None
 ) -> Any:
     """Cox-Snell residuals against their own cumulative hazard; others against a column or the row's position."""
-    residuals = fit.residuals(kind, data=data).to_numpy()
     observed = observed_data(fit, data)
-    ax = _axes(ax)
     if kind == "cox_snell" and against is None:
-        # The pieces of a split row make one spell, which ends at an event or with the individual's follow-up.
-        individuals = individuals_of(observed)
-        spell = np.unique(individuals.code + len(observed) * individuals.before(observed.event), return_inverse=True)[1]
-        sums = np.bincount(spell, residuals)
-        values, shares = nelson_aalen(np.zeros(len(sums)), sums, np.bincount(spell, observed.event))
-        ax.step(values, np.cumsum(shares), where="post")
+        ax = _axes(ax)
+        ax.step(*_cox_snell_hazard(fit._state, observed), where="post")
         ax.axline((0, 0), slope=1, color="grey", linewidth=0.8)
         return _finish(ax, "Cox-Snell residual", "its cumulative hazard")
+    residuals = fit.residuals(kind, data=data).to_numpy()
+    ax = _axes(ax)
     x = np.arange(len(residuals)) if against is None else Table(observed.frame)[against]
     ax.scatter([_text(value) for value in x] if is_text(x) else x, residuals, s=10, alpha=0.5, linewidths=0)
     ax.axhline(0, color="grey", linewidth=0.8)

@@ -10,7 +10,8 @@ from scipy import integrate
 from frailtyzoo._errors import DataError, check_choice, warn
 from frailtyzoo._jit import Array
 from frailtyzoo._quantities import Parameters, count_draws
-from frailtyzoo.data._columns import as_frame
+from frailtyzoo.data._columns import Table, as_frame, rows
+from frailtyzoo.data._follow_up import read_weights
 from frailtyzoo.data._formula import columns_of, parse_formula
 from frailtyzoo.data._individuals import individuals_of, population_of
 from frailtyzoo.data._survival import read_like
@@ -23,6 +24,17 @@ if TYPE_CHECKING:
     from frailtyzoo.results._fit import Fit
 
 
+def _shares(source: str | None, table: Table) -> Array:
+    """Of each row in a population: by the fit's case weights, if it has their columns."""
+    weighted = source is not None and len(table) and all(name in table for name in columns_of(source))
+    weights = read_weights(source if weighted else None, table)
+    if (lacking := np.isnan(weights)).any():
+        raise DataError(
+            f"The weight is missing in {rows(table.index, lacking)} of population. Fill it in or remove those."
+        )
+    return weights / (weights.sum() or 1.0)
+
+
 def _members(fit: "Fit", population: Any, values: Mapping[str, Any]) -> tuple[pd.DataFrame, Array]:
     """One row for each individual, with the covariates that it entered with, and its weight."""
     design = fit._state.design
@@ -32,7 +44,7 @@ def _members(fit: "Fit", population: Any, values: Mapping[str, Any]) -> tuple[pd
         response = list(columns_of(*parse_formula(design.formula).outcome_sources))
         has_outcomes = all(name in frame for name in response) and frame[response].notna().all(axis=None)
         if not (has_outcomes and len(frame) and (design.subject or has_start_times(fit._state))):
-            return frame, np.full(len(frame), 1 / max(len(frame), 1))
+            return frame, _shares(design.weights, Table(frame, "population"))
         absent = {name: value for name, value in values.items() if name not in frame}
         data = read_like(design, frame.assign(**absent), "population", clusters=False)
     if data is None:
@@ -57,8 +69,8 @@ def _population(
     for name in values or {}:
         check_choice("A column to set", name, columns_of(*sources))
     frame, weights = _members(fit, population, values or {})
-    rows = read_rows(fit._state, frame.assign(**(values or {})), frailty, "population")
-    subjects, inverse = subjects_of(fit._state, rows, frailty, times, entry).distinct()
+    coded = read_rows(fit._state, frame.assign(**(values or {})), frailty, "population")
+    subjects, inverse = subjects_of(fit._state, coded, frailty, times, entry).distinct()
     return subjects, np.bincount(inverse, weights)
 
 
@@ -98,8 +110,9 @@ def standardize(
 ) -> pd.DataFrame:
     """The curve of a population, by default the fitted subjects, with some columns set to `values` for all.
 
-    A subject with several rows counts once, with the covariates of its first. `kind` is one of `predict`'s, or
-    "restricted_mean" up to each time. `entry` is as in `predict`.
+    A subject with several rows counts once, with the covariates and the case weight of its first. A `population` is
+    weighted if it has the column of the fit's weights. `kind` is one of `predict`'s, or "restricted_mean" up to each
+    time. `entry` is as in `predict`.
     """
     check_choice("kind", kind, (*KINDS, "restricted_mean"))
     state = fit._state

@@ -1,5 +1,6 @@
 """New outcomes for the fitted rows, under the observed censoring."""
 
+import dataclasses
 import itertools
 from dataclasses import dataclass
 
@@ -9,29 +10,41 @@ from frailtyzoo._errors import warn
 from frailtyzoo._jit import Array
 from frailtyzoo.data._individuals import Individuals
 from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.results._nonparametric import nelson_aalen
+from frailtyzoo.results._recording import Recording
+
+# Beyond so many, a simulated row stands for several of those that whole weights count.
+_MOST_COPIES = 50_000
 
 
 @dataclass(frozen=True)
 class Replicate:
-    """Spells on the model's clock, each with the observed row whose covariates it has."""
+    """Spells on the model's clock, each with the observed row whose covariates it has. `SurvivalData` explains them."""
 
     row: Array
     start: Array
+    lower: Array
     stop: Array
     event: Array
     origin: Array
+    weight: Array
+
+    @classmethod
+    def observed(cls, data: SurvivalData) -> "Replicate":
+        return cls(np.arange(len(data)), data.start, data.lower, data.stop, data.event, data.origin, data.weight)
 
 
-def nelson_aalen(start: Array, stop: Array, event: Array) -> tuple[Array, Array]:
-    """The distinct event times, and the share of those at risk who have the event at each."""
-    times, deaths = np.unique(stop[event == 1], return_counts=True)
-    entered = np.searchsorted(np.sort(np.where(start > 0, start, -1.0)), times)
-    return times, deaths / (entered - np.searchsorted(np.sort(stop), times))
-
-
-def kaplan_meier(start: Array, stop: Array, event: Array, at: Array) -> Array:
-    times, shares = nelson_aalen(start, stop, event)
-    return np.append(1.0, np.cumprod(1 - shares))[np.searchsorted(times, at, side="right")]
+def copies(data: SurvivalData, individuals: Individuals) -> tuple[Array, SurvivalData, Individuals]:
+    """Whole weights as repeated individuals, each to get its own outcome. First comes the row that each row repeats."""
+    count = data.weight[individuals.first][np.unique(individuals.code, return_inverse=True)[1]]
+    if not data.weighted or (count != np.round(data.weight)).any():
+        return np.arange(len(data)), data, individuals
+    count = np.ceil(count * min(_MOST_COPIES / count.sum(), 1.0)).astype(np.int64)
+    source = np.repeat(np.arange(len(data)), count)
+    turn = np.arange(len(source)) - (np.cumsum(count) - count)[source]
+    code = np.unique(individuals.code[source] * count.max() + turn, return_inverse=True)[1]
+    repeated = dataclasses.replace(data.take(source), weight=(data.weight / count)[source])
+    return source, repeated, Individuals(code, np.lexsort((repeated.stop + repeated.origin, code)))
 
 
 def _next_event(grid: Array, cumulative: Array, curve: Array, since: Array, rng: np.random.Generator) -> Array:
@@ -54,25 +67,29 @@ def _next_event(grid: Array, cumulative: Array, curve: Array, since: Array, rng:
     return np.where(high >= target, np.maximum(time, since * (1 + 1e-7) + 1e-12 * grid[1]), np.inf)
 
 
-def _censoring(entry: Array, leaving: Array, event: Array, rng: np.random.Generator) -> Array:
+def _censoring(data: SurvivalData, individuals: Individuals, rng: np.random.Generator) -> Array:
     """Each individual's censoring time. One who had the event gets it from the censoring law beyond that event.
 
     After delayed entry, that law is on the time since entry if the observed censoring is more alike there.
     """
-    censored = event == 0
+    last = individuals.last
+    entry = (data.start + data.origin)[individuals.first]
+    leaving = (data.stop + data.origin)[last]
+    censored = data.event[last] == 0
     by_duration = censored.sum() > 1 and (leaving - entry)[censored].std() < leaving[censored].std()
     zero = entry * by_duration
-    ends = leaving - zero
-    times, shares = nelson_aalen(entry - zero, ends, 1 - event)
+    ends = (data.midpoints + data.origin)[last] - zero
+    times, shares = nelson_aalen(entry - zero, ends, 1 - data.event[last], data.weight[last])
     uncensored = np.append(0.0, np.cumsum(-np.log1p(-np.minimum(shares, 1 - 1e-12))))
     target = uncensored[np.searchsorted(times, ends)] + rng.exponential(size=len(ends))
-    later = zero + np.append(times, ends.max())[np.searchsorted(uncensored[1:], target)]
+    later = zero + np.append(times, (leaving - zero).max())[np.searchsorted(uncensored[1:], target)]
     return np.where(censored, leaving, np.clip(later, leaving, leaving.max()))
 
 
 def replicate(
     data: SurvivalData,
     individuals: Individuals,
+    recording: Recording,
     grid: Array,
     cumulative: Array,
     restarts: bool,
@@ -91,8 +108,8 @@ def replicate(
     following[individuals.order[:-1]] = individuals.order[1:]
     following[last] = -1
     recurrent = restarts or data.event[following >= 0].any()
-    if not recurrent:
-        closes[last] = _censoring(opens[row], closes[last], data.event[last], rng)
+    if not recurrent and not recording.one_visit:
+        closes[last] = _censoring(data, individuals, rng)
 
     now = opens[row]
     origin = data.origin[row]
@@ -109,9 +126,15 @@ def replicate(
             break
         time = origin + _next_event(grid, cumulative, row, now - origin, rng)
         event = time < closes[row]
-        pieces.append((row, now - origin, np.where(event, time, closes[row]) - origin, event * 1.0, origin))
-        after = np.where(event, row if recurrent else -1, following[row])
-        now = np.where(event, time, opens[after])
+        lower = closes[row]
+        stop = closes[row]
+        lower[event], stop[event] = recording.bounds(row[event], time[event], stop[event], rng)
+        # Rounding up must not reach into the next row.
+        stop = np.where(following[row] >= 0, np.minimum(stop, closes[row]), stop)
+        pieces.append((row, now - origin, np.maximum(lower, now) - origin, stop - origin, event * 1.0, origin))
+        stays = event & (stop < closes[row] * (1 - 1e-9))
+        after = np.where(event & (not recurrent), -1, np.where(stays, row, following[row]))
+        now = np.where(stays, stop, opens[after])
         if restarts:
             # After a break that followed an observed event, the clock restarts as it did in the data.
             resumed = (data.start[after] == 0) & (opens[after] > closes[row] * (1 + 1e-7))
@@ -121,5 +144,6 @@ def replicate(
         now = now[going]
         origin = origin[going]
     columns = [np.concatenate(column) for column in zip(*pieces, strict=True)]
-    in_order = np.lexsort((columns[1] + columns[4], columns[0]))
-    return Replicate(*(column[in_order] for column in columns))
+    in_order = np.lexsort((columns[1] + columns[5], columns[0]))
+    row, start, lower, stop, event, origin = (column[in_order] for column in columns)
+    return Replicate(row, start, lower, stop, event, origin, data.weight[row])

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from frailtyzoo.data._formula import parse_formula
 from frailtyzoo.results._state import FitState
 
 if TYPE_CHECKING:
@@ -28,6 +29,11 @@ figure { margin: 0; } img { width: 100%; } figcaption { color: #4b5560; font-siz
 
 def number(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}" if abs(value) >= 1 else f"{value:.3g}"
+
+
+def curve_name(state: FitState) -> str:
+    """Of the survival curve that assumes no model."""
+    return "Turnbull's curve" if parse_formula(state.design.formula).has_intervals else "Kaplan-Meier"
 
 
 def table_html(frame: pd.DataFrame) -> str:
@@ -70,7 +76,9 @@ def report_html(fit: "Fit", state: FitState, heading: str, has_data: bool) -> st
     if any(item.prior is not None for item in state.quantities):
         plots["The frailty variance before and after the data."] = lambda ax: fit.plot_prior_posterior(ax=ax)
     if has_data:
-        plots["Kaplan-Meier should keep inside the band."] = lambda ax: fit.plot_check(draws=100, random_seed=0, ax=ax)
+        plots[f"{curve_name(state)} should keep inside the band."] = lambda ax: fit.plot_check(
+            draws=100, random_seed=0, ax=ax
+        )
         plots["Cox-Snell residuals should follow the line."] = lambda ax: fit.plot_residuals(ax=ax)
     figures = "".join(_figure(caption, draw) for caption, draw in plots.items())
     return (
