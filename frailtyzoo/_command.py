@@ -43,6 +43,8 @@ _FLAGS: dict[str, dict[str, tuple[Any, str]]] = {
         "structure": (str, "bivariate: constant, scaled or shared"),
         "discretization": (float, "bivariate: pieces for each event"),
         "subject": (str, "the column that identifies a subject"),
+        "weights": (str, "the column of case weights"),
+        "left_truncation": (bool, "condition the clusters on survival to their entry"),
         "missing": (str, "drop or raise"),
     },
     "method": {
@@ -96,11 +98,15 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _keywords(options: argparse.Namespace, group: str, function: Callable[..., Any], owner: str) -> dict[str, Any]:
+    valid = list(inspect.signature(function).parameters)
+    if "options" in valid:
+        # A recipe passes these on to the general model.
+        valid += ["weights", "left_truncation", "subject", "missing"]
     keywords = {}
     for name in _FLAGS[group]:
         if (value := getattr(options, name)) is not None:
             keyword = "method" if name == "algorithm" else name
-            if keyword not in inspect.signature(function).parameters:
+            if keyword not in valid:
                 raise ValueError(f"--{name.replace('_', '-')} does not apply to {owner}.")
             keywords[keyword] = value
     return keywords
@@ -124,7 +130,7 @@ def _table(options: argparse.Namespace) -> pd.DataFrame:
     frame, lines = read_numbered(options.file, **_keywords(options, "file", read_numbered, "files"))
     if lines is not None:
         # A formula can use a named index as a column, and the file's line is not the line of therapy.
-        names = f"{options.formula} {options.subject} {options.process}"
+        names = f"{options.formula} {options.subject} {options.process} {options.weights}"
         clash = "line" not in frame and re.search(r"\bline\b", names, re.IGNORECASE)
         return frame.set_axis(pd.Index(lines, name=None if clash else "line"))
     if any(frame.index.names):
@@ -163,7 +169,8 @@ def _printable(text: str) -> str:
 def _with_flags(message: str) -> str:
     """What is a keyword in Python is a flag here."""
     message = message.replace("dayfirst=True or False", "--dayfirst or --no-dayfirst")
-    keywords = "|".join([*_FLAGS["file"], "missing", "subject", "process"])
+    message = message.replace("left_truncation=True", "--left-truncation")
+    keywords = "|".join([*_FLAGS["file"], "missing", "subject", "process", "weights"])
     message = re.sub(rf"\b({keywords})=", lambda name: f"--{name[1].replace('_', '-')} ", message)
     return re.sub(r"(--[a-z-]+) ([.,])(?= |$)", r"\1\2", message)
 

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,7 @@ from frailtyzoo.data._identify import (
     note_separation,
 )
 from frailtyzoo.data._processes import idle_rows, split_by_process, terms_by_process
+from frailtyzoo.data._weights import Method, are_counts, quantiles
 
 
 @dataclass(frozen=True)
@@ -100,24 +101,15 @@ class SurvivalData:
     def event_count(self) -> float:
         return float(self.event @ self.weight)
 
-    def event_quantiles(
-        self, shares: Any, method: Literal["linear", "higher", "nearest", "inverted_cdf"] = "linear"
-    ) -> Array:
+    def event_quantiles(self, shares: Any, method: Method = "linear") -> Array:
         """NumPy's quantiles of the event times, as if each row were repeated by its weight."""
-        if not self.weighted:
-            return np.quantile(self.event_times, shares, method=method)
-        repeats = np.cumsum(self.event_weights / min(self.event_weights.min(), 1.0))
+        return quantiles(self.event_times, self.event_weights, shares, method)
 
-        def ranked(rank: Array) -> Array:
-            return self.event_times[np.searchsorted(repeats, rank, side="right").clip(0, len(repeats) - 1)]
-
-        if method == "inverted_cdf":
-            return ranked(np.ceil(np.asarray(shares) * repeats[-1]) - 1)
-        rank = np.asarray(shares) * (repeats[-1] - 1)
-        if method != "linear":
-            return ranked(np.ceil(rank) if method == "higher" else np.round(rank))
-        below = ranked(np.floor(rank))
-        return below + (ranked(np.ceil(rank)) - below) * (rank - np.floor(rank))
+    @property
+    def rows_are_counted_units(self) -> bool:
+        """Whether a weight counts independent subjects, because nothing ties a row's copies together."""
+        tied = self.rows.clusters or self.robust is not None or self.subject is not None
+        return self.weighted and not tied and are_counts(self.weight)
 
     @cached_property
     def information(self) -> Array:

@@ -1,25 +1,16 @@
 """Case weights: a row of weight 2 counts as two rows."""
 
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from frailtyzoo._jit import Array
-
-if TYPE_CHECKING:
-    from frailtyzoo.data._survival import SurvivalData
 
 Method = Literal["linear", "higher", "nearest", "inverted_cdf"]
 
 
 def are_counts(weight: Array) -> bool:
     return bool((weight == np.round(weight)).all())
-
-
-def rows_are_counted_units(data: "SurvivalData") -> bool:
-    """Whether a weight counts independent subjects, because nothing ties a row's copies together."""
-    tied = data.rows.clusters or data.robust is not None or data.subject is not None
-    return data.weighted and not tied and are_counts(data.weight)
 
 
 def quantiles(values: Array, weight: Array, shares: Any, method: Method = "linear") -> Array:

@@ -18,7 +18,6 @@ from frailtyzoo._progress import progress
 from frailtyzoo._resources import available_cores
 from frailtyzoo._workers import Watch, side_by_side
 from frailtyzoo.data._survival import SurvivalData
-from frailtyzoo.data._weights import rows_are_counted_units
 
 _MOST_TASKS = 100
 _WORKER_DIED = "a worker process died"
@@ -50,7 +49,7 @@ def independent_units(data: SurvivalData) -> Array:
 
 def resample(data: SurvivalData, units: Array, rng: np.random.Generator) -> SurvivalData:
     """A unit that is drawn twice becomes two units."""
-    if rows_are_counted_units(data):
+    if data.rows_are_counted_units:
         counts = rng.multinomial(int(data.weight.sum()), data.weight / data.weight.sum())
         return dataclasses.replace(data, weight=counts * 1.0).take(np.flatnonzero(counts))
     sizes = np.bincount(units)

@@ -189,7 +189,7 @@ class MarginalPoint:
         moves at once, which gives the whole matrix."""
         likelihood = self.likelihood
         if 0 < directions.shape[1] <= likelihood.slots.max():
-            return np.column_stack([self._channel_change(column) for column in directions.T])
+            return np.column_stack([self._channel_change(own) - self._channel_change(-own) for own in directions.T]) / 2
         entries = []
         for slot in range(likelihood.slots.max() + 1):
             moved = likelihood.slots == slot

@@ -6,6 +6,8 @@ import pandas as pd
 from frailtyzoo._errors import listing
 from frailtyzoo._jit import Array
 from frailtyzoo._quantities import Quantity
+from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.data._weights import are_counts
 from frailtyzoo.estimators._draws import variance_at_zero
 
 
@@ -27,6 +29,22 @@ def sampling_problems(diagnostics: pd.DataFrame, diverging: Array, chains: int, 
     elif (low := diagnostics["ess_bulk"] < 100).any():
         problems.append(f"There are under 100 effective draws of {listing(diagnostics.index[low], 4)}. Try more draws.")
     return problems
+
+
+def without_sandwich(data: SurvivalData) -> list[str]:
+    """Where an estimate would have sandwich errors, a posterior must say that it has none."""
+    notes = []
+    if data.robust is not None:
+        notes.append(
+            "A posterior has no sandwich errors, so cluster() does not widen its intervals. Use estimate(), or a "
+            "frailty for those clusters."
+        )
+    if not are_counts(data.weight):
+        notes.append(
+            f"The posterior takes the weights as counts, of {data.weight.sum():,.6g} rows in all, so its intervals "
+            "depend on their scale. For sampling weights use estimate(), which gives sandwich errors."
+        )
+    return notes
 
 
 def unlearnt_variances(quantities: tuple[Quantity, ...]) -> list[str]:

@@ -43,7 +43,7 @@ from frailtyzoo.laws._powers import Powers
 from frailtyzoo.likelihoods._parts import Parts
 from frailtyzoo.models._compatible import check_estimating, check_parts, check_sampling
 from frailtyzoo.models._description import as_html, as_text, entry_assumption
-from frailtyzoo.models._diagnosis import sampling_problems, unlearnt_variances
+from frailtyzoo.models._diagnosis import sampling_problems, unlearnt_variances, without_sandwich
 from frailtyzoo.models._estimation import Estimator, Request, Seed, estimated_rows, run_estimator, spawn
 from frailtyzoo.models._posterior import Posterior
 from frailtyzoo.models._traces import read_trace
@@ -54,6 +54,7 @@ from frailtyzoo.results._summary import diagnose
 from frailtyzoo.samplers._chains import ChainRecipe, run_chains
 from frailtyzoo.samplers._density import evaluate_draws
 from frailtyzoo.samplers._trapped import restart_trapped
+from frailtyzoo.terms._terms import processes_of
 
 
 class Model:
@@ -280,7 +281,7 @@ class Model:
         diagnostics = diagnose(quantities, chains)
         diverging = statistics.get("diverging", np.zeros(len(values["coef"]), dtype=bool))
         found.problems += problems + sampling_problems(diagnostics, diverging, chains, target_accept)
-        found.notes += unlearnt_variances(quantities)
+        found.notes += unlearnt_variances(quantities) + without_sandwich(self._data)
         return Fit(self._state(found, "posterior", quantities, chains, statistics), self._data, diagnostics)
 
     def sample_prior(self, draws: int = 500, *, random_seed: Seed = None) -> Fit:
@@ -366,6 +367,15 @@ class Model:
         absent = np.nan * next(iter(known.values()))
         return dataclasses.replace(item, prior=np.column_stack([known.get(name, absent) for name in item.names]))
 
+    def _law_times(self) -> Array | None:
+        """As `FollowUp` keeps them."""
+        if not self._parts.survived:
+            return None
+        times = np.full(len(self._data.design.strata), np.inf)
+        strata = self._data.rows.stratum[np.isin(processes_of(self._data), self._parts.survived)]
+        times[strata] = self._parts.hazard.begins(self._data)[strata]
+        return times
+
     def _state(
         self,
         found: Draws,
@@ -397,7 +407,7 @@ class Model:
             log_likelihood=found.log_likelihood,
             info=found.info | self._parts.hazard.likelihood_info(),
             warnings=(*data.notes, *found.notes, *found.problems),
-            follow_up=follow_up_of(data),
+            follow_up=follow_up_of(data, self._law_times()),
             left_truncation=bool(self._parts.survived),
             assumption=entry_assumption(self._parts, data),
             separable=self._parts.frailty.separable,

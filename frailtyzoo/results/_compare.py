@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from frailtyzoo._compat import inference_data, loo
 from frailtyzoo._jit import Array
@@ -116,8 +117,8 @@ def _by_aic(fits: Mapping[str, "Fit"]) -> pd.DataFrame:
             )
         if fit._state.follow.digest != fits[first]._state.follow.digest:
             raise ValueError(
-                f"{first!r} and {name!r} differ in their rows or unit of time, so their likelihoods cannot be "
-                "compared. Fit both to the rows that are complete for both."
+                f"{first!r} and {name!r} differ in their rows or unit of time, or in their intervals or weights, so "
+                "their likelihoods cannot be compared. Fit both to the rows that are complete for both."
             )
         degrees = info["degrees_of_freedom"]
         rows[name] = {"aic": info["aic"], "log_likelihood": degrees - info["aic"] / 2, "df": degrees}
@@ -126,31 +127,45 @@ def _by_aic(fits: Mapping[str, "Fit"]) -> pd.DataFrame:
     return table
 
 
+def _left_out(state: FitState) -> tuple[Array, float, int]:
+    """Each unit's log predictive density, the effective number of parameters, and how many Pareto k are high.
+
+    Where a row counts several independent subjects, one of those is left out, and its score is repeated.
+    """
+    assert state.log_likelihood is not None
+    counts = state.follow.unit_counts
+    each = state.log_likelihood if counts is None else state.log_likelihood / counts
+    scores, size, pareto_k = loo(inference_data(arviz_groups(dataclasses.replace(state, log_likelihood=each))))
+    if counts is not None:
+        size = float(counts @ (special.logsumexp(each, axis=0) - np.log(len(each)) - scores))
+    return scores, size, int(np.sum(pareto_k > 0.7))
+
+
 def _by_loo(fits: Mapping[str, "Fit"]) -> pd.DataFrame:
     first, *others = fits
     for name in others:
         if not _same_clusters(fits[first], fits[name]):
             raise ValueError(
-                f"{first!r} and {name!r} differ in their clusters, rows or unit of time, so their likelihoods cannot "
-                "be compared. Fit both to the rows that are complete for both, and give a model without frailty "
-                "the same clusters with subject=."
+                f"{first!r} and {name!r} differ in their clusters, rows or unit of time, or in their intervals or "
+                "weights, so their likelihoods cannot be compared. Fit both to the rows that are complete for both, "
+                "and give a model without frailty the same clusters with subject=."
             )
-    results = {name: loo(inference_data(arviz_groups(with_pointwise(fit)))) for name, fit in fits.items()}
+    results = {name: _left_out(with_pointwise(fit)) for name, fit in fits.items()}
     ordered = all(fit._state.follow.unit_order is not None for fit in fits.values())
-    scores = {
-        name: np.asarray(results[name][0])[fit._state.follow.unit_order if ordered else slice(None)]
-        for name, fit in fits.items()
-    }
-    best = max(scores.values(), key=np.sum)
+    orders = {name: fit._state.follow.unit_order if ordered else slice(None) for name, fit in fits.items()}
+    scores = {name: results[name][0][orders[name]] for name in fits}
+    counts = fits[first]._state.follow.unit_counts
+    counts = np.ones(len(scores[first])) if counts is None else counts[orders[first]]
+    best = max(scores.values(), key=counts.dot)
     rows = {
         name: {
-            "elpd_loo": scores[name].sum(),
-            "elpd_diff": (scores[name] - best).sum(),
-            "diff_se": np.sqrt(len(best) * np.var(scores[name] - best)),
+            "elpd_loo": counts @ scores[name],
+            "elpd_diff": counts @ (scores[name] - best),
+            "diff_se": np.sqrt(counts.sum() * np.cov(scores[name] - best, aweights=counts, ddof=0)),
             "p_loo": size,
-            "high_pareto_k": int(np.sum(pareto_k > 0.7)),
+            "high_pareto_k": high,
             "dic": fits[name].dic(),
         }
-        for name, (_, size, pareto_k) in results.items()
+        for name, (_, size, high) in results.items()
     }
     return pd.DataFrame.from_dict(rows, orient="index").sort_values("elpd_loo", ascending=False)

@@ -9,7 +9,7 @@ from frailtyzoo._jit import Array
 from frailtyzoo._records import record
 from frailtyzoo.data._individuals import Individuals, clusters_are_individuals, individuals_of, population_of
 from frailtyzoo.data._survival import SurvivalData
-from frailtyzoo.data._weights import quantiles, rows_are_counted_units
+from frailtyzoo.data._weights import quantiles
 
 _CELLS = 32
 _ENTRIES = 4
@@ -97,7 +97,7 @@ def follow_up_of(data: SurvivalData, law_times: Array | None = None) -> FollowUp
         digest=hashlib.sha256(np.sort(marks).astype("<u8").tobytes()).hexdigest(),
         unit_order=np.argsort(marks, kind="stable").astype(np.int32),
         delayed=bool(data.start[first].any()),
-        unit_counts=data.weight if rows_are_counted_units(data) else None,
+        unit_counts=data.weight if data.rows_are_counted_units else None,
         law_times=law_times,
     )
 

@@ -36,6 +36,18 @@ def curve_name(state: FitState) -> str:
     return "Turnbull's curve" if parse_formula(state.design.formula).has_intervals else "Kaplan-Meier"
 
 
+def assumptions(state: FitState) -> list[str]:
+    """What a reader of the summary must know, and cannot see in the formula."""
+    lines = []
+    if state.design.weights is not None:
+        lines.append(f"Rows are weighted by {state.design.weights.replace('`', '')}.")
+    if (groups := (state.info or {}).get("robust_clusters")) and state.method != "bootstrap":
+        lines.append(f"Errors are sandwich errors, from {groups:,} independent groups.")
+    if state.assumption:
+        lines.append(f"With delayed entry, {state.assumption}.")
+    return lines
+
+
 def table_html(frame: pd.DataFrame) -> str:
     return frame.to_html(escape=True, border=0, float_format=number, na_rep="", index_names=False)
 
@@ -88,7 +100,7 @@ def report_html(fit: "Fit", state: FitState, heading: str, has_data: bool) -> st
         """content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">"""
         f"<title>{escape(state.model)} report</title><style>{_STYLE}</style></head><body>"
         f"<h1>{escape(state.model)}</h1><p><code>{escape(fit.formula)}</code></p><p>{escape(heading)} Intervals "
-        "hold 95%.</p>"
+        f"hold 95%. {escape(' '.join(assumptions(state)))}</p>"
         f'{warnings_html(fit.warnings)}{"".join(sections)}<h2>Plots</h2><div class="plots">{figures}</div>'
         f"<h2>The model</h2><pre>{escape(state.description)}</pre></body></html>"
     )
