@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special, stats
 
-LOG_U = np.arange(-30, 6, 0.15)
+LOG_U = np.arange(-22, 5, 0.25)
 
 
 def log_mass(law, variance):
@@ -14,11 +14,11 @@ def log_mass(law, variance):
         density = stats.loggamma.logpdf(LOG_U, 1 / variance, loc=np.log(variance))
     else:
         density = stats.norm.logpdf(LOG_U, -np.log1p(variance) / 2, np.sqrt(np.log1p(variance)))
-    return density + np.log(0.15)
+    return density + np.log(0.25)
 
 
 def spells(cluster, x, start, stop, event):
-    return pd.DataFrame({"cluster": cluster, "x": x, "start": start, "stop": stop, "event": event * 1.0})
+    return np.broadcast_arrays(cluster, x, start, stop, event)
 
 
 def joint_spells(rows, gap=False):
@@ -58,12 +58,11 @@ class Twin:
         return np.exp(self.powers[k] * LOG_U)
 
     def value(self, by_transition, truncated):
-        count = by_transition[0]["cluster"].max() + 1
+        count = by_transition[0][0].max() + 1
         given = np.tile(log_mass(self.law, self.variance), (count, 1))
         seen = given.copy()
         total = 0.0
-        for k, own in enumerate(by_transition):
-            cluster, x, start, stop, event = (own[name].to_numpy() for name in own)
+        for k, (cluster, x, start, stop, event) in enumerate(by_transition):
             total += event @ np.log(self.cumulative(k, x, stop) * self.shapes[k] / stop)
             met = np.bincount(cluster, self.cumulative(k, x, stop) - self.cumulative(k, x, start), count)
             given += np.outer(np.bincount(cluster, event, count), self.powers[k] * LOG_U)

@@ -38,7 +38,7 @@ class Powers:
     @property
     def coordinates(self) -> Coordinates:
         """Without frailty the data say nothing of a power, so a faint ridge holds it."""
-        return Coordinates(np.full(len(self._free), 0.5), np.full(len(self._free), 1e-2))
+        return Coordinates(np.full(len(self._free), 0.5), np.full(len(self._free), 1e-3))
 
     def natural(self, xs: Array) -> Array:
         powers = np.tile(self.values, (len(xs), 1))
