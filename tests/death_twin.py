@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from scipy import optimize, special, stats
 
 LOG_U = np.arange(-22, 5, 0.25)

@@ -13,7 +13,8 @@ from scipy import special, stats
 
 from frailtyzoo._errors import warn
 from frailtyzoo._jit import Array
-from frailtyzoo.laws._table import TAIL, LawTable
+from frailtyzoo.laws._law import LEAST_VARIANCE, SharedLaw
+from frailtyzoo.laws._table import TAIL, LawTable, even_grid
 
 # Gauss-Hermite points on each axis, by the number of axes. More axes take Sobol's points.
 _PER_AXIS = {1: 21, 2: 11, 3: 9}
@@ -51,8 +52,10 @@ class Known:
 class Shared:
     """y_k = α_k log U. The points are quantiles at even normal scores, where the trapezoid rule converges fast."""
 
-    def __init__(self, table: LawTable, powers: Array) -> None:
-        self._table = table
+    def __init__(self, law: SharedLaw, ps: Array, powers: Array) -> None:
+        self._law = law
+        self._ps = ps
+        self._table = table = law.table(ps)
         self._powers = powers
         spread = np.diff(table.log_quantiles(special.ndtr(np.array([-1.0, 1.0]))))[:, 0] / 2
         steepest = np.quantile(spread * np.abs(powers).max(axis=1), 0.75)
@@ -70,13 +73,24 @@ class Shared:
         log_u = self._tilted(draw, events, sums) if events.any() or sums.any() else self._untilted[draw]
         return Points(log_u[:, :, None] * self._powers[draw, None], np.broadcast_to(self._weights, log_u.shape))
 
+    @cached_property
+    def _cells(self) -> tuple[Array, Array]:
+        """Edges, and log masses up to a constant. Many events draw U beyond the table, where a density can follow."""
+        grid = self._table.grid
+        if not self._law.has_density:
+            # The first cell takes the chance that U is zero.
+            return grid, np.log(np.diff(self._table.cdf[:, 1:], prepend=0.0).clip(1e-300))
+        grid = even_grid(grid[:, 0], grid[:, -1] + np.ptp(grid, axis=1).clip(max=3.0))
+        ps = np.where(self._ps == 0, LEAST_VARIANCE, self._ps)
+        with np.errstate(all="ignore"):
+            heights = list(map(self._law.log_density, ps, (grid[:, 1:] + grid[:, :-1]) / 2))
+        return grid, np.nan_to_num(heights, nan=-1e100).clip(-1e100)
+
     def _tilted(self, draw: Array, events: Array, sums: Array) -> Array:
-        grid = self._table.grid[draw]
-        # The first cell takes the chance that U is zero.
-        mass = np.diff(self._table.cdf[draw, 1:], prepend=0.0)
+        grid, log_mass = (own[draw] for own in self._cells)
         middles = (grid[:, 1:] + grid[:, :-1]) / 2
         tilt = _log_tilt(middles[:, :, None] * self._powers[draw, None], events, sums)
-        mass = special.softmax(np.log(mass.clip(1e-300)) + tilt, axis=1)
+        mass = special.softmax(log_mass + tilt, axis=1)
         if np.median(mass[:, -1]) > 1e-3:
             warn("This history is far beyond what the fitted frailty law allows, so its risks are understated.")
         return LawTable(grid, np.pad(np.cumsum(mass, axis=1), ((0, 0), (1, 0)))).log_quantiles(self._levels)
@@ -87,7 +101,7 @@ class Normal:
     the tilted law's mode and curvature."""
 
     def __init__(self, covariance: Array) -> None:
-        axes = max(int(np.linalg.matrix_rank(covariance.mean(axis=0), hermitian=True)), 1)
+        axes = max(int(np.linalg.matrix_rank(covariance, hermitian=True).max()), 1)
         values, vectors = np.linalg.eigh(covariance)
         self._root = (vectors * np.sqrt(values.clip(0))[:, None])[:, :, -axes:]
         if axes in _PER_AXIS:

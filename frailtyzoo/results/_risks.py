@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from frailtyzoo.data._stacking import transitions_of
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.data._transitions import final_states, first_exits
 from frailtyzoo.laws._effects import known_log_frailty
+from frailtyzoo.laws._law import FittedLaw
 from frailtyzoo.laws._nodes import Known, Mixing, Normal, Shared
 from frailtyzoo.results._cohorts import Cohort, begins, layout_of
 from frailtyzoo.results._curves import conditional, from_starts, met_between, time_grid, without_clusters
@@ -110,17 +112,19 @@ class Risks:
 
     @cached_property
     def _shared(self) -> Shared:
-        return Shared(self.state.frailty.table(self.parameters, 0, np.ones(1)), self.powers)
+        law = cast(FittedLaw, self.state.frailty).law
+        return Shared(law, law.stacked(self.parameters), self.powers)
 
     def _mixing(self, cohort: Cohort) -> Mixing:
-        groupings = self.state.design.groupings
         unknown = [g for g, codes in enumerate(cohort.rows[0].clusters) if codes[0] < 0]
         if cohort.frailty == "none" or not unknown:
             return Known()
-        if len(groupings) == 1 and groupings[0].is_intercept:
+        # Frailties without a covariance are one shared law.
+        if "covariance_0" not in self.parameters:
             return self._shared
         loadings = {g: np.array([own.slopes[g][0] for own in cohort.rows]) for g in unknown}
-        return Normal(np.sum([z @ self.parameters[f"covariance_{g}"] @ z.T for g, z in loadings.items()], axis=0))
+        covariance = np.sum([z @ self.parameters[f"covariance_{g}"] @ z.T for g, z in loadings.items()], axis=0)
+        return Normal(covariance * self.powers[:, None] * self.powers[:, :, None])
 
     def _from_history(self, past: SurvivalData) -> tuple[Array, Array]:
         """Its events by transition, and its cumulative hazards as (draw, transition)."""
