@@ -60,6 +60,16 @@ class AnovaHazard:
         chosen = self.basis.of_term(term)
         return parameters["smooth"][:, chosen] @ self.basis.design(values, len(values[term[0]]), chosen).T
 
+    @property
+    def ties(self) -> str:
+        return "efron"
+
+    def log_risk(self, parameters: Parameters, rows: Rows) -> Array:
+        steady = self.basis.columns[:, 0] == 0
+        return (
+            parameters["smooth"][:, steady] @ self.basis.design(basis_values(rows), len(rows), steady).T + rows.offset
+        )
+
     def curves(self, parameters: Parameters, rows: Rows, times: Array) -> tuple[Array, Array]:
         basis = self.basis
         d = parameters["smooth"]

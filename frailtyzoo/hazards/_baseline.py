@@ -56,6 +56,10 @@ class FittedBaseline(ABC):
     def parametric(self) -> bool:
         return False
 
+    @property
+    def ties(self) -> str:
+        return "efron"
+
     def corners(self) -> Array:
         return np.zeros(0)
 

@@ -172,6 +172,13 @@ class FittedHazard(Protocol):
     def parametric(self) -> bool:
         """Whether the hazard is defined from time 0, whenever the first subject entered."""
 
+    @property
+    def ties(self) -> str:
+        """The rule for tied times under which its residuals are found: "efron", unless it was fitted by Breslow's."""
+
+    def log_risk(self, parameters: Parameters, rows: Rows) -> Array:
+        """(draw, row): the offset and the terms that do not change with time, but for a constant in each stratum."""
+
     def curves(self, parameters: Parameters, rows: Rows, times: Array) -> tuple[Array, Array]:
         """The log hazard and the cumulative hazard. `times` has one row for each of `rows`, or one for all."""
 

@@ -1,5 +1,6 @@
 """The partial likelihood given the frailties, for Newton's method and for the sampler."""
 
+import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -108,6 +109,16 @@ class PartialEvaluation:
         skipped = cumulative[sets.entry] - before[blocks.first]
         reached = cumulative[sets.leaving] - before[blocks.last] - sets.event * (jumps * self.spared)[sets.leaving - 1]
         return Exposure(np.diff(before, append=cumulative[-1]), blocks.first, blocks.last, skipped, reached)
+
+    def over_time(self, g: Array) -> "PartialEvaluation":
+        """A copy whose `expected` and `information_times` weigh each event time by its entry of g."""
+        sets = self._likelihood.sets
+        other = copy.copy(self)
+        other._table = self._table * g
+        cumulative = np.append(0.0, np.cumsum(other._table[JUMP]))
+        spared = sets.event * other._table[SPARED, sets.leaving - 1]
+        other.expected = self._risk * (cumulative[sets.leaving] - cumulative[sets.entry] - spared)
+        return other
 
     def information_times(self, x: Array) -> Array:
         sets = self._likelihood.sets

@@ -208,6 +208,10 @@ class ProportionalHazard:
     def parametric(self) -> bool:
         return self.baseline.parametric
 
+    @property
+    def ties(self) -> str:
+        return self.baseline.ties
+
     def log_risk(self, parameters: Parameters, rows: Rows) -> Array:
         centre = self.centre if self.centre.ndim == 1 else self.centre[rows.stratum]
         eta = parameters["coef"] @ (rows.x - centre).T + (rows.offset - self.offset_centre)

@@ -93,6 +93,10 @@ class StepBaseline(FittedBaseline):
                 times - edges[-1], 0.0
             )
 
+    @property
+    def ties(self) -> str:
+        return "breslow" if self.jumps and not self.efron else "efron"
+
     def corners(self) -> Array:
         return np.concatenate(self.times)
 

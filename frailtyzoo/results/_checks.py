@@ -41,6 +41,7 @@ from frailtyzoo.results._curves import (
 from frailtyzoo.results._nonparametric import nelson_aalen, turnbull
 from frailtyzoo.results._recording import recording_of
 from frailtyzoo.results._replicates import Replicate, copies, replicate
+from frailtyzoo.results._scores import SCORE_KINDS, score_residuals
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results._summary import summarise, thinned, tidy
 
@@ -258,7 +259,9 @@ def check(
     return pd.DataFrame(table, index=pd.Index(statistics, name="check"), columns=["observed", "simulated", "p_value"])
 
 
-def residuals(fit: "Fit", kind: str = "martingale", frailty: str | None = None, *, data: Any = None) -> pd.Series:
+def residuals(
+    fit: "Fit", kind: str = "martingale", frailty: str | None = None, *, data: Any = None
+) -> pd.Series | pd.DataFrame:
     """One residual for each fitted row, under the table's own index. As in R, it is not multiplied by the weight.
 
     For an event in an interval they are Farrington's (2000): the Cox-Snell residual is the cumulative hazard's
@@ -266,14 +269,20 @@ def residuals(fit: "Fit", kind: str = "martingale", frailty: str | None = None, 
 
     Parameters
     ----------
-    kind : {"martingale", "deviance", "cox_snell"}
+    kind : {"martingale", "deviance", "cox_snell", "score", "dfbeta", "dfbetas", "schoenfeld", "scaled_schoenfeld"}
+        The last five are those of Cox's partial likelihood, as in R, at the fit's coefficients and frailties. They
+        come as a frame with a column for each coefficient. "dfbeta" is about how much a coefficient would fall
+        without the row, and "dfbetas" is that in standard errors. Schoenfeld's have a row for each event, under the
+        index (row, time).
     frailty : {"cluster", "marginal", "none"}, optional
         By default "marginal" for Cox-Snell residuals, which are then a censored unit exponential sample
         once a split row's pieces are summed, and "cluster" for the others, as in R. A marginal residual is
         given the subject's own past since its entry.
     data : data frame, optional
     """
-    check_choice("kind", kind, ("martingale", "deviance", "cox_snell"))
+    check_choice("kind", kind, ("martingale", "deviance", "cox_snell", *SCORE_KINDS))
+    if kind in SCORE_KINDS:
+        return score_residuals(fit, kind, frailty, data)
     frailty = frailty or ("marginal" if kind == "cox_snell" else "cluster")
     check_choice("frailty", frailty, FRAILTIES)
     observed = observed_data(fit, data)

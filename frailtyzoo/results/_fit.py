@@ -17,15 +17,23 @@ from frailtyzoo._quantities import count_draws
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.results import (
     _answers,
+    _arms,
+    _calibration,
     _checks,
     _compare,
+    _concordance,
+    _forest,
     _heterogeneity,
     _plots,
     _populations,
     _predict,
+    _proportionality,
+    _scores,
     _storage,
     _summary,
+    _table,
     _terms,
+    _wald,
 )
 from frailtyzoo.results._older import completed
 from frailtyzoo.results._report import number, report_html, table_html, warnings_html
@@ -77,6 +85,8 @@ class Fit:
 
     summary = _keywords_checked(_summary.summary)
     frailties = _keywords_checked(_summary.frailties)
+    table = _keywords_checked(_table.table)
+    test = _keywords_checked(_wald.test)
 
     predict = _keywords_checked(_predict.predict)
     predict_draws = _keywords_checked(_predict.predict_draws)
@@ -102,6 +112,13 @@ class Fit:
     check_survival = _keywords_checked(_checks.check_survival)
     residuals = _keywords_checked(_checks.residuals)
 
+    proportional_hazards_test = _keywords_checked(_proportionality.proportional_hazards_test)
+    influence = _keywords_checked(_scores.influence)
+    concordance = _keywords_checked(_concordance.concordance)
+    brier_score = _keywords_checked(_calibration.brier_score)
+    calibration = _keywords_checked(_calibration.calibration)
+    numbers_at_risk = _keywords_checked(_arms.numbers_at_risk)
+
     dic = _keywords_checked(_compare.dic)
 
     plot_hazard = _keywords_checked(_plots.plot_hazard)
@@ -116,6 +133,10 @@ class Fit:
     plot_check = _keywords_checked(_plots.plot_check)
     plot_residuals = _keywords_checked(_plots.plot_residuals)
     plot_prior_posterior = _keywords_checked(_plots.plot_prior_posterior)
+    plot_forest = _keywords_checked(_forest.plot_forest)
+    plot_survival_by = _keywords_checked(_arms.plot_survival_by)
+    plot_proportional_hazards = _keywords_checked(_proportionality.plot_proportional_hazards)
+    plot_calibration = _keywords_checked(_calibration.plot_calibration)
     _projection_ratio = _terms.ratio_without
 
     @property

@@ -7,13 +7,13 @@ import numpy as np
 from frailtyzoo._errors import check_choice
 from frailtyzoo._jit import Array
 from frailtyzoo.data._columns import Table, as_frame, is_text
+from frailtyzoo.data._formula import parse_formula
 from frailtyzoo.data._individuals import individuals_of
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.results._asking import observed_data, read_rows, read_times, subjects_of, times_by_row, typical_rows
 from frailtyzoo.results._checks import hazards_met
 from frailtyzoo.results._curves import GRID_DRAWS, summarised_curves
 from frailtyzoo.results._nonparametric import nelson_aalen, turnbull
-from frailtyzoo.results._report import curve_name
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results._terms import axis_name, find_term
 
@@ -278,6 +278,11 @@ def plot_knots(fit: "Fit", curve: str = "hazard", *, ax: Any = None) -> Any:
     _finish(ax[0], f"knots of the {curve}", "probability")
     _finish(ax[1], "time" if curve == "hazard" else "normal score of the frailty", "probability of a knot")
     return ax
+
+
+def curve_name(state: FitState) -> str:
+    """Of the survival curve that assumes no model."""
+    return "Turnbull's curve" if parse_formula(state.design.formula).has_intervals else "Kaplan-Meier"
 
 
 def plot_check(

@@ -3,17 +3,22 @@
 import base64
 import io
 from collections.abc import Callable
+from functools import partial
 from html import escape
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from frailtyzoo.data._formula import parse_formula
+from frailtyzoo.results._arms import plot_typical_by, report_arms
+from frailtyzoo.results._forest import forest_size
+from frailtyzoo.results._plots import curve_name
+from frailtyzoo.results._ratios import interpretable_terms
 from frailtyzoo.results._state import FitState
 
 if TYPE_CHECKING:
     from frailtyzoo.results._fit import Fit
 
+_TYPICAL = "with numbers at their means and factors at their first levels"
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2127; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
 h1 { font-size: 1.6rem; } h2 { font-size: 1.15rem; margin-top: 2rem; }
@@ -23,17 +28,13 @@ tbody th, thead th:first-child { text-align: left; }
 pre { background: #f4f6f8; padding: .8rem; overflow-x: auto; font-size: 13px; }
 .warning { background: #fff4dc; border-left: 4px solid #d99100; padding: .5rem .8rem; }
 .plots { display: grid; grid-template-columns: repeat(auto-fit, minmax(22rem, 1fr)); gap: 1rem; }
+.forest { max-width: 46rem; }
 figure { margin: 0; } img { width: 100%; } figcaption { color: #4b5560; font-size: 13px; }
 """
 
 
 def number(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}" if abs(value) >= 1 else f"{value:.3g}"
-
-
-def curve_name(state: FitState) -> str:
-    """Of the survival curve that assumes no model."""
-    return "Turnbull's curve" if parse_formula(state.design.formula).has_intervals else "Kaplan-Meier"
 
 
 def assumptions(state: FitState) -> list[str]:
@@ -56,10 +57,10 @@ def warnings_html(messages: tuple[str, ...]) -> str:
     return "".join(f'<p class="warning"><b>Warning.</b> {escape(message)}</p>' for message in messages)
 
 
-def _figure(caption: str, draw: Callable[[Any], Any]) -> str:
+def _figure(caption: str, draw: Callable[[Any], Any], size: tuple[float, float] = (5.2, 3.6)) -> str:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(5.2, 3.6), layout="constrained")
+    figure = Figure(figsize=size, layout="constrained")
     draw(figure.subplots())
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=130)
@@ -67,18 +68,38 @@ def _figure(caption: str, draw: Callable[[Any], Any]) -> str:
     return f'<figure><img alt="{escape(caption)}" src="{source}"><figcaption>{escape(caption)}</figcaption></figure>'
 
 
+def _survival_plots(fit: "Fit", state: FitState, has_data: bool) -> dict[str, Callable[[Any], Any]]:
+    """By caption: the curves of each arm, as far as the fit can give them."""
+    arms = report_arms(state)
+    if state.design.process is not None:
+        plots: dict[str, Callable[[Any], Any]] = {f"Survival, {_TYPICAL}.": lambda ax: fit.plot_survival(ax=ax)}
+        for arm in arms[:1] if has_data and state.design.transitions is not None else ():
+            plots[f"Each event by {arm}."] = lambda ax: fit.plot_check(arms[0], draws=100, ax=ax)
+        return plots
+    if not arms and has_data:
+        return {"Survival, averaged over the subjects, with numbers at risk.": lambda ax: fit.plot_survival_by(ax=ax)}
+    if not arms:
+        return {f"Survival, {_TYPICAL}.": lambda ax: fit.plot_survival(ax=ax)}
+    if not has_data:
+        return {f"Survival by {arm}, and otherwise {_TYPICAL}.": partial(plot_typical_by, state, arm) for arm in arms}
+
+    def by_arm(arm: str) -> Callable[[Any], Any]:
+        return lambda ax: fit.plot_survival_by(arm, ax=ax)
+
+    return {f"Survival by {arm}, averaged over all subjects, with numbers at risk.": by_arm(arm) for arm in arms}
+
+
 def report_html(fit: "Fit", state: FitState, heading: str, has_data: bool) -> str:
-    typical = "with numbers at their means and factors at their first levels"
-    plots: dict[str, Callable[[Any], Any]] = {
-        f"Survival, {typical}.": lambda ax: fit.plot_survival(ax=ax),
-        f"The hazard, {typical}.": lambda ax: fit.plot_hazard(ax=ax),
-    }
+    plots = _survival_plots(fit, state, has_data)
+    plots[f"The hazard, {_TYPICAL}."] = lambda ax: fit.plot_hazard(ax=ax)
     for term in map(":".join, state.hazard.effect_terms()[:12]):
         plots[f"The term {term}."] = lambda ax, term=term: fit.plot_effect(term, ax=ax)  # type: ignore[misc]
     sections = [f"<h2>Parameters</h2>{table_html(fit.summary())}"]
-    if state.design.columns:
-        ratios = fit.summary(exponentiate=True).loc[state.design.names, ["estimate", "lower", "upper"]]
-        sections.append(f"<h2>Hazard ratios within a cluster</h2>{table_html(ratios)}")
+    if interpretable_terms(state.design):
+        sections.append(f"<h2>Hazard ratios</h2>{fit.table('html')}")
+        if size := forest_size(fit):
+            forest = _figure("Hazard ratios, with their intervals.", lambda ax: fit.plot_forest(ax=ax), size)
+            sections.append(f'<div class="forest">{forest}</div>')
     if state.design.groupings:
         plots["The law of the frailty."] = lambda ax: fit.plot_frailty_density(ax=ax)
         plots["Each cluster's frailty."] = lambda ax: fit.plot_frailties(ax=ax)

@@ -19,6 +19,7 @@ from frailtyzoo.results._cohorts import ask, layout_of
 from frailtyzoo.results._curves import GRID_DRAWS, met_between, without_clusters
 from frailtyzoo.results._risk_populations import averaged, first_rows
 from frailtyzoo.results._risks import labels_of_kind
+from frailtyzoo.results._scores import SCORE_KINDS, score_residuals
 from frailtyzoo.results._summary import summarise, thinned, tidy
 
 if TYPE_CHECKING:
@@ -141,14 +142,18 @@ def calendar_times(fit: "Fit", times: Any, count: int, data: SurvivalData | None
     return np.linspace(begin, end if end > begin else state.follow.last_exit[from_entry].max(), count + 1)[1:]
 
 
-def residuals(fit: "Fit", kind: str = "martingale", frailty: str | None = None, *, data: Any = None) -> pd.Series:
+def residuals(
+    fit: "Fit", kind: str = "martingale", frailty: str | None = None, *, data: Any = None
+) -> pd.Series | pd.DataFrame:
     """One for each transition and row at risk of it, with both as the index."""
     if kind == "cox_snell" or frailty == "marginal":
         raise ValueError(
             "With several transitions, residuals are 'martingale' or 'deviance', with frailty='cluster' or 'none'. "
             "To check the marginal curves, use check_incidence()."
         )
-    check_choice("kind", kind, ("martingale", "deviance"))
+    check_choice("kind", kind, ("martingale", "deviance", *SCORE_KINDS))
+    if kind in SCORE_KINDS:
+        return score_residuals(fit, kind, frailty, data)
     check_choice("frailty", frailty or "cluster", ("cluster", "none"))
     state = fit._state
     observed = _observed(fit, data, clusters=frailty != "none")

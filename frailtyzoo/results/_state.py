@@ -20,6 +20,7 @@ class FitState:
     `point` holds an estimator's exact parameters as one draw. `landmarks` are event times at evenly spaced
     quantiles and `horizon` the end of follow-up. With delayed entry and a frailty, `assumption` says which clusters
     have its law. Where the frailties are `separable`, each cluster's are independent of the others' in its grouping.
+    `covariances` are an estimator's own, of the parameters "coef" and "smooth".
     """
 
     model: str
@@ -42,6 +43,7 @@ class FitState:
     left_truncation: bool = False
     assumption: str | None = None
     separable: bool = False
+    covariances: dict[str, Array] | None = None
 
     @property
     def follow(self) -> FollowUp:

@@ -85,7 +85,7 @@ def summarised(state: FitState, function: Callable[[Parameters], Array], prob: f
     return summarise(function(thinned(state, most)), None if point is None else function(point)[0], prob)
 
 
-def summary(fit: "Fit", prob: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
+def summary(fit: "Fit", prob: float = 0.95, exponentiate: bool = False, *, p_values: bool = False) -> pd.DataFrame:
     """One row a parameter.
 
     Parameters
@@ -94,6 +94,9 @@ def summary(fit: "Fit", prob: float = 0.95, exponentiate: bool = False) -> pd.Da
         The probability of the central interval from `lower` to `upper`.
     exponentiate : bool
         Show coefficients as hazard ratios. The other rows stay as they are.
+    p_values : bool
+        Add the column `p_value`: for each coefficient of an estimate, Wald's two-sided test of zero, from its `sd` on
+        the log scale. `test` tests a whole term.
 
     Returns
     -------
@@ -101,7 +104,10 @@ def summary(fit: "Fit", prob: float = 0.95, exponentiate: bool = False) -> pd.Da
         `estimate` is the posterior median or the estimator's exact value. After sampling, the columns
         `ess_bulk`, `ess_tail` and `r_hat` follow `estimate`, `sd`, `lower` and `upper`.
     """
+    if p_values and fit._state.point is None:
+        raise ValueError(f"A {fit.method} has no p-values. Report its intervals, or use estimate().")
     tables = [pd.DataFrame(np.zeros((0, 4)), columns=COLUMNS)]
+    tests = {}
     for item in fit._state.quantities:
         if item.hidden:
             continue
@@ -111,6 +117,9 @@ def summary(fit: "Fit", prob: float = 0.95, exponentiate: bool = False) -> pd.Da
             if item.wald:
                 table[:, 2:] = table[:, :1] + special.ndtri((1 + prob) / 2) * table[:, 1:2] * [-1, 1]
             table[np.isnan(item.error), 2:] = np.nan
+        if item.variable == "coef":
+            with np.errstate(divide="ignore", invalid="ignore"):
+                tests = dict(zip(item.names, 2 * special.ndtr(-np.abs(table[:, 0] / table[:, 1])), strict=True))
         if exponentiate and item.variable == "coef":
             with np.errstate(over="ignore", invalid="ignore"):
                 spread = np.exp(table[:, 0]) * table[:, 1] if item.wald else np.exp(item.draws).std(axis=0, ddof=1)
@@ -118,6 +127,8 @@ def summary(fit: "Fit", prob: float = 0.95, exponentiate: bool = False) -> pd.Da
             table[:, 1] = spread
         tables.append(pd.DataFrame(table, index=item.names, columns=COLUMNS))
     result = pd.concat(tables)
+    if p_values:
+        result["p_value"] = pd.Series(tests, dtype=float)
     if fit.method == "posterior":
         result = result.join(fit._diagnostics)
     return result.rename_axis("parameter")

@@ -27,7 +27,7 @@ _OWN: dict[str, Callable[..., Any]] = {
         _risk_plots.plot_check,
     )
 }
-# These read only the draws of the parameters.
+# These read only the draws of the parameters, or each transition's own risk sets.
 _UNCHANGED = {
     "summary",
     "frailties",
@@ -36,6 +36,13 @@ _UNCHANGED = {
     "effect",
     "knots",
     "dic",
+    "test",
+    "table",
+    "proportional_hazards_test",
+    "influence",
+    "concordance",
+    "plot_forest",
+    "plot_proportional_hazards",
     "plot_effect",
     "plot_frailty_density",
     "plot_frailties",
@@ -49,6 +56,10 @@ _CHECK = "Use check_incidence() or plot_check(), which hold the fit against Aale
 _INSTEAD = {
     "check": _CHECK,
     "check_survival": _CHECK,
+    "brier_score": _CHECK,
+    "calibration": _CHECK,
+    "plot_calibration": _CHECK,
+    "plot_survival_by": "Use plot_check(by) for each arm's observed and fitted curves, or plot_incidence(new).",
     "simulate": "Use simulate_joint, simulate_competing or simulate_illness_death of fz.datasets.",
     "predict_path": "Use predict() with the rows so far as history=, and the covariates from now on as new.",
     "plot_surface": "Use plot_hazard() with a few values of the covariate.",
