@@ -77,7 +77,7 @@ class Shared:
     def _cells(self) -> tuple[Array, Array]:
         """Edges, and log masses up to a constant. Many events draw U beyond the table, where a density can follow."""
         grid = self._table.grid
-        if not self._law.has_density:
+        if self._law.is_flexible or not self._law.has_density:
             # The first cell takes the chance that U is zero.
             return grid, np.log(np.diff(self._table.cdf[:, 1:], prepend=0.0).clip(1e-300))
         grid = even_grid(grid[:, 0], grid[:, -1] + np.ptp(grid, axis=1).clip(max=3.0))

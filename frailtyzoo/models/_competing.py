@@ -38,7 +38,7 @@ class CompetingRisks(TransitionModel):
     >>> mgus["cause"] = mgus["death"].map({0: "censored", 1: "death"}).mask(mgus["pstat"] == 1, "progression")
     >>> fit = fz.CompetingRisks("Surv(ptime, cause) ~ age + sex", mgus, hazard="cox").estimate()
     >>> fit.predict({"age": 70, "sex": "F"}, 120, kind="cumulative_incidence")["estimate"].round(3).tolist()
-    [0.365, 0.065]
+    [0.426, 0.074]
     """
 
     def __init__(

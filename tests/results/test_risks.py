@@ -60,16 +60,27 @@ def illness(request):
 
 
 def test_mgus2_matches_r(table):
+    """R's figures are with Breslow's ties. With Efron's, the multi-state survfit of survival 3.5-3 loses part of each
+    tied jump: it gives 0.0294 for the first figure, and 0.0373 once the ties are broken by a hundredth of a month."""
     rows = table("mgus2").assign(cause=lambda own: np.where(own["pstat"] == 1, 1, 2 * own["death"]))
-    fit = fz.CompetingRisks("Surv(ptime, cause) ~ age + sex", rows, hazard="cox").estimate(**QUICK)
+    fit = fz.CompetingRisks("Surv(ptime, cause) ~ age + sex", rows, hazard="cox", ties="breslow").estimate(**QUICK)
     times = [60, 120, 240]
     found = fit.predict({"age": 70, "sex": "F"}, times, "cumulative_incidence")
     assert found["event"].tolist() == ["1", "2"] * 3
-    assert values(found) == pytest.approx([0.0294, 0.1933, 0.0650, 0.3655, 0.1218, 0.6317], abs=6e-5)
+    assert values(found) == pytest.approx([0.037170, 0.220621, 0.074269, 0.425041, 0.122476, 0.695689], abs=1e-6)
     observed = [0.0341, 0.3204, 0.0637, 0.5318, 0.0998, 0.7240]
     assert fit.check_incidence(times=times)["observed"].to_numpy() == pytest.approx(observed, abs=6e-5)
     plain = fz.CompetingRisks("Surv(ptime, cause) ~ 1", rows, hazard="cox").estimate(**QUICK)
     assert values(plain.standardize(times, kind="cumulative_incidence")) == pytest.approx(observed, abs=0.002)
+
+
+def test_the_states_of_rotterdam_match_r(table):
+    clean = table("rotterdam").query("(recur == 1) == (rtime < dtime)")
+    formula = "Surv(rtime, recur) ~ age + nodes + hormon"
+    fit = fz.IllnessDeath(formula, clean, "Surv(dtime, death)", hazard="cox", ties="breslow").estimate(**QUICK)
+    found = fit.predict({"age": 55, "nodes": 3, "hormon": 0}, [365, 1825, 3650], "state")
+    expected = [0.917821, 0.068461, 0.013718, 0.575098, 0.196348, 0.228555, 0.409462, 0.176567, 0.413971]
+    assert values(found) == pytest.approx(expected, abs=5e-5)
 
 
 def test_joint_risks_match_integrals(joint):
