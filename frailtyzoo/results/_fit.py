@@ -28,6 +28,8 @@ from frailtyzoo.results import (
     _populations,
     _predict,
     _proportionality,
+    _risk_checks,
+    _risk_plots,
     _scores,
     _storage,
     _summary,
@@ -38,6 +40,7 @@ from frailtyzoo.results import (
 from frailtyzoo.results._older import completed
 from frailtyzoo.results._report import number, report_html, table_html, warnings_html
 from frailtyzoo.results._state import FitState
+from frailtyzoo.results._with_transitions import answering
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
@@ -47,11 +50,11 @@ def _keywords_checked(function: _Method) -> _Method:
     valid = list(inspect.signature(function).parameters)[1:]
 
     @wraps(function)
-    def method(*arguments: Any, **keywords: Any) -> Any:
+    def method(fit: "Fit", *arguments: Any, **keywords: Any) -> Any:
         for name in keywords:
             if name not in valid:
                 raise UnknownKeyword(f"Fit.{function.__name__}() has no keyword {name!r}. {nearest(name, valid)}")
-        return function(*arguments, **keywords)
+        return answering(fit._state, function)(fit, *arguments, **keywords)
 
     method.__module__ = __name__
     method.__qualname__ = f"Fit.{function.__name__}"
@@ -110,6 +113,7 @@ class Fit:
     simulate = _keywords_checked(_checks.simulate)
     check = _keywords_checked(_checks.check)
     check_survival = _keywords_checked(_checks.check_survival)
+    check_incidence = _keywords_checked(_risk_checks.check_incidence)
     residuals = _keywords_checked(_checks.residuals)
 
     proportional_hazards_test = _keywords_checked(_proportionality.proportional_hazards_test)
@@ -123,6 +127,8 @@ class Fit:
 
     plot_hazard = _keywords_checked(_plots.plot_hazard)
     plot_survival = _keywords_checked(_plots.plot_survival)
+    plot_incidence = _keywords_checked(_risk_plots.plot_incidence)
+    plot_states = _keywords_checked(_risk_plots.plot_states)
     plot_hazard_ratio = _keywords_checked(_plots.plot_hazard_ratio)
     plot_surface = _keywords_checked(_plots.plot_surface)
     plot_effect = _keywords_checked(_plots.plot_effect)
