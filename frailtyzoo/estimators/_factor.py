@@ -60,6 +60,7 @@ class Factor:
 
     def __init__(self, information: Information, scale: Array, precision: Array, root: Root, prior: Array) -> None:
         self.effects = _EffectsBlock(root.sandwich(information.gram), prior)
+        self._precision = precision
         self._extra = extra = information.nuisance.shape[1]
         dense = np.zeros((extra + len(scale),) * 2)
         dense[extra:, extra:] = information.dense * scale * scale[:, None]
@@ -91,9 +92,10 @@ class Factor:
         return solve_cholesky(self._lower, np.eye(len(self._lower)))[self._extra :, self._extra :]
 
     def marginal_information(self) -> Array:
-        """On u, with v and the baseline integrated out."""
+        """On u, with v and the baseline integrated out. The data's part of it is kept from being negative."""
         lower = self._lower[self._extra :, self._extra :]
-        return lower @ lower.T
+        prior = np.diag(self._precision)
+        return nearest_positive(lower @ lower.T - prior) + prior
 
     def loadings(self) -> Array:
         """Minus the regression of v on u, with the baseline profiled out."""

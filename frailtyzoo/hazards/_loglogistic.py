@@ -20,7 +20,9 @@ class LogLogistic(Family):
         log_odds = shape * (log_t + a)
         cumulative = np.logaddexp(0.0, log_odds)
         failed = special.expit(log_odds)
-        log_hazard = b + shape * a + np.where(b == 0, 0.0, (shape - 1) * log_t) - cumulative
+        # h = κ × failed / t. In this form no large terms cancel under a steep shape.
+        at_zero = np.where(b == 0, a, (1 - shape) * np.inf)
+        log_hazard = np.where(t > 0, b - log_t + special.log_expit(log_odds), at_zero)
         log_slopes = (shape * (1 - failed), 1 + log_odds * (1 - failed))
         return Formula(log_hazard, cumulative, log_slopes, (shape * failed, log_odds * failed))
 

@@ -22,7 +22,9 @@ class Lognormal(Family):
         log_t = np.log(t)
         z = (log_t - a) / sigma
         cumulative = -special.log_ndtr(-z)
-        log_ratio = cumulative - z * z / 2 - np.log(2 * np.pi) / 2
+        # The normal density over its upper tail. Far above the median, their logs would cancel.
+        log_ratio = np.where(z < 5, cumulative - z * z / 2, -np.log(special.erfcx(z / np.sqrt(2)) / 2))
+        log_ratio -= np.log(2 * np.pi) / 2
         ratio = np.exp(log_ratio)
         log_hazard = np.where(t > 0, log_ratio - b - log_t, -np.inf)
         return Formula(log_hazard, cumulative, ((z - ratio) / sigma, (z - ratio) * z - 1), (-ratio / sigma, -ratio * z))

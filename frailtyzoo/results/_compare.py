@@ -115,7 +115,7 @@ def _by_aic(fits: Mapping[str, "Fit"]) -> pd.DataFrame:
                 f"{name!r} has no AIC: its estimator gives no likelihood, or an older version saved it. "
                 "Fit it with Model(...).estimate()."
             )
-        if fit._state.follow.digest != fits[first]._state.follow.digest:
+        if fit._state.follow.outcomes != fits[first]._state.follow.outcomes:
             raise ValueError(
                 f"{first!r} and {name!r} differ in their rows or unit of time, or in their intervals or weights, so "
                 "their likelihoods cannot be compared. Fit both to the rows that are complete for both."

@@ -39,6 +39,8 @@ class FollowUp:
     digest, unit_order
         A hash of the outcomes of the independent clusters, and an order of those that ignores their labels.
         The digest is empty where this record was inferred from an older file.
+    outcomes
+        A hash of the outcomes that ignores the clusters.
     unit_counts
         Only where rows are the independent units and have whole weights: how many units each stands for.
     law_times
@@ -59,6 +61,7 @@ class FollowUp:
     delayed: bool = False
     unit_counts: Array | None = None
     law_times: Array | None = None
+    outcomes: str = ""
 
     def law_holds_at(self, entry: Array, stratum: Array) -> Array:
         """The time at which the frailty of those who enter at `entry` has the fitted law."""
@@ -99,6 +102,7 @@ def follow_up_of(data: SurvivalData, law_times: Array | None = None) -> FollowUp
         delayed=bool(data.start[first].any()),
         unit_counts=data.weight if data.rows_are_counted_units else None,
         law_times=law_times,
+        outcomes=f"{marks.sum():x}",
     )
 
 
