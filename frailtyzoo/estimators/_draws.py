@@ -19,7 +19,8 @@ _NUDGE = 1e-4
 class Draws:
     """Draws in the form that `Fit` takes, and for an estimator its exact `point` as one draw.
 
-    An estimator gives standard `errors` by variable; NaN says that a row has no interval.
+    An estimator gives standard `errors` by variable; NaN says that a row has no interval. `problems` and `notes` are
+    warned of; `remarks` are only shown with the fit.
     """
 
     hazard: FittedHazard
@@ -31,6 +32,7 @@ class Draws:
     info: dict[str, Any] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
 
 
 def delta_errors(rows_at: Callable[[Array], Iterable[Quantity]], centre: Array, axes: Array) -> dict[str, Array]:
@@ -54,20 +56,6 @@ def hazard_errors(hazard: HazardPart, coefficients: Array, root: Array) -> dict[
 def normal_scores(count: int) -> Array:
     """Every quantile once, so that an interval has no Monte Carlo error."""
     return special.ndtri(np.linspace(0.5 / count, 1 - 0.5 / count, count))
-
-
-def variance_draws(
-    estimate: Array, covariance: Array, roles: Array, count: int, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """Draws of variance parameters, and the principal axes of their covariance.
-
-    They are normal on the scale of deviations, and stop at zero.
-    """
-    values, vectors = np.linalg.eigh(covariance)
-    axes = (vectors * np.sqrt(values.clip(0))).T
-    draws = estimate + rng.permuted(np.tile(normal_scores(count), (len(estimate), 1)), axis=1).T @ axes
-    crossed = (roles == "deviation") & (draws * np.where(estimate < 0, -1, 1) < 0)
-    return np.where(crossed, 0.0, draws), axes
 
 
 def information_criterion(log_likelihood: float, degrees: float, partial: bool) -> dict[str, Any]:

@@ -31,10 +31,10 @@ from frailtyzoo.estimators._marginal import (
     Setting,
     maximise,
 )
-from frailtyzoo.estimators._profile import Stop, follow
+from frailtyzoo.estimators._profile import Profile, Stop, follow
 from frailtyzoo.estimators._sandwich import recoloured, robust_groups, sandwich
 from frailtyzoo.estimators._smoothing import Quadratic
-from frailtyzoo.estimators._variances import boundary_p_value, error_near_zero
+from frailtyzoo.estimators._variances import boundary_test, error_near_zero
 from frailtyzoo.hazards._part import Drawn
 from frailtyzoo.laws._effects import Effects
 from frailtyzoo.likelihoods._conditional import group_scores
@@ -60,10 +60,7 @@ class ExactEstimator:
             point, iterations = _smoothed(problem)
             null = point
             if not point.setting.held and (draws or point.x[-1] < 0.1):
-                null = _held_at(0.0, point, point.x)
-            if null.value > point.value - 1e-6:
-                null.converged = point.converged
-                point = null
+                point, null = against_zero(point)
             thetas = root = None
             notes: list[str] = []
             if draws:
@@ -91,7 +88,7 @@ def _quadratic(point: MarginalPoint) -> Quadratic:
 
 
 def _means(problem: MarginalProblem) -> Array:
-    return np.array([block.typical / block.unit for block in problem.blocks])
+    return np.array([block.mean for block in problem.blocks])
 
 
 def _restricted(point: MarginalPoint) -> float:
@@ -156,6 +153,38 @@ def _held_at(deviation: float, near: MarginalPoint, x: Array, curvature: Curvatu
     return maximise(start, 1e-8 if deviation == 0 else 2e-4, curvature) if np.isfinite(start.value) else start
 
 
+def against_zero(point: MarginalPoint) -> tuple[MarginalPoint, MarginalPoint]:
+    """The maximum, which is this point unless σ = 0 is as good; and the maximum at σ = 0."""
+    null = _held_at(0.0, point, point.x)
+    if null.value > point.value - 1e-6:
+        null.converged = point.converged
+        return null, null
+    return point, null
+
+
+def frailty_test(point: MarginalPoint, null: MarginalPoint) -> dict[str, float]:
+    """Powers and an index mean nothing without frailty; counting them makes the test conservative."""
+    problem = point.setting.problem
+    extra = int(np.sum(~problem.precision[problem.size : -1]))
+    return boundary_test(point.value - null.value, np.array(["deviation"] + ["cross"] * extra))
+
+
+def profile_of(point: MarginalPoint, null: MarginalPoint, error: float) -> Profile:
+    """Of σ about the maximum, with the rest of θ at their best and the smoothing held."""
+    curvature = point.curvature
+    path = np.append(curvature.slope, 1.0)
+
+    def stop(own: MarginalPoint) -> Stop[MarginalPoint]:
+        return Stop(float(own.x[-1]), own.value, own.theta[:-1], own)
+
+    def held(deviation: float, last: Stop[MarginalPoint], before: Stop[MarginalPoint] | None) -> Stop[MarginalPoint]:
+        slope = path if before is None else (last.state.x - before.state.x) / (last.deviation - before.deviation)
+        return stop(_held_at(deviation, last.state, last.state.x + (deviation - last.deviation) * slope, curvature))
+
+    p_value = frailty_test(point, null)["p_value"]
+    return follow(stop(point), stop(null), p_value, error, point.setting.problem.law.largest_deviation, held)
+
+
 def deviation_error(point: MarginalPoint) -> float:
     """The standard error of σ."""
     curvature = point.curvature
@@ -180,7 +209,7 @@ def _draw(
     problem = point.setting.problem
     scale = point.setting.scale
     curvature = point.curvature
-    shifts = _quadratic(point).draw(scale[:-1], problem.slices, _means(problem), count, rng) - point.theta[:-1, None]
+    shifts = _quadratic(point).draw(scale[:-1], problem.blocks, problem.slices, count, rng) - point.theta[:-1, None]
     shifts = np.vstack([shifts, np.zeros(count)])
     covariance = np.pad(curvature.covariance(), (0, 1))
     free = len(covariance) - 1
@@ -189,17 +218,7 @@ def _draw(
         path = np.append(curvature.slope, 1.0)
         covariance += error**2 * np.outer(path, path)
         free += 1
-
-        def stop(own: MarginalPoint) -> Stop[MarginalPoint]:
-            return Stop(float(own.x[-1]), own.value, own.theta[:-1], own)
-
-        def held(
-            deviation: float, last: Stop[MarginalPoint], before: Stop[MarginalPoint] | None
-        ) -> Stop[MarginalPoint]:
-            slope = path if before is None else (last.state.x - before.state.x) / (last.deviation - before.deviation)
-            return stop(_held_at(deviation, last.state, last.state.x + (deviation - last.deviation) * slope, curvature))
-
-        profile = follow(stop(point), stop(null), error, problem.law.largest_deviation, held)
+        profile = profile_of(point, null, error)
         deviations, others = profile.at(rng.permutation(normal_scores(count)))
         shifts += (np.column_stack([others, deviations]) - point.theta).T
         if profile.bounded and point.x[-1] < problem.law.largest_deviation:
@@ -318,8 +337,4 @@ def _describe(found: Draws, point: MarginalPoint, null: MarginalPoint) -> None:
     )
     note_vanished(found, parts.names)
     if parts.frailty.structures:
-        # Powers and an index mean nothing without frailty; counting them makes the test conservative.
-        extra = int(np.sum(~problem.precision[problem.size : -1]))
-        statistic = max(2 * (point.value - null.value), 0.0)
-        p_value = boundary_p_value(statistic, np.array(["deviation"] + ["cross"] * extra))
-        found.info["frailty_test"] = {"statistic": float(statistic), "p_value": p_value}
+        found.info["frailty_test"] = frailty_test(point, null)

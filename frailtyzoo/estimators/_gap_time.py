@@ -14,11 +14,12 @@ from frailtyzoo._jit import Array
 from frailtyzoo._linear_algebra import square_root
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.estimators._criteria import CrossValidation, Laplace
-from frailtyzoo.estimators._draws import Draws, hazard_errors, information_criterion, variance_at_zero, variance_draws
-from frailtyzoo.estimators._exact import deviation_error, marginal_draws
-from frailtyzoo.estimators._laplace import Mode, add_smoothing, add_variance_draws, held_smoothing
+from frailtyzoo.estimators._draws import Draws, hazard_errors, information_criterion, normal_scores, variance_at_zero
+from frailtyzoo.estimators._exact import against_zero, deviation_error, frailty_test, marginal_draws, profile_of
+from frailtyzoo.estimators._laplace import Mode, add_smoothing, held_smoothing
 from frailtyzoo.estimators._marginal import MarginalPoint, MarginalProblem, Setting, Tilt, maximise
 from frailtyzoo.estimators._penalized import Point, Problem, Variances, find_mode
+from frailtyzoo.estimators._variance_intervals import VarianceIntervals
 from frailtyzoo.estimators._variances import Search
 from frailtyzoo.laws._effects import Effects, split_effects
 from frailtyzoo.likelihoods._parts import Parts
@@ -67,6 +68,13 @@ class Smoother:
             find_mode(Variances(near.problem, np.append(self.deviations, at + step)), near) for step in (-0.005, 0.005)
         )
         return Tilt((self.restriction(high) - self.restriction(low)) / 0.01 / Tilt(1.0, events).at(at)[1], events)
+
+    def intervals(self, mode: Point) -> VarianceIntervals:
+        """For frailties of any structure. Draws give no likelihood to profile, so this is Laplace's."""
+        problem = mode.problem
+        search = Search(problem, Laplace(0 if self._restricted else problem.size))
+        highest = search.run(mode.variances.parameters, problem.roles == "smoothing", mode)
+        return VarianceIntervals(search, highest, recentre=True)
 
     def choose(self, log_frailty: Array) -> None:
         """The coefficients change only by what the new smoothing makes of them."""
@@ -170,7 +178,7 @@ class GapTimeEstimator:
             point, iterations = _by_quadrature(MarginalProblem(parts, data), problem, smoother, self.start)
             info |= {"method": "quadrature", "iterations": iterations, "converged": bool(point.converged)}
             log_frailty = np.log(point.mean_frailties())[data.units]
-            found = _about_maximum(point, data, draws, rng)
+            found = _about_maximum(point, point.setting.tilt, data, draws, rng)
         else:
             result = self.approximate(problem, smoother, effects, data, self.start, rng)
             info |= result.info
@@ -178,14 +186,15 @@ class GapTimeEstimator:
             log_frailty = result.log_frailty
             if effects.shared:
                 setting = Setting(MarginalProblem(parts, data), np.append(smoother.scale, 1.0))
-                found = _about_maximum(
-                    MarginalPoint(setting, np.append(smoother.u, result.variances)), data, draws, rng
-                )
+                point = MarginalPoint(setting, np.append(smoother.u, result.variances))
+                found = _about_maximum(point, smoother.tilt(point.x[-1]), data, draws, rng)
             else:
                 mode = find_mode(Variances(problem, np.append(smoother.deviations, result.variances)))
                 found = _about_mode(
                     parts, data, mode, smoother.scale * smoother.u, result.effects, result.covariance, draws, rng
                 )
+                if draws:
+                    smoother.intervals(mode).add(found, effects, result.variances, result.covariance, draws, rng)
                 penalty = 0.5 * problem.precision @ mode.x[: problem.size] ** 2
                 info["log_marginal_likelihood"] = float(Laplace(problem.size)(mode, mode) + penalty)
         found.info |= info
@@ -204,8 +213,8 @@ class GapTimeEstimator:
         return found
 
 
-def _about_maximum(point: MarginalPoint, data: SurvivalData, draws: int, rng: np.random.Generator) -> Draws:
-    """The deviation is normal, and stops at zero. The coefficients are normal given it."""
+def _about_maximum(point: MarginalPoint, tilt: Tilt, data: SurvivalData, draws: int, rng: np.random.Generator) -> Draws:
+    """The deviation follows its profile likelihood, restricted by the `tilt`. The coefficients are normal given it."""
     with np.errstate(all="ignore"):
         error = deviation_error(point)
     curvature = point.curvature
@@ -213,17 +222,21 @@ def _about_maximum(point: MarginalPoint, data: SurvivalData, draws: int, rng: np
     if point.x[-1] ** 2 <= 0.005 * min(error**2, 1.0):
         point = point.at(np.append(point.x[:-1], 0.0))
     thetas = root = None
+    info: dict[str, Any] = {"sigma": float(point.x[-1]), "sigma_sd": error}
     if draws:
-        deviations = variance_draws(point.x[-1:], np.array([[error**2]]), np.array(["deviation"]), draws, rng)[0]
+        with np.errstate(all="ignore"):
+            # Stochastic approximation ends near the maximum, and a profile starts from the maximum itself.
+            start = point.at(np.append(point.x[:-1], max(point.x[-1], 0.02)), point.setting._replace(tilt=tilt))
+            top, null = against_zero(maximise(start, 1e-6, curvature))
+            deviations, others = profile_of(top, null, error).at(rng.permutation(normal_scores(draws)))
+        info["frailty_test"] = frailty_test(top, null)
         path = scale * np.append(curvature.slope, 1.0)
         given = scale[:, None] * np.pad(square_root(curvature.covariance()), ((0, 1), (0, 0)))
-        thetas = (
-            point.theta + rng.standard_normal((draws, given.shape[1])) @ given.T + (deviations - point.x[-1]) * path
-        )
+        thetas = np.column_stack([others, deviations]) + rng.standard_normal((draws, given.shape[1])) @ given.T
         root = np.column_stack([given, error * path])
     with np.errstate(all="ignore"):
         found = marginal_draws(point, data, thetas, root, rng)
-    found.info |= {"sigma": float(point.x[-1]), "sigma_sd": error}
+    found.info |= info
     return found
 
 
@@ -261,5 +274,4 @@ def _about_mode(
         found.errors = hazard_errors(
             hazard, coefficients, mode.variances.scale[:, None] * square_root(mode.factor.covariance())
         )
-        add_variance_draws(found, frailty, variances, covariance, draws, rng)
     return found

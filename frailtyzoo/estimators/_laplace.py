@@ -14,18 +14,17 @@ from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.estimators._criteria import CrossValidation, Laplace
 from frailtyzoo.estimators._draws import (
     Draws,
-    delta_errors,
     hazard_errors,
     information_criterion,
     variance_at_bound,
     variance_at_zero,
-    variance_draws,
 )
 from frailtyzoo.estimators._factor import Factor
 from frailtyzoo.estimators._penalized import Point, Problem
 from frailtyzoo.estimators._sandwich import recoloured, robust_groups, sandwich
 from frailtyzoo.estimators._smoothing import Quadratic
-from frailtyzoo.estimators._variances import Optimum, Search, boundary_p_value
+from frailtyzoo.estimators._variance_intervals import VarianceIntervals
+from frailtyzoo.estimators._variances import Optimum, Search
 from frailtyzoo.hazards._part import Drawn, HazardPart
 from frailtyzoo.laws._effects import Effects, split_effects
 from frailtyzoo.likelihoods._parts import Parts
@@ -74,11 +73,14 @@ class Mode:
 
 @dataclass(frozen=True)
 class LaplaceEstimator:
-    """`criterion` is "ml", "reml", "paper" or "cv". The blocks' deviations stay at `held`, if that is given."""
+    """`criterion` is "ml", "reml", "paper" or "cv". The blocks' deviations stay at `held`, if that is given.
+
+    With `resmooth`, the test of no frailty chooses the smoothing anew.
+    """
 
     criterion: str
     alpha: float = 1.4
-    tests_frailty: bool = True
+    resmooth: bool = True
     held: Array | None = None
 
     def for_refits(self, found: Draws) -> "LaplaceEstimator":
@@ -116,12 +118,9 @@ class LaplaceEstimator:
             _levelled(hazard, mode, point.coefficients),
             point.variances.scale[:, None] * square_root(covariance),
         )
-        # The score is no likelihood, so its curvature is no information.
-        curvature = Search(problem, Laplace(), search.units) if self.criterion == "cv" else search
         frailty = problem.roles != "smoothing"
-        add_variance_draws(
-            found, effects, optimum.parameters[frailty], curvature.covariance(optimum, frailty), draws, rng
-        )
+        if frailty.any():
+            self._add_variances(found, effects, search, optimum, draws, rng)
         found.info["criterion"] = self.criterion
         found.info["log_partial_likelihood" if hazard.partial else "log_likelihood"] = point.evaluation.value
         add_smoothing(found, point, parts)
@@ -134,11 +133,25 @@ class LaplaceEstimator:
         found.info |= {} if groups is None else {"robust_clusters": int(groups.max()) + 1}
         if not hazard.draws_smoothing and not data.intervals.any():
             found.info["cv_score"] = float(-score(point, point) / data.spells)
-        if self.tests_frailty and frailty.any():
-            found.info["frailty_test"] = _frailty_test(search, optimum)
         if hazard.draws_smoothing and "smooth" in found.parameters:
             _add_bands(found, hazard, point, at_estimate, rng)
         return found
+
+    def _add_variances(
+        self, found: Draws, effects: Effects, search: Search, optimum: Optimum, count: int, rng: np.random.Generator
+    ) -> None:
+        frailty = search.problem.roles != "smoothing"
+        highest = optimum
+        if self.criterion == "cv":
+            # The score is no likelihood, so it gives neither an information nor a profile.
+            search = Search(search.problem, Laplace(), search.units)
+            highest = search.run(optimum.parameters, ~frailty, optimum.point)
+            found.remarks.append(
+                "Cross-validation chose the frailty's variance, but its interval and test are the marginal "
+                "likelihood's, so the estimate can lie outside the interval."
+            )
+        intervals = VarianceIntervals(search, highest, resmooth=self.resmooth)
+        intervals.add(found, effects, optimum.parameters[frailty], search.covariance(optimum, frailty), count, rng)
 
 
 def held_smoothing(criterion: str, found: Draws) -> Array | None:
@@ -173,8 +186,8 @@ def _over_smoothing(point: Point, coefficients: Array, effects: Array, rng: np.r
     unit = Factor(point.information, ones, ones, variances.root, variances.prior(point.x)[2])
     information = unit.marginal_information() - np.eye(problem.size)
     model = Quadratic(information, information @ point.coefficients + point.evaluation.gradient, problem.precision)
-    means = np.array([block.typical / block.unit for block in problem.coordinates.blocks])
-    drawn = model.draw(variances.scale, block_slices(problem.blocks), means, coefficients.shape[1], rng)
+    blocks = problem.coordinates.blocks
+    drawn = model.draw(variances.scale, blocks, block_slices(problem.blocks), coefficients.shape[1], rng)
     effects -= variances.root.times(unit.loadings()).astype(np.float32) @ (drawn - coefficients).astype(np.float32)
     return drawn
 
@@ -252,15 +265,6 @@ def note_vanished(found: Draws, names: tuple[str, ...]) -> None:
         )
 
 
-def _frailty_test(search: Search, optimum: Optimum) -> dict[str, float]:
-    """The likelihood ratio test of no frailty, with the smoothing chosen anew without it."""
-    frailty = search.problem.roles != "smoothing"
-    criterion = Laplace(getattr(search.criterion, "profiled", 0))
-    null = search.run(np.where(frailty, 0.0, optimum.parameters), frailty, optimum.point, 1e-4)
-    statistic = max(2 * (criterion(optimum.point, optimum.point) - criterion(null.point, null.point)), 0.0)
-    return {"statistic": float(statistic), "p_value": boundary_p_value(statistic, search.problem.roles)}
-
-
 def _report(found: Draws, optimum: Optimum, effects: Effects) -> Draws:
     """Add the frailty's parameters to the point, and say what the user should know of the search."""
     roles = optimum.point.problem.roles
@@ -284,13 +288,3 @@ def _report(found: Draws, optimum: Optimum, effects: Effects) -> Draws:
                 "1 or -1."
             )
     return found
-
-
-def add_variance_draws(
-    found: Draws, effects: Effects, estimate: Array, covariance: Array, count: int, rng: np.random.Generator
-) -> None:
-    if effects.structures:
-        roles = np.array([role for item in effects.structures for role in item.roles])
-        variances, axes = variance_draws(estimate, covariance, roles, count, rng)
-        found.parameters |= effects.from_variances(variances)
-        found.errors |= delta_errors(lambda points: effects.quantities(effects.from_variances(points)), estimate, axes)

@@ -2,7 +2,8 @@
 
 Its signed root r(σ) = ±sqrt(2 (ℓ(σ̂) - ℓ(σ))) is nearly a standard normal. So a draw takes the σ at which r is a normal
 score, and zero if that score is below r(0). The central interval of such draws is the profile likelihood interval, and
-leaves out zero exactly when the test of no frailty rejects at half its level.
+leaves out zero exactly when the test of no frailty rejects at half its level. Where that test allows for parameters
+that vanish with σ, r(0) is the normal score of its p-value.
 """
 
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
+from scipy import special
 from scipy.interpolate import PchipInterpolator
 
 from frailtyzoo._jit import Array
@@ -55,29 +57,35 @@ class Profile:
 def follow(
     top: Stop[_State],
     null: Stop[_State],
+    p_value: float,
     error: float,
     largest: float,
     held: Callable[[float, Stop[_State], Stop[_State] | None], Stop[_State]],
+    stride: float = _STRIDE,
 ) -> Profile:
-    """``held(σ, last, before)`` maximises at σ, near the last two stops. `error` is a first guess at σ's own."""
+    """``held(σ, last, before)`` maximises at σ, near the last two stops. `error` is a first guess at σ's own.
+
+    `null` is the stop at zero, and `p_value` that of the test against it.
+    """
+    null = null._replace(value=top.value - float(np.clip(-special.ndtri(p_value), 0.01, 40.0)) ** 2 / 2)
 
     def root(stop: Stop[_State]) -> float:
         return float(np.sqrt(2 * max(top.value - stop.value, 0.0)))
 
     def side(direction: float) -> list[Stop[_State]]:
         stops = [top]
-        step = _STRIDE * error
+        step = stride * error
         for _ in range(20):
             last = stops[-1]
-            if direction < 0 and root(null) < root(last) + 1.5 * _STRIDE:
+            if direction < 0 and root(null) < root(last) + 1.35:
                 return [*stops[1:], null]
             if root(last) > _FARTHEST or direction * last.deviation >= largest:
                 break
             deviation = float(np.clip(last.deviation + direction * step, last.deviation / 2.5, largest))
             stop = held(deviation, last, stops[-2] if len(stops) > 1 else None)
             gain = root(stop) - root(last) if np.isfinite(stop.value) else np.inf
-            step = abs(deviation - last.deviation) * np.clip(_STRIDE / max(gain, 1e-9), 0.25, 2.5)
-            if gain < 2 * _STRIDE:
+            step = abs(deviation - last.deviation) * np.clip(stride / max(gain, 1e-9), 0.25, 2.5)
+            if gain < 2 * stride:
                 stops.append(stop)
         return stops[1:]
 

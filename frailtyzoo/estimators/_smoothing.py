@@ -14,6 +14,7 @@ from scipy import special
 
 from frailtyzoo._jit import Array
 from frailtyzoo._linear_algebra import cholesky, solve_cholesky
+from frailtyzoo.terms._penalties import Block
 
 _SMOOTHINGS = 40
 
@@ -58,17 +59,21 @@ class Quadratic:
             grid = np.linspace(grid[max(peak - 1, 0)], grid[min(peak + 1, len(grid) - 1)], 21)
         return float(found), float(values[peak] - self._likelihood(scale[own][:1], *spectrum)[0])
 
-    def draw(self, scale: Array, blocks: list[slice], means: Array, count: int, rng: np.random.Generator) -> Array:
-        """(coefficient, draw), with each block's deviation drawn too, under an exponential prior with these `means`.
+    def draw(
+        self, scale: Array, blocks: tuple[Block, ...], slices: list[slice], count: int, rng: np.random.Generator
+    ) -> Array:
+        """(coefficient, draw), with each block's deviation drawn too, under an exponential prior, and undersmoothed.
 
         A band at the estimated smoothing alone is too narrow where a term comes out straight.
         """
         chosen = np.tile(scale, (_SMOOTHINGS if blocks else 1, 1))
-        for own, mean in zip(blocks, means, strict=True):
+        for block, own in zip(blocks, slices, strict=True):
+            mean = block.mean
             grid = mean * np.linspace(0, 1, 400)[1:] ** 3 * 60
             log_mass = self._likelihood(grid, *self._spectrum(scale, own)) - grid / mean + np.log(np.gradient(grid))
             levels = (rng.permutation(_SMOOTHINGS) + 0.5) / _SMOOTHINGS
-            chosen[:, own] = np.interp(levels, np.cumsum(special.softmax(log_mass)), grid)[:, None]
+            deviations = np.interp(levels, np.cumsum(special.softmax(log_mass)), grid)
+            chosen[:, own] = np.sqrt(block.undersmoothing) * deviations[:, None]
         drawn = np.empty((len(scale), count))
         for first, own_scale in enumerate(chosen):
             lower = self._factor(own_scale)

@@ -220,3 +220,9 @@ def boundary_p_value(statistic: float, roles: Array) -> float:
         if statistic > 1e-9
         else 1.0
     )
+
+
+def boundary_test(gain: float, roles: Array) -> dict[str, float]:
+    """That test, from the log likelihood that the frailty gains."""
+    statistic = max(2 * float(gain), 0.0)
+    return {"statistic": statistic, "p_value": boundary_p_value(statistic, roles)}

@@ -71,6 +71,6 @@ class AnovaFrailty(SurfaceModel):
         reject_keywords(AnovaFrailty.estimate, unknown)
         check_choice("criterion", criterion, ("reml", "cv", "exact"))
         check_between("alpha", alpha, 0, 100)
-        papers = LaplaceEstimator(criterion, alpha, tests_frailty=False)
+        papers = LaplaceEstimator(criterion, alpha, resmooth=False)
         estimator = self._papers_or_general(papers, criterion, "reml", self._has_laplace)
         return self._estimate(estimator, Request(draws, bootstrap, executor, random_seed, progressbar))

@@ -25,7 +25,8 @@ class Block:
     """`size` coefficients that are independent and normal with one unknown deviation, the smoothing.
 
     The smoothing is reported under `name`, times `unit`; `typical` is its prior mean on that scale. The block's
-    degrees of freedom count toward `term`, with so many `unpenalised` ones.
+    degrees of freedom count toward `term`, with so many `unpenalised` ones. An estimate's draws divide the penalty by
+    `undersmoothing`.
     """
 
     name: str
@@ -34,6 +35,12 @@ class Block:
     typical: float
     unit: float = 1.0
     unpenalised: int = 0
+    undersmoothing: float = 1.0
+
+    @property
+    def mean(self) -> float:
+        """The prior mean of the coefficients' deviation."""
+        return self.typical / self.unit
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,9 @@ from frailtyzoo.terms._penalties import Block, Coordinates, penalised_variables,
 
 # Under the prior, a smooth term strays from its line by about this much on the log hazard.
 _WIGGLE = 0.5
+# The best smoothing for the estimate flattens peaks by about a standard error, so a band about it misses them. Under a
+# fifth of the penalty little of that bias is left, and a cubic spline's band is 5 ** (1 / 8) = 1.22 times as wide.
+_UNDERSMOOTHING = 5.0
 
 
 def check_proportional(formula: Formula) -> None:
@@ -89,7 +92,10 @@ class Terms:
         self.smooths = tuple(_smooths(data))
         lines = np.cumsum([0, *(item.size for item in self.smooths)])
         self._order = np.concatenate([np.setdiff1d(np.arange(lines[-1]), lines), lines[:-1]]).astype(int)
-        blocks = tuple(Block(item.name, item.name, item.size - 1, _WIGGLE, item.wiggle, 1) for item in self.smooths)
+        blocks = tuple(
+            Block(item.name, item.name, item.size - 1, _WIGGLE, item.wiggle, 1, _UNDERSMOOTHING)
+            for item in self.smooths
+        )
         size = len(self._order) + len(self.scale)
         self.coordinates = Coordinates(np.zeros(size), np.full(size, ridge_for(design.least_remainder)), blocks)
 

@@ -1,0 +1,216 @@
+"""Tests and profile likelihood intervals for the variances of explicit frailties, of any structure.
+
+Each variance has a profile of its own, in which the other variances and correlations are chosen anew. Normal draws of
+all the parameters give the correlations and the ranks; each deviation is then read off its profile at its rank.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from frailtyzoo._jit import Array
+from frailtyzoo.estimators._criteria import Laplace
+from frailtyzoo.estimators._draws import Draws, delta_errors, normal_scores
+from frailtyzoo.estimators._penalized import Point, Variances, find_mode
+from frailtyzoo.estimators._profile import Profile, Stop, follow
+from frailtyzoo.estimators._variances import LARGEST_DEVIATION, Optimum, Search, boundary_test
+from frailtyzoo.laws._effects import Effects
+from frailtyzoo.laws._structures import Structure, split_parameters
+
+# Each stop of a profile costs a factorisation or a search, so they lie further apart than the exact likelihood's.
+_STRIDE = 1.15
+
+
+@dataclass(frozen=True)
+class _Deviation:
+    """That of one `column` of the `g`th structure, whose parameters begin at `first` among the frailty's."""
+
+    g: int
+    item: Structure
+    column: int
+    first: int
+
+    @property
+    def alone(self) -> bool:
+        """Whether it is a parameter by itself, and no row of a Cholesky factor."""
+        return self.item.width == 1 or not self.item.correlated
+
+    @property
+    def place(self) -> int:
+        """Of the parameter that it is, once `turned`."""
+        return self.first + self.column * self.alone
+
+    @property
+    def unit(self) -> float:
+        return float(np.linalg.norm(self.item.standardize[self.column]))
+
+    def test(self, gain: float) -> dict[str, float]:
+        """Against zero. Its k correlations vanish with it, which makes the statistic χ²(k) or χ²(k + 1) by halves."""
+        others = (0 if self.alone else self.item.width - 1) + (self.item.decay is not None)
+        if not others:
+            return boundary_test(gain, np.array(["deviation"]))
+        statistic = max(2 * float(gain), 0.0)
+        return {"statistic": statistic, "p_value": float(stats.chi2.sf(statistic, [others, others + 1]).mean())}
+
+    def of(self, parameters: Array) -> Array:
+        """From (..., frailty's parameter), in its `unit`."""
+        return (
+            np.linalg.norm(self.item.column_root(parameters[..., self.first :])[..., self.column, :], axis=-1)
+            / self.unit
+        )
+
+    def turned(self, parameters: Array) -> tuple[Structure, Array]:
+        """The same covariance with the axes turned, so that this deviation is the factor's first entry."""
+        item = self.item
+        turned = parameters.copy()
+        if self.alone:
+            turned[self.place] = abs(turned[self.place])
+            return item, turned
+        axes = np.linalg.qr(item.standardize[self.column, :, None], mode="complete")[0]
+        item = dataclasses.replace(item, standardize=item.standardize @ axes)
+        root = np.linalg.solve(item.standardize, self.item.column_root(parameters[self.first :]))
+        lower = np.linalg.qr(root.T, mode="r").T
+        entries = (lower * np.where(np.diag(lower) < 0, -1.0, 1.0))[item.entries]
+        turned[self.first : self.first + len(entries)] = entries
+        return item, turned
+
+
+def _deviations(structures: tuple[Structure, ...]) -> list[_Deviation]:
+    count = sum(len(item.roles) for item in structures)
+    places = split_parameters(structures, np.arange(count))
+    return [
+        _Deviation(g, item, column, int(own[0]))
+        for g, (item, own) in enumerate(zip(structures, places, strict=True))
+        for column in range(item.width)
+    ]
+
+
+class _Slice:
+    """The criterion as a function of one deviation, with the smoothing held and the rest at their best."""
+
+    def __init__(self, search: Search, optimum: Optimum, deviation: _Deviation) -> None:
+        problem = search.problem
+        blocks = len(problem.blocks)
+        item, turned = deviation.turned(optimum.parameters[blocks:])
+        structures = tuple(item if g == deviation.g else own for g, own in enumerate(problem.structures))
+        if not deviation.alone:
+            search = Search(dataclasses.replace(problem, structures=structures), search.criterion, search.units)
+        self._search = search
+        self._anchor = optimum.point
+        self._place = blocks + deviation.place
+        self._held = (problem.roles == "smoothing") | (np.arange(len(problem.roles)) == self._place)
+        parameters = np.append(optimum.parameters[:blocks], turned)
+        same = deviation.alone and np.array_equal(parameters, optimum.parameters)
+        self.top = self._stop(
+            optimum.point if same else find_mode(Variances(search.problem, parameters), optimum.point)
+        )
+
+    def _stop(self, point: Point) -> Stop[Point]:
+        parameters = point.variances.parameters
+        return Stop(float(parameters[self._place]), self._search.criterion(point, self._anchor), np.zeros(0), point)
+
+    def at(self, deviation: float, last: Stop[Point], before: Stop[Point] | None = None) -> Stop[Point]:
+        parameters = last.state.variances.parameters.copy()
+        parameters[self._place] = deviation
+        try:
+            if self._held.all():
+                return self._stop(find_mode(Variances(self._search.problem, parameters), last.state, 1e-6))
+            stop = self._stop(self._search.run(parameters, self._held, last.state, 0.01 if deviation else 1e-4).point)
+        except np.linalg.LinAlgError:
+            return last._replace(deviation=deviation, value=-np.inf)
+        return stop._replace(deviation=deviation)
+
+
+def _likelihood(search: Search) -> Laplace:
+    """What the tests compare."""
+    return Laplace(getattr(search.criterion, "profiled", 0))
+
+
+def _no_frailty(search: Search, optimum: Optimum, resmooth: bool) -> Point:
+    frailty = search.problem.roles != "smoothing"
+    start = np.where(frailty, 0.0, optimum.parameters)
+    if resmooth and not frailty.all():
+        return search.run(start, frailty, optimum.point, 1e-4).point
+    return find_mode(Variances(search.problem, start), optimum.point)
+
+
+def _profiles(
+    found: Draws, names: list[str], search: Search, optimum: Optimum, errors: list[float], resmooth: bool
+) -> list[Profile]:
+    """Of each deviation. The tests that their lower ends agree with go into `found`."""
+    likelihood = _likelihood(search)
+    highest = likelihood(optimum.point, optimum.point)
+    none = _no_frailty(search, optimum, resmooth)
+    overall = found.info["frailty_test"] = boundary_test(highest - likelihood(none, none), search.problem.roles)
+    profiles = []
+    for name, deviation, error in zip(names, _deviations(search.problem.structures), errors, strict=True):
+        own = _Slice(search, optimum, deviation)
+        null = Stop(0.0, likelihood(none, none), np.zeros(0), none)
+        test = overall
+        if len(names) > 1:
+            null = own.at(0.0, own.top) if own.top.deviation else own.top
+            test = deviation.test(highest - likelihood(null.state, null.state))
+            found.info.setdefault("variance_tests", {})[name] = test
+        # No interval may leave out zero at a level at which the test of all the variances together finds nothing.
+        p_value = max(test["p_value"], overall["p_value"] / 2)
+        profiles.append(follow(own.top, null, p_value, error, LARGEST_DEVIATION, own.at, _STRIDE))
+    return profiles
+
+
+def _recentred(deviations: Array, centre: float, estimate: float) -> Array:
+    """The variances below `centre` scaled and those above it shifted, so that it falls on `estimate` and zero stays."""
+    below = deviations <= centre
+    scaled = deviations * estimate / max(centre, 1e-150)
+    return np.where(below, scaled, np.sqrt((deviations**2 + estimate**2 - centre**2).clip(0)))
+
+
+@dataclass(frozen=True)
+class VarianceIntervals:
+    """Those of the marginal likelihood of this `search`, which is highest at `optimum`.
+
+    With `resmooth`, the test of no frailty chooses the smoothing anew. With `recentre` the likelihood only approximates
+    the estimate's own, and the intervals move to the estimate.
+    """
+
+    search: Search
+    optimum: Optimum
+    resmooth: bool = False
+    recentre: bool = False
+
+    def add(
+        self, found: Draws, effects: Effects, estimate: Array, covariance: Array, count: int, rng: np.random.Generator
+    ) -> None:
+        """Give `found` the tests, and the draws and standard errors of an estimate with this covariance."""
+        values, vectors = np.linalg.eigh(covariance)
+        axes = (vectors * np.sqrt(values.clip(0))).T
+        found.errors |= delta_errors(lambda points: effects.quantities(effects.from_variances(points)), estimate, axes)
+
+        scores = normal_scores(count)
+        normal = estimate + rng.permuted(np.tile(scores, (len(estimate), 1)), axis=1).T @ axes
+        deviations = _deviations(self.search.problem.structures)
+        roles = self.search.problem.roles[len(self.search.problem.blocks) :]
+        names = [name for name, role in zip(effects.variance_names(), roles, strict=True) if role == "deviation"]
+        sizes = [
+            normal[:, own.place] * np.copysign(1.0, estimate[own.place]) if own.alone else own.of(normal)
+            for own in deviations
+        ]
+        errors = [float(np.clip(size.std(), 1e-4, 1.0)) for size in sizes]
+        profiles = _profiles(found, names, self.search, self.optimum, errors, self.resmooth)
+
+        drawn = []
+        for own, size, profile in zip(deviations, sizes, profiles, strict=True):
+            values = profile.at(scores[np.argsort(np.argsort(size))])[0]
+            if self.recentre:
+                centre = own.of(self.optimum.parameters[len(self.search.problem.blocks) :])
+                values = _recentred(values, float(centre), float(own.of(estimate)))
+            drawn.append(values)
+            if own.alone:
+                normal[:, own.place] = values
+        parameters = effects.from_variances(normal)
+        for own, size, values in zip(deviations, sizes, drawn, strict=True):
+            if not own.alone:
+                ratios = np.where(np.arange(own.item.width) == own.column, (values / size.clip(1e-300))[:, None], 1.0)
+                parameters[f"covariance_{own.g}"] *= ratios[:, :, None] * ratios[:, None, :]
+        found.parameters |= parameters
