@@ -44,9 +44,9 @@ def curve_coverage(fit, data, prefix="", **options):
     for k in (1, 2):
         truth = (data[f"f{k}"] - np.average(data[f"f{k}"], weights=fit._data.information)).groupby(data[f"x{k}"]).mean()
         band = fit.effect(f"s(x{k})", truth.index, **options)
-        found[f"{prefix}s(x{k}) covered"] = np.mean(
-            (band["lower"] <= truth.to_numpy()) & (truth.to_numpy() <= band["upper"])
-        )
+        inside = (band["lower"] <= truth.to_numpy()) & (truth.to_numpy() <= band["upper"])
+        found[f"{prefix}s(x{k}) covered"] = inside.all() if options.get("simultaneous") else inside.mean()
+        found[f"{prefix}s(x{k}) width"] = np.mean(band["upper"] - band["lower"])
     return found
 
 
@@ -57,26 +57,46 @@ def additive(variance, method, rng):
         fit = model.sample(**CHAIN, random_seed=rng)
         return against_truth(fit, data) | curve_coverage(fit, data) | divergent(fit)
     fit = model.estimate(random_seed=rng)
-    found = (
-        against_truth(fit, data)
-        | curve_coverage(fit, data)
-        | curve_coverage(fit, data, "frequentist: ", band="frequentist")
-    )
-    found |= curve_coverage(fit, data, "bayesian: ", band="bayesian")
-    for criterion in ("reml", "paper"):
-        found |= against_truth(model.estimate(criterion=criterion, draws=200, random_seed=rng), data, f"{criterion}: ")
+    found = against_truth(fit, data) | curve_coverage(fit, data)
+    found |= curve_coverage(fit, data, "simultaneous: ", simultaneous=True)
+    for band in ("bayesian", "frequentist"):
+        found |= curve_coverage(fit, data, f"{band}: ", band=band)
     return found
 
 
-def additive_pairs(end, rng):
+def no_frailty(kind, rng):
+    """Clusters that do not differ: 600 rows in 120 clusters of five, or in 24 centres of five such clusters."""
+    data = fz.datasets.simulate_additive(0.0, random_seed=rng)
+    data["centre"] = (data["id"] - 1) // 5
+    cls, frailty, options = NO_FRAILTY[kind]
+    model = cls(f"Surv(time, event) ~ offset(f1 + f2) + w + {frailty}", data)
+    fit = model.estimate(draws=400, random_seed=rng, **options)
+    lower = fit.summary()["lower"].filter(like="frailty_var[")
+    if lower.index.str.startswith("log_").any():
+        lower = lower.filter(like="log_")
+    p_value = fit.info["frailty_test"]["p_value"]
+    return {f"{name} leaves out zero": value > 0 for name, value in lower.items()} | {
+        "test rejects at 5%": p_value < 0.05,
+        "zero is left out though it does not": (lower > 0).any() and p_value >= 0.05,
+    }
+
+
+NO_FRAILTY = {
+    "additive": (fz.AdditiveFrailty, "(1 | id)", {}),
+    "nested": (fz.AdditiveFrailty, "(1 | centre/id)", {}),
+    "slopes": (fz.AdditiveFrailty, "(1 + w | centre)", {}),
+    "anova": (fz.AnovaFrailty, "(1 | id)", {}),
+    "gap-time": (fz.GapTimeFrailty, "(1 | id)", {"method": "quadrature"}),
+    "model": (fz.Model, "(1 | id)", {}),
+}
+
+
+def additive_pairs(end, criteria, rng):
     """Where the criteria differ most: clusters of two, with all rows censored at `end`."""
     data = fz.datasets.simulate_additive(1.0, 200, 2, random_seed=rng)
     data["event"], data["time"] = data["event"] * (data["time"] < end), data["time"].clip(upper=end)
     model = fz.AdditiveFrailty("Surv(time, event) ~ offset(f1 + f2) + w + (1 | id)", data)
-    fits = {
-        criterion: model.estimate(criterion=criterion, draws=200, random_seed=rng)
-        for criterion in ("ml", "reml", "paper")
-    }
+    fits = {criterion: model.estimate(criterion=criterion, draws=200, random_seed=rng) for criterion in criteria}
     found = {"share censored": 1 - data["event"].mean()}
     for criterion, fit in fits.items():
         found |= against_truth(fit, data, f"{criterion}: ")
@@ -128,6 +148,31 @@ def gap_time(design, rng):
         | {"sigma": fit.info["sigma"], "converged": fit.info["converged"] and full.info["converged"]}
         | against_truth(fit, data)
     )
+
+
+def gap_time_sigma(rng):
+    """σ by the default, and by a fit that is told that the gaps are Weibull and what x does, but for one factor."""
+    data = fz.datasets.simulate_gap_time("additive", 50, random_seed=rng)
+    model = fz.GapTimeFrailty("Surv(start, stop, event) ~ s(x) + (1 | id)", data)
+    told = fz.Model("Surv(start, stop, event) ~ log(scale) + (1 | id)", data, "weibull", "lognormal", clock="gap")
+    fits = {
+        "": model.estimate(method="quadrature", draws=200, random_seed=rng),
+        "Weibull: ": told.estimate(draws=200, random_seed=rng),
+    }
+    found = {}
+    for prefix, fit in fits.items():
+        sigma, lower, upper = np.sqrt(fit.summary().loc["log_frailty_var[id]", ["estimate", "lower", "upper"]])
+        found[f"{prefix}sigma"] = [sigma, lower, upper, 0.5]
+        found[f"{prefix}its estimate"] = sigma
+        found[f"{prefix}its absolute error"] = abs(sigma - 0.5)
+    return found
+
+
+def large_centres(rng):
+    data = fz.datasets.simulate_bivariate("I", 10, 200, random_seed=rng)
+    model = fz.BivariateFrailty("Surv(start, stop, event) ~ z + (1 | centre/subject)", data, process="type")
+    fit = model.estimate(draws=2)
+    return against_truth(fit, data) | {name: fit.info[name] for name in ("converged", "anchored")}
 
 
 def bivariate(centres, size, method, rng):
@@ -204,11 +249,21 @@ STUDIES = {
         for name in ("parametric", "smooth", "step")
     },
     **{
-        f"additive-{method}-{variance}": Study(partial(additive, variance, method))
+        f"additive-{method}-{variance}": Study(
+            partial(additive, variance, method), 400 if method == "estimate" else 200
+        )
         for method in ("estimate", "sample")
         for variance in (0.25, 0.5)
     },
-    **{f"additive-estimate-pairs-{end}": Study(partial(additive_pairs, end)) for end in (5, 0.4, 0.15)},
+    **{
+        f"additive-estimate-pairs-{end}": Study(partial(additive_pairs, end, ("ml", "reml", "paper")))
+        for end in (5, 0.4, 0.15)
+    },
+    **{
+        f"additive-exact-pairs-{end}": Study(partial(additive_pairs, end, ("ml", "exact")), 400)
+        for end in (5, 0.4, 0.15)
+    },
+    **{f"no-frailty-{kind}": Study(partial(no_frailty, kind), 400) for kind in NO_FRAILTY},
     "anova-estimation": Study(anova_estimation),
     **{
         f"anova-selection-{design}-{rows}-{censoring}": Study(
@@ -226,6 +281,8 @@ STUDIES = {
         for method in ("estimate", "sample")
         for centres, size in ((10, 5), (25, 25))
     },
+    "bivariate-estimate-10x200": Study(large_centres, 400),
+    "gap-time-sigma": Study(gap_time_sigma, 400),
     "calibration-fixed": Study(partial(calibration, False)),
     "calibration-adaptive": Study(partial(calibration, True)),
 }

@@ -2,11 +2,13 @@
 
     python benchmarks/study.py list
     python benchmarks/study.py run 'additive-estimate-*' --workers 2
+    python benchmarks/study.py record 'additive-estimate-*'
     python benchmarks/study.py report '*'
 
-Each replicate is one line of results/<study>.jsonl, written as it finishes, so a run can be stopped and resumed.
-A replicate's seed depends only on its study, its number and --round; another round gives fresh seeds.
-Without --round, each study uses the latest that it has.
+`run` writes each replicate as one line of replicates/<study>.jsonl, so it can be stopped and resumed. `record` puts
+their summary in place of those studies' rows of results/summary.csv, which is what the repository keeps and `report`
+shows. A replicate's seed depends only on its study, its number and --round; another round gives fresh seeds.
+Without --round, each study uses the latest that it has, or else the recorded one.
 """
 
 import argparse
@@ -24,7 +26,8 @@ import pandas as pd
 from designs import STUDIES
 from scipy import stats
 
-RESULTS = Path(__file__).parent / "results"
+REPLICATES = Path(__file__).parent / "replicates"
+SUMMARY = Path(__file__).parent / "results" / "summary.csv"
 
 
 def run_replicate(study, round_, number):
@@ -40,19 +43,24 @@ def run_replicate(study, round_, number):
     return {"round": round_, "replicate": number, "seconds": round(time.process_time() - began, 2), "values": values}
 
 
-def read(study, round_=None, folder=RESULTS):
+def recorded():
+    return pd.read_csv(SUMMARY)
+
+
+def read(study, round_=None, folder=REPLICATES):
     """The round, and its records by replicate."""
     path = folder / f"{study}.jsonl"
     lines = path.read_text().splitlines() if path.exists() else []
     # A run that was killed may have left half a line.
     records = [json.loads(line) for line in lines if line.endswith("}") and line.count("{") == line.count("}")]
     if round_ is None:
-        round_ = max((record["round"] for record in records), default=1)
+        rounds = [record["round"] for record in records] or recorded().query("study == @study")["round"]
+        round_ = int(max(rounds, default=1))
     return round_, {record["replicate"]: record for record in records if record["round"] == round_}
 
 
-def run(study, executor, round_=None, replicates=None, folder=RESULTS):
-    """Run the replicates that are still missing, on any concurrent.futures.Executor."""
+def run(study, executor, round_=None, replicates=None, folder=REPLICATES, deadline=np.inf):
+    """Run the replicates that are still missing, on any concurrent.futures.Executor, until the `deadline`."""
     round_, done = read(study, round_, folder)
     missing = sorted(set(range(replicates or STUDIES[study].replicates)) - set(done))
     folder.mkdir(parents=True, exist_ok=True)
@@ -63,52 +71,94 @@ def run(study, executor, round_=None, replicates=None, folder=RESULTS):
         for future in as_completed([executor.submit(run_replicate, study, round_, number) for number in missing]):
             file.write(json.dumps(future.result(), separators=(",", ":")) + "\n")
             file.flush()
+            if time.monotonic() > deadline:
+                return
 
 
-def with_error(values):
-    return f"{np.mean(values):.3f} ± {np.std(values, ddof=1) / np.sqrt(len(values)):.3f}"
+def mean_with_error(values):
+    return np.mean(values), np.std(values, ddof=1) / np.sqrt(len(values))
 
 
-def summarise(records):
-    """A value is one number, or (estimate, lower, upper, truth). Figures come with their Monte Carlo errors."""
-    done = [record["values"] for record in records.values() if "values" in record]
-    rows = {}
-    for name in done[0]:
-        values = np.array([own[name] for own in done])
-        if name.startswith("rank of"):
-            counts = np.histogram(values, np.linspace(0, 1, 6))[0]
-            rows[name] = {
-                "mean": with_error(values),
-                "fifths": " ".join(map(str, counts)),
-                "uniform p": f"{stats.kstest(values, 'uniform').pvalue:.2f}",
-            }
-        elif values.ndim == 1:
-            spread = (
-                {}
-                if np.isin(values, (0, 1)).all()
-                else {"quartiles": " ".join(f"{q:.3f}" for q in np.quantile(values, [0.25, 0.5, 0.75]))}
-            )
-            rows[name] = {"mean": with_error(values)} | spread
-        else:
-            estimate, lower, upper, truth = values.T
-            rows[name] = {"truth": f"{truth.mean():.3f}", "bias": with_error(estimate - truth)}
-            if np.isfinite(lower).all():
-                rows[name] |= {
-                    "coverage": with_error((lower <= truth) & (truth <= upper)),
-                    "width": with_error(upper - lower),
-                }
-    return pd.DataFrame.from_dict(rows, orient="index").fillna("")
+def quantile_with_error(values, share):
+    """The error is half the distance between the quantiles one binomial standard error away."""
+    step = np.sqrt(share * (1 - share) / len(values))
+    low, middle, high = np.quantile(values, np.clip([share - step, share, share + step], 0, 1))
+    return middle, (high - low) / 2
+
+
+def figures_of(name, values):
+    """By measure, a figure and its Monte Carlo error. A value is one number, or (estimate, lower, upper, truth)."""
+    if name.startswith("rank of"):
+        counts = np.histogram(values, np.linspace(0, 1, 6))[0]
+        return {
+            "mean": mean_with_error(values),
+            "uniform p": (stats.kstest(values, "uniform").pvalue, np.nan),
+        } | {f"fifth {k}": (count, np.nan) for k, count in enumerate(counts, 1)}
+    if values.ndim == 1:
+        quartiles = () if np.isin(values, (0, 1)).all() or "covered" in name else (1, 2, 3)
+        return {"mean": mean_with_error(values)} | {
+            f"quartile {k}": quantile_with_error(values, k / 4) for k in quartiles
+        }
+    estimate, lower, upper, truth = values.T
+    square, error = mean_with_error((estimate - truth) ** 2)
+    figures = {
+        "truth": (truth.mean(), np.nan),
+        "bias": mean_with_error(estimate - truth),
+        "rmse": (np.sqrt(square), error / max(2 * np.sqrt(square), 1e-300)),
+    }
+    if np.isfinite(lower).all():
+        figures["coverage"] = mean_with_error((lower <= truth) & (truth <= upper))
+        figures["width"] = mean_with_error(upper - lower)
+    return figures
+
+
+def summarise(study, round_=None, folder=REPLICATES):
+    """The study's rows of the summary; none if it has under two replicates."""
+    round_, records = read(study, round_, folder)
+    done = [records[number] for number in sorted(records) if "values" in records[number]]
+    if len(done) < 2:
+        return []
+    about = {
+        "study": study,
+        "round": round_,
+        "replicates": len(done),
+        "failed": len(records) - len(done),
+        "seconds": round(np.median([record["seconds"] for record in done]), 2),
+    }
+    return [
+        about | {"value": name, "measure": measure, "figure": round(figure, 4), "error": round(error, 4)}
+        for name in done[0]["values"]
+        for measure, (figure, error) in figures_of(name, np.array([own["values"][name] for own in done])).items()
+    ]
+
+
+def record(table):
+    """Put these studies' rows in place of the recorded ones."""
+    old = recorded()
+    new = pd.concat([old[~old["study"].isin(table["study"])], table])
+    new.sort_values("study", kind="stable").to_csv(SUMMARY, index=False)
+
+
+def show(table):
+    for (name, count, failed, seconds), rows in table.groupby(["study", "replicates", "failed", "seconds"], sort=False):
+        cells = {}
+        for row in rows.itertuples():
+            text = f"{row.figure:.3g}" if np.isnan(row.error) else f"{row.figure:.3f} ± {row.error:.3f}"
+            cells.setdefault(row.value, {})[row.measure] = text
+        print(f"\n{name}: {count} replicates of {seconds:.2f} s, {failed} failed")
+        print(pd.DataFrame.from_dict(cells, orient="index").fillna("").to_string())
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("action", choices=["list", "run", "report"])
+    parser.add_argument("action", choices=["list", "run", "record", "report"])
     parser.add_argument("patterns", nargs="*", default=["*"])
     parser.add_argument("--round", type=int)
     parser.add_argument("--replicates", type=int)
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     parser.add_argument("--dask", metavar="ADDRESS", help="a Dask scheduler whose workers can import this folder")
-    parser.add_argument("--folder", type=Path, default=RESULTS)
+    parser.add_argument("--folder", type=Path, default=REPLICATES, help="of the replicates")
+    parser.add_argument("--minutes", type=float, default=np.inf, help="after which a run stops")
     options = parser.parse_args()
     chosen = list(dict.fromkeys(name for pattern in options.patterns for name in fnmatch.filter(STUDIES, pattern)))
     if options.action == "list":
@@ -122,18 +172,21 @@ def main():
         else:
             executor = ProcessPoolExecutor(options.workers)
         try:
+            deadline = time.monotonic() + 60 * options.minutes
             for name in chosen:
-                run(name, executor, options.round, options.replicates, options.folder)
+                if time.monotonic() < deadline:
+                    run(name, executor, options.round, options.replicates, options.folder, deadline)
         finally:
             executor.shutdown(**{} if options.dask else {"cancel_futures": True})
-    for name in chosen:
-        records = read(name, options.round, options.folder)[1]
-        seconds = [record["seconds"] for record in records.values() if "values" in record]
-        if len(seconds) > 1:
-            print(
-                f"\n{name}: {len(seconds)} replicates of {np.mean(seconds):.2f} s, {len(records) - len(seconds)} failed"
-            )
-            print(summarise(records).to_string())
+    if options.action == "report":
+        show(recorded().query("study in @chosen"))
+        return
+    table = pd.DataFrame([row for name in chosen for row in summarise(name, options.round, options.folder)])
+    if table.empty:
+        raise SystemExit(f"{options.folder} has no replicates of these studies. Run them first; `list` names them.")
+    if options.action == "record":
+        record(table)
+    show(table)
 
 
 if __name__ == "__main__":
