@@ -19,8 +19,7 @@ _NUDGE = 1e-4
 class Draws:
     """Draws in the form that `Fit` takes, and for an estimator its exact `point` as one draw.
 
-    An estimator gives standard `errors` by variable; NaN says that a row has no interval. `problems` and `notes` are
-    warned of; `remarks` are only shown with the fit.
+    An estimator gives standard `errors` by variable; NaN says that a row has no interval.
     """
 
     hazard: FittedHazard
@@ -32,7 +31,10 @@ class Draws:
     info: dict[str, Any] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    remarks: list[str] = field(default_factory=list)
+
+    def remark(self, text: str) -> None:
+        """Unlike `notes` and `problems`, this is only shown with the fit, and gives no warning."""
+        self.info["notes"] = (*self.info.get("notes", ()), text)
 
 
 def delta_errors(rows_at: Callable[[Array], Iterable[Quantity]], centre: Array, axes: Array) -> dict[str, Array]:

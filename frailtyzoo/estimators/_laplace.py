@@ -31,6 +31,8 @@ from frailtyzoo.likelihoods._parts import Parts
 from frailtyzoo.terms._penalties import block_slices
 
 _BATCH = 4_000_000
+# With fewer events a cluster, Laplace's variance is low by more than about 5%.
+_FEW_EVENTS = 3.0
 
 
 @dataclass(frozen=True)
@@ -146,12 +148,27 @@ class LaplaceEstimator:
             # The score is no likelihood, so it gives neither an information nor a profile.
             search = Search(search.problem, Laplace(), search.units)
             highest = search.run(optimum.parameters, ~frailty, optimum.point)
-            found.remarks.append(
+            found.remark(
                 "Cross-validation chose the frailty's variance, but its interval and test are the marginal "
                 "likelihood's, so the estimate can lie outside the interval."
             )
         intervals = VarianceIntervals(search, highest, resmooth=self.resmooth)
         intervals.add(found, effects, optimum.parameters[frailty], search.covariance(optimum, frailty), count, rng)
+        if self.criterion != "cv" and not effects.multiplier:
+            _remark_on_small_clusters(found, effects, optimum.point)
+
+
+def _remark_on_small_clusters(found: Draws, effects: Effects, point: Point) -> None:
+    """A cluster with few events has a skewed likelihood, which Laplace's approximation takes as normal."""
+    events = point.problem.likelihood.event.sum()
+    remedy = "estimate(criterion='exact') or sample()" if effects.shared else "sample()"
+    for g, (grouping, item) in enumerate(zip(effects.groupings, point.problem.structures, strict=True)):
+        if events < _FEW_EVENTS * item.clusters and found.point[f"covariance_{g}"].any():
+            found.remark(
+                f"The clusters of {grouping.name} have {events / item.clusters:.2g} events on average. With so few, "
+                "Laplace's approximation makes their variance too low, by about a sixth in pairs. To report that "
+                f"variance, use {remedy}."
+            )
 
 
 def held_smoothing(criterion: str, found: Draws) -> Array | None:

@@ -49,7 +49,11 @@ class MomentEstimator:
         moments = frailties.from_moments(state.predictor.between[None], state.predictor.within[None])
         point = {"coef": state.beta[None] / scale, "baseline_factors": np.ones((1, len(starts)))}
         found = Draws(record, frailties.fitted(), {}, point | moments | _effects(frailties, state))
-        found.info = {"converged": state.converged, "iterations": state.iterations}
+        found.info = {"converged": state.converged, "iterations": state.iterations, "anchored": state.anchored}
+        if state.anchored:
+            found.remark(
+                "The frailties' mean is held at one, since under the thesis's equations it drifts away on these data."
+            )
         if not state.converged:
             found.problems.append(
                 "The estimator did not converge. Try auxiliary='exposure', zero= for a dispersion, or sample()."
@@ -166,7 +170,11 @@ def _boundaries(frailties: PairedFrailties, state: State, zero: Sequence[str]) -
                 f"{name} came out negative and is set to zero: the data cannot tell a small variance from none."
             )
         elif not pattern.trace() and amount and amount**2 > (1 - 1e-7) * within[0, 0] * within[1, 1]:
-            notes.append(f"{name} came out beyond what the variances allow, and is set to the nearest possible value.")
+            notes.append(
+                f"{name} came out beyond what the variances allow, and is set to the nearest possible value. The "
+                "moment equations then give no correlation, so do not report this one: sample() estimates it. Their "
+                "variances are too low where subjects have few events, or times are tied."
+            )
     if low := int(np.sum(state.subjects < LEAST_FRAILTY)):
         notes.append(f"{low} linear predictors of a frailty were below {LEAST_FRAILTY}, and are raised to that.")
     return notes

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
@@ -16,6 +16,9 @@ from frailtyzoo.hazards._exposure import Exposure, by_piece, by_row
 
 LEAST_FRAILTY = 1e-3
 _MEMORY = 8
+# The thesis's solution is sought for so many iterations, and kept if its predictors average one within this factor.
+_PATIENCE = 100
+_LARGEST_DRIFT = 1.25
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,7 @@ class State:
     """All that follows from the coefficients, the log rates and the two covariances."""
 
     converged = False
+    anchored = False
     iterations = 0
 
     def __init__(self, data: Paired, beta: Array, log_rates: Array, between: Array, within: Array) -> None:
@@ -78,6 +82,11 @@ class State:
         self.predictor = Predictor(data.by_unit(self.by_row), data.cluster, between, within)
         self.residuals = (data.counts - self.predictor.means)[:, :, None]
         self.clusters, self.subjects = (1 + own[:, :, 0] for own in self.predictor.predict(self.residuals))
+
+    @property
+    def level(self) -> Array:
+        """Each process's mean predictor. It is one if the auxiliary means, times the predictors, sum to the events."""
+        return self.clusters.mean(axis=0) + np.mean(self.subjects - self.clusters[self.data.cluster], axis=0)
 
     @cached_property
     def _by_piece(self) -> Array:
@@ -116,6 +125,13 @@ class State:
 
 
 def solve(data: Paired, dispersions: Dispersions, method: str, tolerance: float = 1e-10) -> State:
+    """The thesis's solution, or where it has none near the model, an `anchored` one.
+
+    Only the frailties' mean of one tells their level from the baseline's. The auxiliary means (3.11) miss the events by
+    a few, e, and m clusters make up for that with the level 1 + eσ² / m. But that drift adds its square to σ², so
+    there is no solution once e exceeds m / 2σ, as it does with a few large clusters. The anchored equations divide the
+    predictors by their level before the rates are fitted to them.
+    """
     beta = np.zeros(data.x.shape[1])
     for _ in range(3):
         beta, log_rates = data.m_step(beta, np.ones((len(data.cluster), 2)))
@@ -126,25 +142,34 @@ def solve(data: Paired, dispersions: Dispersions, method: str, tolerance: float 
         beta, log_rates, between, within = np.split(vector, ends)
         return State(data, beta, log_rates, possible(between.reshape(2, 2)), possible(within.reshape(2, 2)))
 
-    def iterate(vector: Array) -> Array:
+    def iterate(vector: Array, anchored: bool) -> Array:
         now = state(vector)
         between, within = update(now.predictor, now.residuals)
-        return np.concatenate(
-            [*data.m_step(now.beta, now.subjects.clip(LEAST_FRAILTY)), between.ravel(), within.ravel()]
-        )
+        frailties = now.subjects / now.level.clip(LEAST_FRAILTY) if anchored else now.subjects
+        return np.concatenate([*data.m_step(now.beta, frailties.clip(LEAST_FRAILTY)), between.ravel(), within.ravel()])
 
     weights = np.concatenate([np.ones(len(beta)), np.sqrt(data.deaths / data.deaths.sum()), np.full(8, 0.5)])
     start = np.concatenate([beta, log_rates, *(own.ravel() for own in dispersions.start())])
+
+    def solution(anchored: bool, most: int) -> State:
+        vector, iterations, converged = _fixed_point(
+            partial(iterate, anchored=anchored), start, weights, tolerance, most
+        )
+        found = state(vector)
+        found.converged = converged
+        found.anchored = anchored
+        found.iterations = iterations
+        return found
+
     with np.errstate(all="ignore"):
-        vector, iterations, converged = _fixed_point(iterate, start, weights, tolerance)
-    found = state(vector)
-    found.converged = converged
-    found.iterations = iterations
-    return found
+        found = solution(False, _PATIENCE)
+        if found.converged and (np.abs(np.log(found.level)) < np.log(_LARGEST_DRIFT)).all():
+            return found
+        return solution(True, 1000)
 
 
 def _fixed_point(
-    function: Callable[[Array], Array], x: Array, weights: Array, tolerance: float
+    function: Callable[[Array], Array], x: Array, weights: Array, tolerance: float, most: int
 ) -> tuple[Array, int, bool]:
     """Anderson's acceleration. When it strays, it goes back to its best point and takes damped plain steps."""
     images: list[Array] = []
@@ -154,7 +179,7 @@ def _fixed_point(
     plain = 3
     setbacks = 0
     stalled = 0
-    for iteration in range(1, 1001):
+    for iteration in range(1, most + 1):
         image = function(x)
         residual = (image - x) * weights
         size = float(np.linalg.norm(residual))

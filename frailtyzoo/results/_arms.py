@@ -16,6 +16,7 @@ from frailtyzoo.data._individuals import individuals_of
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.results._asking import read_times, subjects_of, typical_rows
 from frailtyzoo.results._assessed import assessed_rows, groups_of
+from frailtyzoo.results._bands import Level, level_of
 from frailtyzoo.results._curves import met_between, summarised_curves
 from frailtyzoo.results._figures import COLOURS, DASHES, plain_frame
 from frailtyzoo.results._nonparametric import turnbull
@@ -107,7 +108,7 @@ def numbers_at_risk(fit: "Fit", by: str | None = None, times: Any = None, *, dat
     return pd.DataFrame(counts, pd.Index([arm.level for arm in arms], name=by), pd.Index(times, name="time"))
 
 
-def _curve(fit: "Fit", population: pd.DataFrame, values: dict[str, Any], times: Array, prob: float) -> Array:
+def _curve(fit: "Fit", population: pd.DataFrame, values: dict[str, Any], times: Array, prob: Level) -> Array:
     """(time, 4): `standardize`, at a cost that allows a large population.
 
     The centre is that of all subjects. The draws are those of a few who stand for them, moved to that centre on the
@@ -217,6 +218,7 @@ def plot_survival_by(
     at_risk: bool = True,
     labels: Mapping[str, str] | None = None,
     prob: float = 0.95,
+    simultaneous: bool = False,
     data: Any = None,
     ax: Any = None,
 ) -> Any:
@@ -240,7 +242,9 @@ def plot_survival_by(
     labels : dict, optional
         Words for the column and its levels, as in `table`: ``{"trt[0]": "Control", "trt[1]": "Laser"}``.
     prob : float
-        The probability of the pointwise bands.
+        The probability of the bands.
+    simultaneous : bool
+        Let each band hold its whole curve with that probability, not each point alone.
     data : data frame, optional
         By default the fitted rows.
     ax : axes, optional
@@ -276,7 +280,10 @@ def plot_survival_by(
         strata = (observed if adjusted and by not in columns_of(*design.strata_sources) else own).rows.stratum
         end = min(last, own.stop.max(), state.follow.last_exit[strata].min())
         grid, stepped = _times(state, min(max(begin, state.follow.first_entry[strata].max()), end), end)
-        table = _curve(fit, (observed if adjusted else own).frame, {str(by): arm.value} if adjusted else {}, grid, prob)
+        level = level_of(prob, simultaneous, "survival")
+        table = _curve(
+            fit, (observed if adjusted else own).frame, {str(by): arm.value} if adjusted else {}, grid, level
+        )
         _draw(ax, grid, table, stepped, k, shown[-1])
         if kaplan_meier:
             steps = np.unique(np.append(begin, own.stop).clip(max=last))

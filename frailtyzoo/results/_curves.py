@@ -20,6 +20,7 @@ from frailtyzoo.data._individuals import individuals_of
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.laws._clusters import Clusters, Intervals
 from frailtyzoo.laws._effects import known_log_frailty
+from frailtyzoo.results._bands import Level
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results._summary import summarised
 
@@ -83,7 +84,7 @@ def by_chunks(
     function: Callable[[Parameters, Subjects], Array],
     subjects: Subjects,
     times: int,
-    prob: float,
+    prob: Level,
     most: int | None = None,
 ) -> Array:
     """The summary of `function`, a few distinct subjects at a time."""
@@ -281,7 +282,7 @@ def curves(state: FitState, parameters: Parameters, subjects: Subjects, times: A
 
 
 def summarised_curves(
-    state: FitState, subjects: Subjects, times: Array, kind: str, prob: float, most: int | None = None
+    state: FitState, subjects: Subjects, times: Array, kind: str, prob: Level, most: int | None = None
 ) -> Array:
     """(row, time, 4)."""
     return by_chunks(state, lambda p, part: curves(state, p, part, times, kind), subjects, len(times), prob, most)

@@ -11,6 +11,7 @@ from frailtyzoo.data._formula import parse_formula
 from frailtyzoo.data._individuals import individuals_of
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.results._asking import observed_data, read_rows, read_times, subjects_of, times_by_row, typical_rows
+from frailtyzoo.results._bands import Level, level_of
 from frailtyzoo.results._checks import hazards_met
 from frailtyzoo.results._curves import GRID_DRAWS, summarised_curves
 from frailtyzoo.results._nonparametric import nelson_aalen, turnbull
@@ -70,7 +71,7 @@ def _plot_times(state: FitState, times: Any, strata: Array) -> Array:
 
 
 def _plot_curves(
-    state: FitState, kind: str, new: Any, times: Any, frailty: str, entry: Any, prob: float, ax: Any
+    state: FitState, kind: str, new: Any, times: Any, frailty: str, entry: Any, prob: Level, ax: Any
 ) -> Any:
     design = state.design
     if new is None:
@@ -109,11 +110,16 @@ def plot_hazard(
     *,
     log: bool = False,
     prob: float = 0.95,
+    simultaneous: bool = False,
     entry: Any = None,
     ax: Any = None,
 ) -> Any:
-    """The hazard of each row of `new`; by default, of numbers at their means and factors at their first levels."""
-    return _plot_curves(fit._state, "log_hazard" if log else "hazard", new, times, frailty, entry, prob, ax)
+    """The hazard of each row of `new`; by default, of numbers at their means and factors at their first levels.
+
+    `simultaneous` and `entry` are as in `predict`.
+    """
+    kind = "log_hazard" if log else "hazard"
+    return _plot_curves(fit._state, kind, new, times, frailty, entry, level_of(prob, simultaneous, kind), ax)
 
 
 def plot_survival(
@@ -123,11 +129,14 @@ def plot_survival(
     frailty: str = "marginal",
     *,
     prob: float = 0.95,
+    simultaneous: bool = False,
     entry: Any = None,
     ax: Any = None,
 ) -> Any:
-    """The survival curve of each row of `new`, with the default of `plot_hazard`."""
-    return _plot_curves(fit._state, "survival", new, times, frailty, entry, prob, ax)
+    """The survival curve of each row of `new`, with the default and the options of `plot_hazard`."""
+    return _plot_curves(
+        fit._state, "survival", new, times, frailty, entry, level_of(prob, simultaneous, "survival"), ax
+    )
 
 
 def plot_hazard_ratio(
@@ -138,6 +147,7 @@ def plot_hazard_ratio(
     frailty: str = "none",
     *,
     prob: float = 0.95,
+    simultaneous: bool = False,
     entry: Any = None,
     ax: Any = None,
 ) -> Any:
@@ -147,7 +157,7 @@ def plot_hazard_ratio(
     if times is None and entry is not None:
         entered = read_times(entry, "entry").max()
         asked = np.append(entered, asked[asked > entered])
-    ratios = fit.hazard_ratio(new, reference, asked, frailty, prob=prob, entry=entry)
+    ratios = fit.hazard_ratio(new, reference, asked, frailty, prob=prob, simultaneous=simultaneous, entry=entry)
     ax = _axes(ax)
     for (_, own), label in zip(ratios.groupby("row"), _row_labels(new), strict=True):
         _band(ax, own["time"], own.iloc[:, -4:], label)
@@ -173,10 +183,17 @@ def plot_surface(fit: "Fit", covariate: str, times: Any = None, *, ax: Any = Non
 
 
 def plot_effect(
-    fit: "Fit", term: str, at: Any = None, *, prob: float = 0.95, band: str | None = None, ax: Any = None
+    fit: "Fit",
+    term: str,
+    at: Any = None,
+    *,
+    prob: float = 0.95,
+    simultaneous: bool = False,
+    band: str | None = None,
+    ax: Any = None,
 ) -> Any:
     """`effect` as curves, or as a surface if the term has two numeric variables."""
-    table = fit.effect(term, at, prob=prob, band=band)
+    table = fit.effect(term, at, prob=prob, simultaneous=simultaneous, band=band)
     ax = _axes(ax)
     keys = list(table.columns[:-4])
     numeric = sorted((key for key in keys if table[key].dtype.kind == "f"), key=lambda key: key != "time")

@@ -16,6 +16,7 @@ from frailtyzoo.data._formula import columns_of, parse_formula
 from frailtyzoo.data._individuals import individuals_of, population_of
 from frailtyzoo.data._survival import read_like
 from frailtyzoo.results._asking import has_start_times, read_rows, read_times, subjects_of
+from frailtyzoo.results._bands import level_of
 from frailtyzoo.results._curves import GRID_DRAWS, KINDS, Subjects, chunks, hazards, of_kind, time_grid
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results._summary import summarised, tidy
@@ -106,19 +107,21 @@ def standardize(
     kind: str = "survival",
     frailty: str = "marginal",
     prob: float = 0.95,
+    simultaneous: bool = False,
     entry: float | None = None,
 ) -> pd.DataFrame:
     """The curve of a population, by default the fitted subjects, with some columns set to `values` for all.
 
     A subject with several rows counts once, with the covariates and the case weight of its first. A `population` is
     weighted if it has the column of the fit's weights. `kind` is one of `predict`'s, or "restricted_mean" up to each
-    time. `entry` is as in `predict`.
+    time. `simultaneous` and `entry` are as in `predict`.
     """
     check_choice("kind", kind, (*KINDS, "restricted_mean"))
     state = fit._state
     times = np.sort(read_times(times))
     group = _population(fit, population, values, frailty, times, entry)
-    return tidy(summarised(state, lambda p: _average(state, p, group, times, kind), prob, GRID_DRAWS), time=times)
+    level = level_of(prob, simultaneous, kind)
+    return tidy(summarised(state, lambda p: _average(state, p, group, times, kind), level, GRID_DRAWS), time=times)
 
 
 def contrast(
@@ -132,9 +135,13 @@ def contrast(
     scale: str = "difference",
     frailty: str = "marginal",
     prob: float = 0.95,
+    simultaneous: bool = False,
     entry: float | None = None,
 ) -> pd.DataFrame:
-    """The "difference" or "ratio" of two standardised curves: with `values` set, against `reference`."""
+    """The "difference" or "ratio" of two standardised curves: with `values` set, against `reference`.
+
+    With `simultaneous`, the band holds it at all the `times` at once. The rest is as in `standardize`.
+    """
     check_choice("kind", kind, (*KINDS, "restricted_mean"))
     check_choice("scale", scale, ("difference", "ratio"))
     times = np.sort(read_times(times))
@@ -145,4 +152,4 @@ def contrast(
         with np.errstate(divide="ignore", invalid="ignore"):
             return first - second if scale == "difference" else first / second
 
-    return tidy(summarised(fit._state, compared, prob, GRID_DRAWS), time=times)
+    return tidy(summarised(fit._state, compared, level_of(prob, simultaneous, scale), GRID_DRAWS), time=times)

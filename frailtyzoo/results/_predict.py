@@ -12,6 +12,7 @@ from frailtyzoo._quantities import Parameters, count_draws
 from frailtyzoo._resources import require_memory
 from frailtyzoo.data._columns import Table, as_numbers
 from frailtyzoo.results._asking import note_follow_up, read_rows, read_times, subjects_of, with_history
+from frailtyzoo.results._bands import level_of
 from frailtyzoo.results._curves import (
     KINDS,
     Subjects,
@@ -52,6 +53,7 @@ def predict(
     frailty: str = "marginal",
     *,
     prob: float = 0.95,
+    simultaneous: bool = False,
     entry: Any = None,
     given: Any = None,
     history: Any = None,
@@ -68,6 +70,8 @@ def predict(
         Averaged over the frailty law; with the row's own cluster's frailty (marginal if the fit has not
         seen that cluster); or with a multiplier of 1.
     prob : float
+    simultaneous : bool
+        Let each row's band hold its curve at all the `times` at once with probability `prob`, not at each alone.
     entry : float or list, optional
         The time from which the subject is followed, and at which the fitted frailty law holds; one for all
         rows, or one for each. By default a curve starts at its stratum's first entry, and a marginal one is
@@ -85,7 +89,8 @@ def predict(
     """
     subjects, times = _asked(fit._state, new, times, kind, frailty, entry, given, history)
     require_memory(16.0 * len(subjects) * len(times), "This prediction", "Ask for fewer rows or times.")
-    return tidy(summarised_curves(fit._state, subjects, times, kind, prob), row=np.arange(len(subjects)), time=times)
+    level = level_of(prob, simultaneous, kind)
+    return tidy(summarised_curves(fit._state, subjects, times, kind, level), row=np.arange(len(subjects)), time=times)
 
 
 def predict_draws(
@@ -120,12 +125,20 @@ def predict_draws(
 
 
 def hazard_ratio(
-    fit: "Fit", new: Any, reference: Any, times: Any, frailty: str = "none", *, prob: float = 0.95, entry: Any = None
+    fit: "Fit",
+    new: Any,
+    reference: Any,
+    times: Any,
+    frailty: str = "none",
+    *,
+    prob: float = 0.95,
+    simultaneous: bool = False,
+    entry: Any = None,
 ) -> pd.DataFrame:
     """The hazard of each row of `new` over that of `reference`, which has one row or as many.
 
     With ``frailty="none"`` the ratio is conditional: between members of one cluster. With ``"marginal"``
-    it is between populations, and fades as the frail leave them. `entry` is as in `predict`.
+    it is between populations, and fades as the frail leave them. `simultaneous` and `entry` are as in `predict`.
     """
     state = fit._state
     rows = read_rows(state, new, frailty)
@@ -143,7 +156,7 @@ def hazard_ratio(
             with np.errstate(invalid="ignore", over="ignore"):
                 return np.exp(above - below)
 
-        return summarised(state, ratio, prob)
+        return summarised(state, ratio, level_of(prob, simultaneous, "ratio"))
 
     table = np.concatenate([ratios(chunk) for chunk in chunks(state, len(rows), len(times))])
     return tidy(table, row=np.arange(len(rows)), time=times)
@@ -158,11 +171,13 @@ def predict_path(
     *,
     start: str = "start",
     prob: float = 0.95,
+    simultaneous: bool = False,
     entry: float | None = None,
 ) -> pd.DataFrame:
     """One subject's curve as its covariates change: each row of `path` holds from its `start` column on.
 
     The subject is followed from `entry`. After delayed entry that is by default the path's first start.
+    `simultaneous` is as in `predict`.
     """
     check_choice("kind", kind, KINDS)
     state = fit._state
@@ -200,4 +215,4 @@ def predict_path(
                 log_hazard = log_hazard + np.log(mean)
         return of_kind(kind, log_hazard, ahead)[:, 0]
 
-    return tidy(summarised(state, curve, prob), time=times)
+    return tidy(summarised(state, curve, level_of(prob, simultaneous, kind)), time=times)

@@ -46,7 +46,7 @@ def assumptions(state: FitState) -> list[str]:
         lines.append(f"Errors are sandwich errors, from {groups:,} independent groups.")
     if state.assumption:
         lines.append(f"With delayed entry, {state.assumption}.")
-    return lines
+    return lines + list((state.info or {}).get("notes", ()))
 
 
 def table_html(frame: pd.DataFrame) -> str:

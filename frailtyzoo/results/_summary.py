@@ -13,6 +13,7 @@ from scipy import special
 from frailtyzoo._errors import check_between, check_choice
 from frailtyzoo._jit import Array
 from frailtyzoo._quantities import Parameters, Quantity, count_draws
+from frailtyzoo.results._bands import Level, Simultaneous
 from frailtyzoo.results._state import FitState
 
 if TYPE_CHECKING:
@@ -21,8 +22,12 @@ if TYPE_CHECKING:
 COLUMNS = ["estimate", "sd", "lower", "upper"]
 
 
-def summarise(draws: Array, estimate: Array | None, prob: float) -> Array:
-    """(..., 4): the estimate, by default the median; the sd; and the central interval."""
+def summarise(draws: Array, estimate: Array | None, level: Level) -> Array:
+    """(..., 4): the estimate, by default the median; the sd; and the central interval.
+
+    A simultaneous band takes the last dimension of `draws` as one curve.
+    """
+    prob = level.prob if isinstance(level, Simultaneous) else level
     check_between("prob", prob, 0, 1)
     ordered = np.sort(np.moveaxis(draws, 0, -1), axis=-1)
 
@@ -37,7 +42,10 @@ def summarise(draws: Array, estimate: Array | None, prob: float) -> Array:
         warnings.filterwarnings("ignore", "Degrees of freedom")
         middle = quantile(0.5) if estimate is None else estimate
         sd = ordered.std(axis=-1, ddof=1, dtype=float)
-        return np.stack([middle, sd, quantile((1 - prob) / 2), quantile((1 + prob) / 2)], axis=-1)
+        ends = (quantile((1 - prob) / 2), quantile((1 + prob) / 2))
+    if isinstance(level, Simultaneous):
+        ends = level.stretched(draws, *ends)
+    return np.stack([middle, sd, *ends], axis=-1)
 
 
 def tidy(table: Array, **axes: Any) -> pd.DataFrame:
@@ -80,7 +88,7 @@ def thinned(state: FitState, most: int | None) -> Parameters:
     return {name: values[chosen] for name, values in parameters.items()}
 
 
-def summarised(state: FitState, function: Callable[[Parameters], Array], prob: float, most: int | None = None) -> Array:
+def summarised(state: FitState, function: Callable[[Parameters], Array], prob: Level, most: int | None = None) -> Array:
     point = state.point
     return summarise(function(thinned(state, most)), None if point is None else function(point)[0], prob)
 

@@ -21,6 +21,7 @@ from frailtyzoo.results._asking import (
     observed_data,
     read_times,
 )
+from frailtyzoo.results._bands import level_of
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results._summary import COLUMNS, summarised, thinned
 
@@ -48,7 +49,9 @@ def axis_name(state: FitState, label: str) -> str:
     return "time" if variable.kind == "time" else variable.source.replace("`", "")
 
 
-def effect(fit: "Fit", term: str, at: Any = None, *, prob: float = 0.95, band: str | None = None) -> pd.DataFrame:
+def effect(
+    fit: "Fit", term: str, at: Any = None, *, prob: float = 0.95, simultaneous: bool = False, band: str | None = None
+) -> pd.DataFrame:
     """A smooth or time-varying term's part of the log hazard, which averages zero.
 
     Parameters
@@ -59,9 +62,11 @@ def effect(fit: "Fit", term: str, at: Any = None, *, prob: float = 0.95, band: s
         Values of the term's variable, or a dict of them by column, with ``"time"`` for time. By default
         a grid over the range of the data.
     prob : float
+    simultaneous : bool
+        Let the band hold the whole term, at all the values of `at` together, with probability `prob`.
     band : {"bayesian", "frequentist"}, optional
-        After `AdditiveFrailty.estimate`, the default band allows for the choice of smoothing. These are the
-        paper's two narrower ones, which take it as known; the second leaves out the smoothing bias too.
+        After `AdditiveFrailty.estimate`, the default band allows for the choice of smoothing and for its bias.
+        These are the paper's two narrower ones, which take the smoothing as known; the second leaves out all bias.
 
     Returns
     -------
@@ -107,7 +112,8 @@ def effect(fit: "Fit", term: str, at: Any = None, *, prob: float = 0.95, band: s
         keys[f"{name}_" if name in COLUMNS else name] = (
             np.array(levels)[values[label].astype(int)] if levels else values[label]
         )
-    return pd.concat([pd.DataFrame(keys), pd.DataFrame(summarised(fit._state, draws, prob), columns=COLUMNS)], axis=1)
+    table = summarised(state, draws, level_of(prob, simultaneous, "log_hazard"))
+    return pd.concat([pd.DataFrame(keys), pd.DataFrame(table, columns=COLUMNS)], axis=1)
 
 
 def knots(fit: "Fit", curve: str = "hazard") -> pd.DataFrame:

@@ -6,7 +6,7 @@ from scipy.linalg import block_diag
 
 import frailtyzoo as fz
 from frailtyzoo.estimators._moments import dispersions_of, paired_rows
-from frailtyzoo.estimators._paired import LEAST_FRAILTY, solve
+from frailtyzoo.estimators._paired import LEAST_FRAILTY, State, solve
 
 FORMULA = "Surv(start, stop, event) ~ z + (1 | centre/subject)"
 
@@ -125,3 +125,35 @@ def test_marginal_dispersions_are_the_moment_ratios():
         np.testing.assert_allclose(
             [state.predictor.between[d, d], state.predictor.within[d, d]], [between, max(total - between, 0)], atol=1e-8
         )
+
+
+def test_a_few_large_centres_have_an_anchored_solution():
+    """The thesis's equations have none here: the predictors' level drifts, and takes the variances with it."""
+    model = fz.BivariateFrailty(FORMULA, fz.datasets.simulate_bivariate("I", 4, 120, random_seed=1), process="type")
+    state = solve(rows_of(model), dispersions_of(model._parts.frailty, [], 1.0), "pearson")
+    assert state.converged and state.anchored
+    np.testing.assert_allclose(state.clusters.mean(axis=0), 1, atol=0.02)
+    assert "mean is held at one" in repr(model.estimate(draws=2))
+
+
+def test_the_thesis_stopped_on_the_way_to_the_boundary(table, lenient):
+    """Plain iteration of (3.19) on rhdnase passes its Table 3.12, and creeps on toward the estimate's -1."""
+    model = fz.BivariateFrailty(
+        "Surv(start, stop, event) ~ trt + fev + (1 | id)", table("rhdnase_spells"), process="type", discretization=1
+    )
+    paired = rows_of(model)
+    state = solve(paired, dispersions_of(model._parts.frailty, [], 1.0), "pearson")
+    limit = state.predictor.within
+    path = [np.diag([1.0, 0.4])]
+    for _ in range(600):
+        fitted_to = paired.m_step(state.beta, state.subjects.clip(LEAST_FRAILTY))
+        state = State(paired, *fitted_to, np.zeros((2, 2)), path[-1])
+        departures = state.subjects - 1
+        path.append(departures.T @ departures / len(departures) + state.predictor.subject_errors()[1].mean(axis=0))
+    path = np.array(path)
+    correlations = path[:, 0, 1] / np.sqrt(path[:, 0, 0] * path[:, 1, 1])
+    there = np.argmax(path[:, 1, 1] < 0.0652)
+    assert path[there, 0, 1] == pytest.approx(-0.1302, abs=0.005)
+    assert np.abs(path[there] - path[there - 1]).max() < 1e-3
+    assert (np.diff(correlations[there:]) < 0).all() and correlations[-1] < -0.6
+    assert np.linalg.det(limit) == pytest.approx(0, abs=1e-9)

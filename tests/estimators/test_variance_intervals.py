@@ -93,3 +93,15 @@ def test_with_several_variances_none_is_shown_that_its_test_does_not_find(frailt
         for name, test in fit.info["variance_tests"].items():
             found = test["p_value"] < 0.025 and fit.info["frailty_test"]["p_value"] < 0.05
             assert (lower[name] > 0) == found
+
+
+def test_a_fit_says_where_laplace_is_low():
+    eyes = fz.datasets.load("retinopathy")
+    formula = "Surv(futime, status) ~ trt + (1 | id)"
+    low = fz.AdditiveFrailty(formula, eyes).estimate()
+    assert "0.79 events on average" in repr(low) and "exact" in low._repr_html_() and not low.warnings
+    exact = fz.AdditiveFrailty(formula, eyes).estimate(criterion="exact")
+    assert exact.summary()["estimate"].iloc[-1] > 1.1 * low.summary()["estimate"].iloc[-1]
+    gamma = fz.AdditiveFrailty(formula, eyes, frailty="gamma").estimate()
+    larger = fz.AdditiveFrailty(SHARED, clusters(0.6, 1)).estimate()
+    assert not any("Laplace" in repr(fit) for fit in (exact, gamma, larger))
