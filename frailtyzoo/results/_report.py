@@ -46,7 +46,12 @@ def assumptions(state: FitState) -> list[str]:
         lines.append(f"Errors are sandwich errors, from {groups:,} independent groups.")
     if state.assumption:
         lines.append(f"With delayed entry, {state.assumption}.")
-    return lines + list((state.info or {}).get("notes", ()))
+    return lines
+
+
+def notes(state: FitState) -> tuple[str, ...]:
+    """What the method has to say of its own figures, short of a warning."""
+    return tuple((state.info or {}).get("notes", ()))
 
 
 def table_html(frame: pd.DataFrame) -> str:
@@ -55,6 +60,10 @@ def table_html(frame: pd.DataFrame) -> str:
 
 def warnings_html(messages: tuple[str, ...]) -> str:
     return "".join(f'<p class="warning"><b>Warning.</b> {escape(message)}</p>' for message in messages)
+
+
+def notes_html(state: FitState) -> str:
+    return "".join(f"<p><b>Note.</b> {escape(note)}</p>" for note in notes(state))
 
 
 def _figure(caption: str, draw: Callable[[Any], Any], size: tuple[float, float] = (5.2, 3.6)) -> str:
@@ -122,6 +131,7 @@ def report_html(fit: "Fit", state: FitState, heading: str, has_data: bool) -> st
         f"<title>{escape(state.model)} report</title><style>{_STYLE}</style></head><body>"
         f"<h1>{escape(state.model)}</h1><p><code>{escape(fit.formula)}</code></p><p>{escape(heading)} Intervals "
         f"hold 95%. {escape(' '.join(assumptions(state)))}</p>"
-        f'{warnings_html(fit.warnings)}{"".join(sections)}<h2>Plots</h2><div class="plots">{figures}</div>'
+        f"{warnings_html(fit.warnings)}{notes_html(state)}"
+        f'{"".join(sections)}<h2>Plots</h2><div class="plots">{figures}</div>'
         f"<h2>The model</h2><pre>{escape(state.description)}</pre></body></html>"
     )
