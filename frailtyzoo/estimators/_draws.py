@@ -32,6 +32,11 @@ class Draws:
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
+    @property
+    def covariances(self) -> dict[str, Array]:
+        """Those of whole parameters, which `errors` holds as "coef_covariance" and "smooth_covariance"."""
+        return {name: self.errors[key] for name in ("coef", "smooth") if (key := f"{name}_covariance") in self.errors}
+
     def remark(self, text: str) -> None:
         """Unlike `notes` and `problems`, this is only shown with the fit, and gives no warning."""
         self.info["notes"] = (*self.info.get("notes", ()), text)
@@ -50,9 +55,11 @@ def hazard_errors(hazard: HazardPart, coefficients: Array, root: Array) -> dict[
         return hazard.parameters(hazard.natural(points))
 
     # The coefficients are linear in the coordinates.
-    linear = parameters(np.vstack([np.zeros(len(root)), np.eye(len(root))]))["coef"]
+    linear = parameters(np.vstack([np.zeros(len(root)), np.eye(len(root))]))
+    roots = {name: root.T @ (linear[name][1:] - linear[name][0]) for name in ("coef", "smooth") if name in linear}
     errors = delta_errors(lambda points: hazard.quantities(parameters(points)), coefficients, root.T)
-    return errors | {"coef": np.linalg.norm(root.T @ (linear[1:] - linear[0]), axis=0)}
+    errors |= {f"{name}_covariance": own.T @ own for name, own in roots.items()}
+    return errors | {"coef": np.linalg.norm(roots["coef"], axis=0)}
 
 
 def normal_scores(count: int) -> Array:

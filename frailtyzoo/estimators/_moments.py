@@ -75,6 +75,7 @@ class MomentEstimator:
         }
         found.errors = {item.variable: np.full(len(item.names), np.nan) for item in frailties.quantities(moments)}
         found.errors["coef"] = np.sqrt(np.diag(covariance)) / scale
+        found.errors["coef_covariance"] = covariance / np.outer(scale, scale)
         found.info["pieces"] = len(state.log_rates)
         found.notes += _boundaries(frailties, state, self.zero)
         return found

@@ -403,6 +403,7 @@ class Model:
             quantities=quantities,
             parameters=found.parameters,
             point=found.point or None,
+            covariances=found.covariances or None,
             statistics=statistics,
             log_likelihood=found.log_likelihood,
             info=found.info | self._parts.hazard.likelihood_info(),

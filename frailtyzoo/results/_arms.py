@@ -17,7 +17,7 @@ from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.results._asking import read_times, subjects_of, typical_rows
 from frailtyzoo.results._assessed import assessed_rows, groups_of
 from frailtyzoo.results._bands import Level, level_of
-from frailtyzoo.results._curves import met_between, summarised_curves
+from frailtyzoo.results._curves import Subjects, met_between, summarised_curves
 from frailtyzoo.results._figures import COLOURS, DASHES, plain_frame
 from frailtyzoo.results._nonparametric import turnbull
 from frailtyzoo.results._plots import _axes, _text
@@ -33,6 +33,7 @@ MOST_ARMS = len(COLOURS)
 # A band comes from so many draws, of at most so many subjects spread over the range of risk.
 _DRAWS = 500
 _SUBJECTS = 24
+_CENTRE_SUBJECTS = 3000
 _TIMES = 80
 
 
@@ -111,8 +112,8 @@ def numbers_at_risk(fit: "Fit", by: str | None = None, times: Any = None, *, dat
 def _curve(fit: "Fit", population: pd.DataFrame, values: dict[str, Any], times: Array, prob: Level) -> Array:
     """(time, 4): `standardize`, at a cost that allows a large population.
 
-    The centre is that of all subjects. The draws are those of a few who stand for them, moved to that centre on the
-    scale of the log cumulative hazard.
+    The centre is that of all subjects, or of thousands at even quantiles of risk. The draws are those of a few, moved
+    to that centre on the scale of the log cumulative hazard.
     """
     state = fit._state
     subjects, weights = _population(fit, population, values, "marginal", times, None)
@@ -124,9 +125,16 @@ def _curve(fit: "Fit", population: pd.DataFrame, values: dict[str, Any], times: 
     first = {name: own[:1] for name, own in centre.items()}
     risks = met_between(state, first, subjects.rows, subjects.since, np.maximum(subjects.since, np.median(times)))[0]
     order = np.lexsort((risks, subjects.rows.stratum))
-    chosen = order[np.searchsorted(np.cumsum(weights[order]) / weights.sum(), (np.arange(_SUBJECTS) + 0.5) / _SUBJECTS)]
-    few = (subjects.take(chosen), np.full(_SUBJECTS, 1 / _SUBJECTS))
-    whole, part = (_average(state, centre, own, times, "survival").mean(axis=0) for own in ((subjects, weights), few))
+    shares = np.cumsum(weights[order]) / weights.sum()
+
+    def spread(count: int) -> tuple[Subjects, Array]:
+        return subjects.take(order[np.searchsorted(shares, (np.arange(count) + 0.5) / count)]), np.full(
+            count, 1 / count
+        )
+
+    few = spread(_SUBJECTS)
+    many = (subjects, weights) if len(subjects) <= _CENTRE_SUBJECTS else spread(_CENTRE_SUBJECTS)
+    whole, part = (_average(state, centre, own, times, "survival").mean(axis=0) for own in (many, few))
     inside = (np.minimum(whole, part) > 0) & (np.maximum(whole, part) < 1 - 1e-12)
     power = np.ones(len(times))
     power[inside] = np.log(whole[inside]) / np.log(part[inside])
@@ -266,7 +274,10 @@ def plot_survival_by(
     if last <= begin:
         raise DataError(f"times must go beyond the start of follow-up, {begin:g}.")
     used = columns_of(*(item.source for item in design.variables.values()), *design.strata_sources, *design.offsets)
-    adjusted = adjusted and by in used
+    # The formula may spell the column in another case.
+    table_of = Table(observed.frame)
+    column = next((name for name in used if by and table_of.spelling(name) == table_of.spelling(by)), "")
+    adjusted = adjusted and bool(column)
     ax = _axes(ax)
     shown = []
     for k, arm in enumerate(arms):
@@ -277,13 +288,11 @@ def plot_survival_by(
             _text(names.of(f"{by}[{arm.level}]", arm.level if plain else f"{names.of(str(by))} = {arm.level}"))
         )
         # The fitted strata of those who are averaged bound the curve.
-        strata = (observed if adjusted and by not in columns_of(*design.strata_sources) else own).rows.stratum
+        strata = (observed if adjusted and column not in columns_of(*design.strata_sources) else own).rows.stratum
         end = min(last, own.stop.max(), state.follow.last_exit[strata].min())
         grid, stepped = _times(state, min(max(begin, state.follow.first_entry[strata].max()), end), end)
         level = level_of(prob, simultaneous, "survival")
-        table = _curve(
-            fit, (observed if adjusted else own).frame, {str(by): arm.value} if adjusted else {}, grid, level
-        )
+        table = _curve(fit, (observed if adjusted else own).frame, {column: arm.value} if adjusted else {}, grid, level)
         _draw(ax, grid, table, stepped, k, shown[-1])
         if kaplan_meier:
             steps = np.unique(np.append(begin, own.stop).clip(max=last))

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import re
 import warnings
 
 import numpy as np
@@ -113,6 +114,18 @@ def answers(model, change=None):
         "plot_hazard": fit.plot_hazard().lines[0].get_ydata(),
         "plot_residuals": fit.plot_residuals().lines[0].get_xydata(),
     }
+    found["table"] = [
+        float(word) for word in re.findall(r"\d+\.\d+", fit.table(terms="arm", digits=5, p_values=False))[:3]
+    ]
+    found["numbers_at_risk"] = fit.numbers_at_risk("arm", times).to_numpy()
+    if fit.method != "prior":
+        found["test"] = fit.test()["p_value"]
+        found["concordance"] = fit.concordance(horizon=times[-1])
+        found["brier_score"] = fit.brier_score(times[-1], given=times[0])
+        found["calibration"] = fit.calibration(times[-1], given=times[0], groups=2)
+    if model not in ("spline", "anova"):
+        found["proportional_hazards_test"] = fit.proportional_hazards_test()["p_value"]
+        found["influence"] = fit.influence(scaled=True).to_numpy()
     if "(1 | g)" in fit.formula or change != "covariate":
         # Beside a slope, a cluster's intercept is by definition that at the covariate's zero.
         found["frailties"] = fit.frailties()
@@ -142,7 +155,7 @@ def test_no_answer_depends_on_how_the_table_is_kept(model, change):
 def test_that_property_covers_every_answer():
     methods = {name for name, _ in inspect.getmembers(fz.Fit, inspect.isfunction) if not name.startswith(("_", "plot"))}
     # These are random, need a chain, or write a file.
-    assert methods - set(answers("anova")) == {"simulate", "dic", "knots", "save", "report"}
+    assert methods - {*answers("anova"), *answers("cox")} == {"simulate", "dic", "knots", "save", "report"}
 
 
 def product_limit(rows, since, times):
