@@ -55,7 +55,15 @@ class Prior:
 
 @_dataclasses.dataclass(frozen=True, repr=False)
 class Normal(Prior):
-    """Normal with mean `mu` and standard deviation `sigma`."""
+    """Normal with mean `mu` and standard deviation `sigma`.
+
+    Parameters
+    ----------
+    mu : float
+        For a coefficient, a log hazard ratio for one unit.
+    sigma : float
+        95% of the mass lies within twice this of `mu`.
+    """
 
     _support = (-_math.inf, _math.inf)
     _signed = ("mu",)
@@ -65,7 +73,17 @@ class Normal(Prior):
 
 @_dataclasses.dataclass(frozen=True, repr=False)
 class StudentT(Prior):
-    """Student's t with `nu` degrees of freedom."""
+    """Student's t with `nu` degrees of freedom.
+
+    Parameters
+    ----------
+    nu : float
+        The smaller, the heavier the tails.
+    mu : float
+        The centre.
+    sigma : float
+        The scale.
+    """
 
     _support = (-_math.inf, _math.inf)
     _signed = ("mu",)
@@ -76,28 +94,54 @@ class StudentT(Prior):
 
 @_dataclasses.dataclass(frozen=True, repr=False)
 class HalfNormal(Prior):
-    """The size of a normal variable with standard deviation `sigma`."""
+    """The size of a normal variable with standard deviation `sigma`.
+
+    Parameters
+    ----------
+    sigma : float
+        95% of the mass lies below twice this.
+    """
 
     sigma: float = 1.0
 
 
 @_dataclasses.dataclass(frozen=True, repr=False)
 class HalfCauchy(Prior):
-    """The size of a Cauchy variable; its median is `beta`."""
+    """The size of a Cauchy variable; its median is `beta`.
+
+    Parameters
+    ----------
+    beta : float
+        The scale.
+    """
 
     beta: float = 1.0
 
 
 @_dataclasses.dataclass(frozen=True, repr=False)
 class Exponential(Prior):
-    """Exponential with rate `lam`."""
+    """Exponential with rate `lam`.
+
+    Parameters
+    ----------
+    lam : float
+        One over the mean.
+    """
 
     lam: float = 1.0
 
 
 @_dataclasses.dataclass(frozen=True, repr=False)
 class Gamma(Prior):
-    """Gamma with shape `alpha` and rate `beta`."""
+    """Gamma with shape `alpha` and rate `beta`.
+
+    Parameters
+    ----------
+    alpha : float
+        The shape.
+    beta : float
+        The rate; the mean is ``alpha / beta``.
+    """
 
     alpha: float
     beta: float
@@ -105,7 +149,15 @@ class Gamma(Prior):
 
 @_dataclasses.dataclass(frozen=True, repr=False)
 class InverseGamma(Prior):
-    """Inverse gamma. The defaults are those that Sharef et al. (2010) give each variance."""
+    """Inverse gamma. The defaults are those that Sharef et al. (2010) give each variance.
+
+    Parameters
+    ----------
+    alpha : float
+        The shape.
+    beta : float
+        The scale; the mode is ``beta / (alpha + 1)``.
+    """
 
     alpha: float = 0.01
     beta: float = 0.01
@@ -113,7 +165,15 @@ class InverseGamma(Prior):
 
 @_dataclasses.dataclass(frozen=True, repr=False)
 class LogNormal(Prior):
-    """A variable whose log is normal."""
+    """A variable whose log is normal.
+
+    Parameters
+    ----------
+    mu : float
+        The mean of the log.
+    sigma : float
+        The standard deviation of the log.
+    """
 
     _signed = ("mu",)
     mu: float = 0.0
@@ -122,7 +182,15 @@ class LogNormal(Prior):
 
 @_dataclasses.dataclass(frozen=True, repr=False)
 class Beta(Prior):
-    """Beta, for a weight."""
+    """Beta, for a weight.
+
+    Parameters
+    ----------
+    alpha : float
+        The mean is ``alpha / (alpha + beta)``.
+    beta : float
+        The larger the two, the narrower.
+    """
 
     _support = (0.0, 1.0)
     alpha: float
@@ -131,7 +199,15 @@ class Beta(Prior):
 
 @_dataclasses.dataclass(frozen=True, repr=False)
 class Uniform(Prior):
-    """Uniform between `lower` and `upper`."""
+    """Uniform between `lower` and `upper`.
+
+    Parameters
+    ----------
+    lower : float
+        The least value.
+    upper : float
+        The greatest.
+    """
 
     _signed = ("lower", "upper")
     lower: float
@@ -145,7 +221,13 @@ class Uniform(Prior):
 
 @_dataclasses.dataclass(frozen=True, repr=False)
 class Fixed(Prior):
-    """No uncertainty: the parameter is `value`."""
+    """No uncertainty: the parameter is `value`.
+
+    Parameters
+    ----------
+    value : float
+        On the scale that the model prints.
+    """
 
     _signed = ("value",)
     value: float
@@ -153,14 +235,26 @@ class Fixed(Prior):
 
 @_dataclasses.dataclass(frozen=True, repr=False)
 class Poisson(Prior):
-    """For a number of knots, with mean `mu` before it is cut off at the most allowed."""
+    """For a number of knots, with mean `mu` before it is cut off at the most allowed.
+
+    Parameters
+    ----------
+    mu : float
+        The mean.
+    """
 
     mu: float = 10.0
 
 
 @_dataclasses.dataclass(frozen=True, repr=False)
 class Geometric(Prior):
-    """For a number of knots n = 0, 1, ...: ``p (1 - p)**n``."""
+    """For a number of knots n = 0, 1, ...: ``p (1 - p)**n``.
+
+    Parameters
+    ----------
+    p : float
+        The probability of no knot.
+    """
 
     p: float = 0.1
 
@@ -172,7 +266,15 @@ class Geometric(Prior):
 
 @_dataclasses.dataclass(frozen=True, repr=False)
 class NegativeBinomial(Prior):
-    """For a number of knots, with mean `mu` and variance ``mu + mu**2 / alpha``."""
+    """For a number of knots, with mean `mu` and variance ``mu + mu**2 / alpha``.
+
+    Parameters
+    ----------
+    mu : float
+        The mean.
+    alpha : float
+        The larger, the nearer to Poisson.
+    """
 
     mu: float = 10.0
     alpha: float = 2.0
@@ -191,11 +293,22 @@ class _Wrapper(Prior):
 
 
 class OnSD(_Wrapper):
-    """For a variance: `prior` is on its square root."""
+    """For a variance: `prior` is on its square root.
+
+    Parameters
+    ----------
+    prior : Prior
+        For the standard deviation.
+    """
 
 
 class Hierarchical(_Wrapper):
     """For "coef": the standardised coefficients are normal with one variance, which has this `prior`.
 
     ``Hierarchical(InverseGamma())`` is (2.5) and (2.8) of Sharef et al. (2010).
+
+    Parameters
+    ----------
+    prior : Prior
+        For the coefficients' variance.
     """

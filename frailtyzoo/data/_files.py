@@ -68,9 +68,11 @@ def read_table(
     Parameters
     ----------
     path : path
+        The file. Its content, not its name, says what format it has.
     sheet : str, optional
         Needed if a workbook has several sheets of data.
     encoding, sep, decimal : str, optional
+        Such as "cp1252"; the character between cells; and the decimal mark.
     header : int, optional
         The line of the column names, counting from 1.
     dayfirst : bool, optional
@@ -81,7 +83,7 @@ def read_table(
     Examples
     --------
     >>> import frailtyzoo as fz, pathlib
-    >>> _ = pathlib.Path("trial.csv").write_text("months;died\\n1,5;yes\\n12,25;no\\n")
+    >>> _ = pathlib.Path("trial.csv").write_text("months;died\n1,5;yes\n12,25;no\n")
     >>> fz.read_table("trial.csv")["months"].tolist()
     [1.5, 12.25]
     """

@@ -70,6 +70,7 @@ def spells_from_events(log: Any, *, subject: Any, time: str, process: str, end: 
     log : data frame
         A subject without events has one row, with `time` empty.
     subject : str or list of str
+        The column, or columns, that identify a subject.
     time, end : str
         Columns or expressions, such as ``"date - entry"``: the event's time, and the end of follow-up.
     process : str
@@ -118,8 +119,23 @@ def spells_from_episodes(
 
     A subject is at risk of onset from 0, and again from `washout` after each episode. An episode that began
     before time 0 gives no spell, but delays the first. One that begins during the last or its wash-out is part
-    of it. One that finishes at `end` or later is censored. The arguments and the result are as in
+    of it. One that finishes at `end` or later is censored. The result is as in
     `spells_from_events`.
+
+    Parameters
+    ----------
+    episodes : data frame
+        A subject without episodes has one row, with `begin` empty.
+    subject : str or list of str
+        The column, or columns, that identify a subject.
+    begin : str
+        A column or an expression: the time at which the episode begins.
+    finish : str
+        The same, at which it finishes.
+    end : str
+        The same, at which the subject's follow-up ends.
+    washout : float
+        The time after an episode in which no other can begin.
 
     Examples
     --------

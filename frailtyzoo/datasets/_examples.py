@@ -157,7 +157,13 @@ def names() -> list[str]:
 
 
 def describe(name: str) -> str:
-    """A data set's study, source and columns."""
+    """A data set's study, source and columns.
+
+    Parameters
+    ----------
+    name : str
+        One of the `names`.
+    """
     check_choice("name", name, _STUDIES)
     study, columns = _STUDIES[name]
     credit = _OTHER_CREDITS.get(name, _CREDIT)
@@ -168,6 +174,11 @@ def load(name: str) -> pd.DataFrame:
     """A fresh copy of one of the `names`, such as "retinopathy", "veteran" or "cosmesis".
 
     `describe` explains its columns and credits its source; so does ``frame.attrs["description"]``.
+
+    Parameters
+    ----------
+    name : str
+        One of the `names`.
 
     Examples
     --------

@@ -40,6 +40,17 @@ def simulate_spline(
     so their curves are our own, made to its description. "smooth" has a hazard with a bump and a mixture of
     two lognormal frailties; "step" has a step hazard and a mixture of two uniform frailties.
 
+    Parameters
+    ----------
+    scenario : {"parametric", "smooth", "step"}
+        Which hazard and frailty law.
+    clusters : int
+        How many clusters.
+    size : int
+        Rows in each cluster.
+    random_seed : int or Generator, optional
+        Makes the result repeatable.
+
     Returns
     -------
     DataFrame
@@ -82,6 +93,17 @@ def simulate_additive(
 ) -> pd.DataFrame:
     """The design of Yu, Lin and Tu (2012), for ``Surv(time, event) ~ s(x1) + s(x2) + w + (1 | id)``.
 
+    Parameters
+    ----------
+    variance : float
+        Of the normal log frailty.
+    clusters : int
+        How many clusters.
+    size : int
+        Rows in each cluster.
+    random_seed : int or Generator, optional
+        Makes the result repeatable.
+
     Returns
     -------
     DataFrame
@@ -121,6 +143,17 @@ def simulate_anova(
     Times are Weibull with a standard normal log frailty. In "additive" `u` sets the scale and in "interaction"
     the shape; both have 10 clusters. "estimation" has three scales and 8 clusters. "heavy" censoring adds
     delayed entry, but for "estimation".
+
+    Parameters
+    ----------
+    design : {"additive", "interaction", "estimation"}
+        Which of the paper's.
+    rows : int
+        In all.
+    censoring : {"light", "heavy"}
+        The paper's two levels.
+    random_seed : int or Generator, optional
+        Makes the result repeatable.
 
     Returns
     -------
@@ -180,6 +213,17 @@ def simulate_gap_time(
     Gaps are Weibull, with a normal log frailty whose deviation is 0.5. In "additive" `x` sets the scale, and in
     "interaction" the shape. `follow_up` scales the censoring time; the default gives about three events each.
 
+    Parameters
+    ----------
+    design : {"additive", "interaction"}
+        Which of the paper's.
+    subjects : int
+        How many subjects.
+    follow_up : float, optional
+        The scale of the censoring time, as a multiple of that of a gap.
+    random_seed : int or Generator, optional
+        Makes the result repeatable.
+
     Returns
     -------
     DataFrame
@@ -208,6 +252,18 @@ def simulate_bivariate(
     For ``Surv(start, stop, event) ~ z + (1 | centre/subject)`` and ``process="type"``. Frailties are lognormal.
     Where a centre's frailties are too small to allow the covariance 0.125, its subjects get the largest that is
     possible, and the truth holds the covariance that results.
+
+    Parameters
+    ----------
+    setting : {"I", "II", "III"}
+        In "I" both coefficients are 1 and all variances 0.25. For process b, "II" doubles the coefficient and
+        "III" the variances.
+    centres : int
+        How many centres.
+    size : int
+        Subjects in each centre.
+    random_seed : int or Generator, optional
+        Makes the result repeatable.
     """
     check_choice("setting", setting, ("I", "II", "III"))
     check_count("centres", centres, 2)

@@ -40,12 +40,15 @@ def simulate_joint(
     Parameters
     ----------
     subjects : int
+        How many subjects.
     variance, power : float
         Of the frailty U, and α.
     clock : {"calendar", "gap"}
         That of the recurrences.
     frailty : {"gamma", "lognormal"}
+        The frailty's law.
     random_seed : int or Generator, optional
+        Makes the result repeatable.
 
     Returns
     -------
@@ -102,12 +105,15 @@ def simulate_competing(
     Parameters
     ----------
     clusters, size : int
+        How many clusters, and the rows in each.
     variance : float
         Of the frailty; for "correlated", of each cause's log frailty.
     frailty : {"gamma", "lognormal", "correlated"}
+        The frailty's law.
     correlation : float
         Of the two log frailties, for "correlated".
     random_seed : int or Generator, optional
+        Makes the result repeatable.
 
     Returns
     -------
@@ -164,12 +170,15 @@ def simulate_illness_death(
     Parameters
     ----------
     subjects : int
+        How many subjects.
     variance, power : float
         Of the frailty U, and α.
     clock : {"markov", "restart"}
         That of death after illness.
     frailty : {"gamma", "lognormal"}
+        The frailty's law.
     random_seed : int or Generator, optional
+        Makes the result repeatable.
 
     Returns
     -------

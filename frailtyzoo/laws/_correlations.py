@@ -14,6 +14,11 @@ class AR1:
 
     Whole-number labels, such as years, are the steps; other labels take one step each, in their order.
     Without `correlation`, it is estimated.
+
+    Parameters
+    ----------
+    correlation : float, optional
+        Of neighbours, between -1 and 1.
     """
 
     correlation: float | None = None
@@ -49,6 +54,12 @@ class Spatial:
 
 @dataclass(frozen=True)
 class GroupVariances:
-    """For ``covariance=``: the clusters at each level of the column `by` have a variance of their own."""
+    """For ``covariance=``: the clusters at each level of the column `by` have a variance of their own.
+
+    Parameters
+    ----------
+    by : str
+        A column that is constant within each cluster.
+    """
 
     by: str

@@ -39,6 +39,11 @@ def _integral(law: SharedLaw, events: Array, sums: Array, p: Array) -> tuple[flo
 def gamma_law(variance: Any) -> FrailtyLaw:
     """Gamma frailty with mean one.
 
+    Parameters
+    ----------
+    variance : scalar
+        Of the multiplier.
+
     Examples
     --------
     >>> from frailtyzoo.likelihoods import frailty_integral, gamma_law
@@ -49,7 +54,13 @@ def gamma_law(variance: Any) -> FrailtyLaw:
 
 
 def lognormal_law(variance: Any) -> FrailtyLaw:
-    """Lognormal frailty with mean one. `variance` is the multiplier's; its log has ``log(1 + variance)``."""
+    """Lognormal frailty with mean one. `variance` is the multiplier's; its log has ``log(1 + variance)``.
+
+    Parameters
+    ----------
+    variance : scalar
+        Of the multiplier.
+    """
     return FrailtyLaw(Lognormal(), (scalar(variance)[None],))
 
 
@@ -59,6 +70,7 @@ def spline_law(variance: Any, shape: Any, breaks: Any = None, order: int = 4) ->
     Parameters
     ----------
     variance : scalar
+        Of the multiplier.
     shape : vector
         The log of each weight's departure from a gamma-like law. Zeros give that law.
     breaks : vector, optional
@@ -77,7 +89,17 @@ def spline_law(variance: Any, shape: Any, breaks: Any = None, order: int = 4) ->
 
 
 def mixed_law(spline: FrailtyLaw, family: str, weight: Any) -> FrailtyLaw:
-    """``weight × spline + (1 - weight) × family``, where the "gamma" or "lognormal" part has the same variance."""
+    """``weight × spline + (1 - weight) × family``, where the "gamma" or "lognormal" part has the same variance.
+
+    Parameters
+    ----------
+    spline : FrailtyLaw
+        From `spline_law`.
+    family : {"gamma", "lognormal"}
+        The parametric part.
+    weight : scalar
+        The spline's share, between 0 and 1.
+    """
     if not isinstance(spline._law, SplineDensity) or family not in ("gamma", "lognormal"):
         raise ValueError("mixed_law takes a spline_law, then 'gamma' or 'lognormal', then the spline's weight.")
     mixture = spline._law.restored(family, spline._law.order)
@@ -94,6 +116,7 @@ def frailty_integral(events: Any, cumulative_hazard: Any, frailty: FrailtyLaw) -
     cumulative_hazard : vector
         A, each cluster's summed cumulative hazard without frailty.
     frailty : FrailtyLaw
+        From one of the ``*_law`` functions.
 
     Returns
     -------

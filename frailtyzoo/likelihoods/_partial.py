@@ -15,9 +15,14 @@ from frailtyzoo.terms._membership import Membership
 def partial_loglik(
     time: Any, event: Any, eta: Any, *, start: Any = None, strata: Any = None, ties: str = "efron"
 ) -> Any:
-    """Cox's log partial likelihood. The arguments are those of `shared_frailty_loglik`.
+    """Cox's log partial likelihood. Put any frailties and offsets in `eta`.
 
-    `ties` is "efron" or "breslow". Put any frailties and offsets in `eta`.
+    Parameters
+    ----------
+    time, event, eta, start, strata
+        As in `shared_frailty_loglik`.
+    ties : {"efron", "breslow"}
+        The rule for tied event times.
 
     Examples
     --------

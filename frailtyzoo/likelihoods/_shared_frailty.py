@@ -39,6 +39,15 @@ def spline_hazard(breaks: Any, log_weights: Any, order: int = 4) -> Hazard:
     """``Σ exp(log_weights[k]) B_k(t)``, and its last value beyond the last break.
 
     `breaks` holds 0, the interior knots and the upper bound; there are ``len(breaks) + order - 2`` weights.
+
+    Parameters
+    ----------
+    breaks : vector
+        Rising times, from 0.
+    log_weights : vector
+        One for each basis function.
+    order : int
+        1 is a step function, 2 a broken line, 4 a cubic spline.
     """
     log_weights = check_spline(breaks, log_weights, order)
     if not isinstance(breaks, pt.TensorVariable) and np.asarray(breaks)[0] != 0:
@@ -47,27 +56,67 @@ def spline_hazard(breaks: Any, log_weights: Any, order: int = 4) -> Hazard:
 
 
 def piecewise_hazard(breaks: Any, log_rates: Any) -> Hazard:
-    """``exp(log_rates[k])`` on ``(breaks[k], breaks[k + 1]]``."""
+    """``exp(log_rates[k])`` on ``(breaks[k], breaks[k + 1]]``.
+
+    Parameters
+    ----------
+    breaks : vector
+        Rising times, from 0.
+    log_rates : vector
+        One for each piece.
+    """
     return spline_hazard(breaks, log_rates, order=1)
 
 
 def exponential_hazard(log_rate: Any) -> Hazard:
-    """A constant hazard."""
+    """A constant hazard.
+
+    Parameters
+    ----------
+    log_rate : scalar
+        The log of the cumulative hazard at time 1.
+    """
     return _parametric("exponential", log_rate, 0.0)
 
 
 def weibull_hazard(log_rate: Any, log_shape: Any) -> Hazard:
-    """The hazard whose integral is ``exp(log_rate) * t ** exp(log_shape)``."""
+    """The hazard whose integral is ``exp(log_rate) * t ** exp(log_shape)``.
+
+    Parameters
+    ----------
+    log_rate : scalar
+        The log of the cumulative hazard at time 1.
+    log_shape : scalar
+        0 gives a constant hazard, and more a rising one.
+    """
     return _parametric("weibull", log_rate, log_shape)
 
 
 def lognormal_hazard(mu: Any, log_sigma: Any) -> Hazard:
-    """The hazard of a time whose log is normal with mean `mu` and deviation ``exp(log_sigma)``."""
+    """The hazard of a time whose log is normal with mean `mu` and deviation ``exp(log_sigma)``.
+
+    Parameters
+    ----------
+    mu : scalar
+        The log of the median time.
+    log_sigma : scalar
+        The log of the log time's standard deviation.
+    """
     return _parametric("lognormal", mu, log_sigma)
 
 
 def mixed_hazard(spline: Hazard, parametric: Hazard, weight: Any) -> Hazard:
-    """``weight × spline + (1 - weight) × parametric``."""
+    """``weight × spline + (1 - weight) × parametric``.
+
+    Parameters
+    ----------
+    spline : Hazard
+        From `spline_hazard`.
+    parametric : Hazard
+        From `exponential_hazard`, `weibull_hazard` or `lognormal_hazard`.
+    weight : scalar
+        The spline's share, between 0 and 1.
+    """
     if not isinstance(spline._curve, SplineCurve) or not isinstance(parametric._curve, Family):
         raise ValueError("mixed_hazard takes a spline hazard, then a parametric one, then the spline's weight.")
     logit = pt.log(scalar(weight)) - pt.log1p(-scalar(weight))
@@ -106,7 +155,9 @@ def shared_frailty_loglik(
     eta : vector
         Each row's linear predictor.
     hazard : Hazard
+        From one of the ``*_hazard`` functions.
     frailty : FrailtyLaw, optional
+        From one of the ``*_law`` functions.
     cluster : array, optional
         Labels of the rows that share a frailty. By default each row has its own.
     start : array, optional

@@ -37,6 +37,7 @@ def surface_loglik(
     x : array of (row, covariate)
         With a column of ones for the main effect of time.
     coefficients : matrix of (function, covariate)
+        The parameters of the log hazard.
     eta : vector
         Frailties and offsets.
     edges : array, optional

@@ -19,9 +19,11 @@ class AdditiveFrailty(Model):
     formula : str
         As in ``"Surv(time, event) ~ s(age) + trt + (1 | centre/ward)"``.
     data : data frame
+        A pandas or Polars frame, a dict of columns or a list of rows. It is never changed.
     frailty
         "lognormal", or for a single ``(1 | g)`` any parametric law of `Model`.
     ties : {"efron", "breslow"}
+        The partial likelihood's rule for tied event times.
     **options
         Those of `Model`: `covariance`, `priors`, `weights`, `left_truncation`, `missing` and `subject`.
 

@@ -21,6 +21,7 @@ class AnovaFrailty(SurfaceModel):
         As in ``"Surv(time, event) ~ time() * treatment + s(age) + (1 | centre)"``. The main effect of time,
         and every term that an interaction contains, are always in the model.
     data : data frame
+        A pandas or Polars frame, a dict of columns or a list of rows. It is never changed.
     frailty
         "lognormal", or for a single ``(1 | g)`` any law of `Model`.
     knots : int, optional

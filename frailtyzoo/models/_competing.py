@@ -18,6 +18,7 @@ class CompetingRisks(TransitionModel):
     formula : str
         As in ``"Surv(time, cause) ~ x + (1 | g)"`` or ``"Surv(entry, time, cause) ~ x"``. Causes are codes or words.
     data : data frame
+        A pandas or Polars frame, a dict of columns or a list of rows. It is never changed.
     censored : value or list
         What `cause` is on a censored row. The default also takes the words "censored", "alive" and "none".
     hazard : str, Spline, Hazard or dict

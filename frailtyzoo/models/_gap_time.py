@@ -25,6 +25,7 @@ class GapTimeFrailty(SurfaceModel):
         As in ``"Surv(start, stop, event) ~ time() * treatment + s(x) + (1 | id)"``, in calendar time. A
         subject's clock restarts at the first row after each of its events.
     data : data frame
+        A pandas or Polars frame, a dict of columns or a list of rows. It is never changed.
     frailty, knots, **options
         As for `AnovaFrailty`. The `subject` is by default the innermost grouping.
 

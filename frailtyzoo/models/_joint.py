@@ -19,6 +19,7 @@ class JointFrailty(TransitionModel):
     formula : str
         As in ``"Surv(start, stop, event) ~ x + (1 | id)"``, with rows in calendar time that end in a recurrence or not.
     data : data frame
+        A pandas or Polars frame, a dict of columns or a list of rows. It is never changed.
     terminal : str
         The column, or an expression such as ``"status >= 2"``, that marks the row which ends in death.
     clock : {"calendar", "gap"}

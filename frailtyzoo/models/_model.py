@@ -65,6 +65,7 @@ class Model:
     formula : str
         As in ``"Surv(time, event) ~ x + s(age) + strata(g) + (1 | id)"``.
     data : data frame
+        A pandas or Polars frame, a dict of columns or a list of rows. It is never changed.
     hazard : str, Spline, AdaptiveSpline or Hazard
         "penalized", "adaptive" or "piecewise" for a B-spline; "exponential", "weibull", "gompertz", "lognormal" or
         "loglogistic"; "anova" for effects that change with time; or "cox".
@@ -206,10 +207,13 @@ class Model:
         draws, tune : int, optional
             Draws kept, and warm-up iterations, in each chain. The defaults depend on the model.
         chains : int
+            Independent runs, whose agreement `r_hat` measures.
         cores : int, optional
             By default all, up to one a chain. The draws do not depend on it.
         random_seed : int or Generator, optional
+            Makes the result repeatable.
         progressbar : bool
+            Whether to show progress.
         target_accept : float, optional
             Nearer to 1 gives smaller steps and fewer divergences.
         """
@@ -285,7 +289,15 @@ class Model:
         return Fit(self._state(found, "posterior", quantities, chains, statistics), self._data, diagnostics)
 
     def sample_prior(self, draws: int = 500, *, random_seed: Seed = None) -> Fit:
-        """Draw from the prior. The result predicts, plots and simulates data like any fit."""
+        """Draw from the prior. The result predicts, plots and simulates data like any fit.
+
+        Parameters
+        ----------
+        draws : int
+            How many.
+        random_seed : int or Generator, optional
+            Makes the result repeatable.
+        """
         check_count("draws", draws)
         self._require_room(draws)
         rng = np.random.default_rng(spawn(random_seed, 1)[0])
@@ -316,7 +328,9 @@ class Model:
         executor : concurrent.futures.Executor or Dask client, optional
             For the refits; by default, local processes. The result does not depend on it.
         random_seed : int or Generator, optional
+            Makes the result repeatable.
         progressbar : bool
+            Whether to show progress.
         """
         reject_keywords(Model.estimate, unknown)
         return self._estimate(self._general_estimator(), Request(draws, bootstrap, executor, random_seed, progressbar))

@@ -31,6 +31,13 @@ class SurfaceModel(Model):
         and removes the one with the smallest `Fit.projection_ratio` if that is below `threshold`. The main
         effect of time stays. `options` go to `estimate`, and any bootstrap runs on the chosen model only.
 
+        Parameters
+        ----------
+        threshold : float
+            The largest ratio at which a term can go.
+        **options
+            Those of `estimate`.
+
         Returns
         -------
         table : DataFrame

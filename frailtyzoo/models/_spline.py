@@ -15,6 +15,7 @@ class SplineFrailty(Model):
     formula : str
         As in ``"Surv(time, event) ~ x + strata(g) + (1 | id)"``.
     data : data frame
+        A pandas or Polars frame, a dict of columns or a list of rows. It is never changed.
     hazard, frailty
         As in `Model`; both are "penalized" by default.
     **options

@@ -256,6 +256,7 @@ def plot_survival_by(
     data : data frame, optional
         By default the fitted rows.
     ax : axes, optional
+        Where to draw; by default a new figure. They are returned.
 
     Examples
     --------

@@ -134,6 +134,7 @@ def brier_score(
     Parameters
     ----------
     horizon : float or list
+        The time by which the event has come or not.
     data : data frame, optional
         New rows with their outcomes. By default the fitted ones, on which the score is a little optimistic.
     frailty : {"marginal", "cluster", "none"}
@@ -222,6 +223,7 @@ def calibration(
     Parameters
     ----------
     horizon : float
+        The time by which the event has come or not.
     data, frailty, given, cluster
         As in `brier_score`.
     groups : int
@@ -266,6 +268,7 @@ def plot_calibration(
     horizon, data, groups, frailty, given, cluster, prob
         As in `calibration`.
     ax : axes, optional
+        Where to draw; by default a new figure. They are returned.
 
     Examples
     --------

@@ -125,12 +125,15 @@ def simulate(
     Parameters
     ----------
     draws : int
+        How many data sets.
     frailty : {"new", "cluster"}, optional
         Draw new, independent clusters from the frailty law, or keep each cluster's own frailty. The
         default is "new", but "cluster" for a prior, whose clusters are new already. Under left truncation, new
         clusters are conditioned on survival to entry, and are always the default.
     data : data frame, optional
+        The fitted table, which a loaded fit needs.
     random_seed : int, optional
+        Makes the result repeatable.
 
     Returns
     -------
@@ -219,8 +222,11 @@ def check_survival(
     draws : int
         Simulated data sets.
     prob : float
+        The probability of the intervals.
     data : data frame, optional
+        The fitted table, which a loaded fit needs.
     random_seed : int, optional
+        Makes the result repeatable.
 
     Returns
     -------
@@ -240,6 +246,19 @@ def check(
     "survival" is the mean squared distance of the Kaplan-Meier curves, in groups `by`, from the fit's.
     "clustering" is how alike the rows of a cluster are. Name `cluster` to test a grouping that the model
     ignores; by default the model's own groupings are tested.
+
+    Parameters
+    ----------
+    by : str or list, optional
+        The columns that make the groups.
+    cluster : str, optional
+        The column of the clusters to test.
+    draws : int
+        Simulated data sets.
+    data : data frame, optional
+        The fitted table, which a loaded fit needs.
+    random_seed : int or Generator, optional
+        Makes the result repeatable.
     """
     observed = observed_data(fit, data)
     rng = np.random.default_rng(random_seed)
@@ -279,6 +298,7 @@ def residuals(
         once a split row's pieces are summed, and "cluster" for the others, as in R. A marginal residual is
         given the subject's own past since its entry.
     data : data frame, optional
+        The fitted table, which a loaded fit needs.
     """
     check_choice("kind", kind, ("martingale", "deviance", "cox_snell", *SCORE_KINDS))
     if kind in SCORE_KINDS:

@@ -55,6 +55,11 @@ def heterogeneity(fit: "Fit", prob: float = 0.95) -> pd.DataFrame:
     is the median, over pairs of clusters, of the larger frailty over the smaller. The covariate of a random slope
     is at its mean, or if it has two values or levels, at the first. Where some clusters never fail, both measures
     are among the others.
+
+    Parameters
+    ----------
+    prob : float
+        The probability of the intervals.
     """
     components = _components(fit._state)
     law = fit._state.frailty
@@ -71,7 +76,15 @@ def heterogeneity(fit: "Fit", prob: float = 0.95) -> pd.DataFrame:
 
 
 def frailty_density(fit: "Fit", values: Any = None, *, prob: float = 0.95) -> pd.DataFrame:
-    """The density of the frailty: `grouping`, `frailty` and the summary's columns."""
+    """The density of the frailty: `grouping`, `frailty` and the summary's columns.
+
+    Parameters
+    ----------
+    values : list, optional
+        Positive multipliers; by default a grid over most of the law.
+    prob : float
+        The probability of the intervals.
+    """
     components = _components(fit._state)
     law = fit._state.frailty
     if values is None:

@@ -116,7 +116,20 @@ def plot_hazard(
 ) -> Any:
     """The hazard of each row of `new`; by default, of numbers at their means and factors at their first levels.
 
-    `simultaneous` and `entry` are as in `predict`.
+    Parameters
+    ----------
+    new : data frame or dict, optional
+        The covariates, a row for each curve.
+    times : list, optional
+        By default a grid over the follow-up.
+    frailty, simultaneous, entry
+        As in `predict`.
+    log : bool
+        Draw the log hazard.
+    prob : float
+        The probability of the intervals.
+    ax : axes, optional
+        Where to draw; by default a new figure. They are returned.
     """
     kind = "log_hazard" if log else "hazard"
     return _plot_curves(fit._state, kind, new, times, frailty, entry, level_of(prob, simultaneous, kind), ax)
@@ -133,7 +146,21 @@ def plot_survival(
     entry: Any = None,
     ax: Any = None,
 ) -> Any:
-    """The survival curve of each row of `new`, with the default and the options of `plot_hazard`."""
+    """The survival curve of each row of `new`, with the default of `plot_hazard`.
+
+    Parameters
+    ----------
+    new : data frame or dict, optional
+        The covariates, a row for each curve.
+    times : list, optional
+        By default a grid over the follow-up.
+    frailty, simultaneous, entry
+        As in `predict`.
+    prob : float
+        The probability of the intervals.
+    ax : axes, optional
+        Where to draw; by default a new figure. They are returned.
+    """
     return _plot_curves(
         fit._state, "survival", new, times, frailty, entry, level_of(prob, simultaneous, "survival"), ax
     )
@@ -151,7 +178,21 @@ def plot_hazard_ratio(
     entry: Any = None,
     ax: Any = None,
 ) -> Any:
-    """`hazard_ratio` over time."""
+    """`hazard_ratio` over time.
+
+    Parameters
+    ----------
+    new, reference, frailty
+        As in `hazard_ratio`.
+    times : list, optional
+        By default a grid over the follow-up.
+    prob : float
+        The probability of the intervals.
+    simultaneous, entry
+        As in `predict`.
+    ax : axes, optional
+        Where to draw; by default a new figure. They are returned.
+    """
     sides = [read_rows(fit._state, new, frailty), read_rows(fit._state, reference, frailty, "reference")]
     asked = _plot_times(fit._state, times, np.concatenate([rows.stratum for rows in sides]))
     if times is None and entry is not None:
@@ -167,7 +208,17 @@ def plot_hazard_ratio(
 
 
 def plot_surface(fit: "Fit", covariate: str, times: Any = None, *, ax: Any = None) -> Any:
-    """The log hazard over time and one numeric covariate, with the others as in `plot_hazard`."""
+    """The log hazard over time and one numeric covariate, with the others as in `plot_hazard`.
+
+    Parameters
+    ----------
+    covariate : str
+        The numeric column for the second axis.
+    times : list, optional
+        By default a grid over the follow-up.
+    ax : axes, optional
+        Where to draw; by default a new figure. They are returned.
+    """
     state = fit._state
     design = state.design
     times = _plot_times(state, times, np.zeros(1, dtype=int))
@@ -192,7 +243,15 @@ def plot_effect(
     band: str | None = None,
     ax: Any = None,
 ) -> Any:
-    """`effect` as curves, or as a surface if the term has two numeric variables."""
+    """`effect` as curves, or as a surface if the term has two numeric variables.
+
+    Parameters
+    ----------
+    term, at, prob, simultaneous, band
+        As in `effect`.
+    ax : axes, optional
+        Where to draw; by default a new figure. They are returned.
+    """
     table = fit.effect(term, at, prob=prob, simultaneous=simultaneous, band=band)
     ax = _axes(ax)
     keys = list(table.columns[:-4])
@@ -226,7 +285,15 @@ def plot_effect(
 
 
 def plot_frailty_density(fit: "Fit", values: Any = None, *, prob: float = 0.95, ax: Any = None) -> Any:
-    """`frailty_density` with its band."""
+    """`frailty_density` with its band.
+
+    Parameters
+    ----------
+    values, prob
+        As in `frailty_density`.
+    ax : axes, optional
+        Where to draw; by default a new figure. They are returned.
+    """
     table = fit.frailty_density(values, prob=prob)
     ax = _axes(ax)
     for name, own in table.groupby("grouping", sort=False):
@@ -238,7 +305,19 @@ def plot_frailty_density(fit: "Fit", values: Any = None, *, prob: float = 0.95, 
 def plot_frailties(
     fit: "Fit", grouping: str | None = None, term: str | None = None, *, prob: float = 0.95, ax: Any = None
 ) -> Any:
-    """Each cluster's frailty with its interval, in rising order; by default of the first grouping and term."""
+    """Each cluster's frailty with its interval, in rising order; by default of the first grouping and term.
+
+    Parameters
+    ----------
+    grouping
+        As in `frailties`.
+    term : str, optional
+        "1" for the intercept, a slope's covariate, or a process.
+    prob : float
+        The probability of the intervals.
+    ax : axes, optional
+        Where to draw; by default a new figure. They are returned.
+    """
     table = fit.frailties(grouping, prob)
     table = table[table["grouping"] == table["grouping"].iloc[0]]
     term = table["term"].iloc[0] if term is None else term
@@ -263,7 +342,15 @@ def plot_frailties(
 
 
 def plot_frailty_pairs(fit: "Fit", grouping: str | None = None, *, ax: Any = None) -> Any:
-    """Two frailties of each cluster against each other: two processes', or an intercept's and a slope's."""
+    """Two frailties of each cluster against each other: two processes', or an intercept's and a slope's.
+
+    Parameters
+    ----------
+    grouping : str, optional
+        By default the last that has two frailties a cluster.
+    ax : axes, optional
+        Where to draw; by default a new figure. They are returned.
+    """
     paired = [item.name for item in fit._state.design.groupings if len(item.columns) > 1]
     if not paired:
         raise ValueError("This fit has one frailty a cluster. Pairs need two processes or a random slope.")
@@ -279,7 +366,15 @@ def plot_frailty_pairs(fit: "Fit", grouping: str | None = None, *, ax: Any = Non
 
 
 def plot_knots(fit: "Fit", curve: str = "hazard", *, ax: Any = None) -> Any:
-    """The posterior of the number of free knots and of their places, on a pair of axes."""
+    """The posterior of the number of free knots and of their places, on a pair of axes.
+
+    Parameters
+    ----------
+    curve
+        As in `knots`.
+    ax : pair of axes, optional
+        Where to draw; by default a new figure. They are returned.
+    """
     knots = fit.knots(curve)
     counts = next(item.draws for item in fit._state.quantities if item.variable == f"{curve}_knots")
     if ax is None:
@@ -312,7 +407,15 @@ def plot_check(
     random_seed: Any = None,
     ax: Any = None,
 ) -> Any:
-    """`check_survival`: each Kaplan-Meier or Turnbull curve, as steps, over the band that the fit predicts for it."""
+    """`check_survival`: each Kaplan-Meier or Turnbull curve, as steps, over the band that the fit predicts for it.
+
+    Parameters
+    ----------
+    by, draws, prob, data, random_seed
+        As in `check_survival`.
+    ax : axes, optional
+        Where to draw; by default a new figure. They are returned.
+    """
     table = fit.check_survival(by, draws=draws, prob=prob, data=data, random_seed=random_seed)
     ax = _axes(ax)
     for name, own in table.groupby("group", sort=False):
@@ -347,7 +450,19 @@ def _cox_snell_hazard(state: FitState, data: SurvivalData) -> tuple[Array, Array
 def plot_residuals(
     fit: "Fit", kind: str = "cox_snell", against: str | None = None, *, data: Any = None, ax: Any = None
 ) -> Any:
-    """Cox-Snell residuals against their own cumulative hazard; others against a column or the row's position."""
+    """Cox-Snell residuals against their own cumulative hazard; others against a column or the row's position.
+
+    Parameters
+    ----------
+    kind : {"cox_snell", "martingale", "deviance"}
+        As in `residuals`.
+    against : str, optional
+        A column of the fitted table.
+    data : data frame, optional
+        The fitted table, which a loaded fit needs.
+    ax : axes, optional
+        Where to draw; by default a new figure. They are returned.
+    """
     observed = observed_data(fit, data)
     if kind == "cox_snell" and against is None:
         ax = _axes(ax)
@@ -363,7 +478,15 @@ def plot_residuals(
 
 
 def plot_prior_posterior(fit: "Fit", parameter: str | None = None, *, ax: Any = None) -> Any:
-    """The prior of a frailty variance over its posterior: where they agree, the data have said nothing."""
+    """The prior of a frailty variance over its posterior: where they agree, the data have said nothing.
+
+    Parameters
+    ----------
+    parameter : str, optional
+        A row of the summary; by default the first variance.
+    ax : axes, optional
+        Where to draw; by default a new figure. They are returned.
+    """
     pairs = {
         name: (item.prior[:, k], item.draws[:, k])
         for item in fit._state.quantities

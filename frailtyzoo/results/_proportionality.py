@@ -225,6 +225,7 @@ def plot_proportional_hazards(
     data : data frame, optional
         By default the fitted rows.
     ax : axes, or one for each term, optional
+        Where to draw; by default a new figure. They are returned.
 
     Returns
     -------

@@ -77,7 +77,9 @@ def check_incidence(
     times : list, optional
         By default 30, up to the time by which 95% of the events have happened.
     draws : int
+        The most draws of the fit to use.
     prob : float
+        The probability of the intervals.
     data : data frame, optional
         Needed after `load`.
 

@@ -60,8 +60,23 @@ def plot_incidence(
 ) -> Any:
     """Each event's "cumulative_incidence", or with ``kind="expected_events"`` the recurrences before death.
 
-    For fits of `JointFrailty`, `CompetingRisks` and `IllnessDeath`. The arguments are those of `predict`. By default
+    For fits of `JointFrailty`, `CompetingRisks` and `IllnessDeath`. By default
     the subject has numbers at their means and factors at their first levels.
+
+    Parameters
+    ----------
+    new : data frame or dict, optional
+        The covariates, a row for each curve.
+    times : list, optional
+        By default a grid over the follow-up.
+    kind : {"cumulative_incidence", "expected_events"}
+        What to draw.
+    frailty, entry, given, history
+        As in `predict`.
+    prob : float
+        The probability of the intervals.
+    ax : axes, optional
+        Where to draw; by default a new figure. They are returned.
     """
     check_choice("kind", kind, ("cumulative_incidence", "expected_events"))
     table = _table(fit, kind, new, times, frailty, prob, entry, given, history)
@@ -81,7 +96,19 @@ def plot_states(
     history: Any = None,
     ax: Any = None,
 ) -> Any:
-    """One subject's probability of each state, stacked. The arguments are those of `plot_incidence`."""
+    """One subject's probability of each state, stacked. For the fits that `plot_incidence` takes.
+
+    Parameters
+    ----------
+    new : data frame or dict, optional
+        One subject's covariates.
+    times : list, optional
+        By default a grid over the follow-up.
+    frailty, entry, given, history
+        As in `predict`.
+    ax : axes, optional
+        Where to draw; by default a new figure. They are returned.
+    """
     if new is not None and len(as_frame(new, "new")) > 1:
         raise ValueError("plot_states stacks the states of one subject. Pass one row as new, and axes for each.")
     table = _table(fit, "state", new, times, frailty, 0.95, entry, given, history)

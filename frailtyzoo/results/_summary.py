@@ -145,6 +145,13 @@ def summary(fit: "Fit", prob: float = 0.95, exponentiate: bool = False, *, p_val
 def frailties(fit: "Fit", grouping: str | None = None, prob: float = 0.95) -> pd.DataFrame:
     """Each cluster's frailty as a multiplier of the hazard.
 
+    Parameters
+    ----------
+    grouping : str, optional
+        As in the formula: ``"id"``, ``"centre:ward"``. By default all.
+    prob : float
+        The probability of the intervals.
+
     Returns
     -------
     DataFrame

@@ -62,6 +62,7 @@ def effect(
         Values of the term's variable, or a dict of them by column, with ``"time"`` for time. By default
         a grid over the range of the data.
     prob : float
+        The probability of the intervals.
     simultaneous : bool
         Let the band hold the whole term, at all the values of `at` together, with probability `prob`.
     band : {"bayesian", "frequentist"}, optional
@@ -117,7 +118,13 @@ def effect(
 
 
 def knots(fit: "Fit", curve: str = "hazard") -> pd.DataFrame:
-    """The free knots of "hazard" or "frailty": `draw`, `stratum` and `place` (a time or a normal score)."""
+    """The free knots of "hazard" or "frailty": `draw`, `stratum` and `place` (a time or a normal score).
+
+    Parameters
+    ----------
+    curve : {"hazard", "frailty"}
+        Whose knots.
+    """
     check_choice("curve", curve, ("hazard", "frailty"))
     state = fit._state
     if f"{curve}_knots" not in [item.variable for item in state.quantities]:
@@ -132,6 +139,13 @@ def projection_ratio(fit: "Fit", drop: Any, *, data: Any = None) -> float:
     """The share of the fitted log hazard's structure that is lost without the terms in `drop`.
 
     It is the Kullback-Leibler ratio of Du and Ma (2010), section 2.5. Below 0.05, the terms can go.
+
+    Parameters
+    ----------
+    drop : str or list
+        Terms as in the formula, such as ``"time():trt"``.
+    data : data frame, optional
+        The fitted table, which a loaded fit needs.
     """
     state = fit._state
     if not state.hazard.projects:

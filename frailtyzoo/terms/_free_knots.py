@@ -95,12 +95,15 @@ class FreeKnotSpline:
     Parameters
     ----------
     name : str
+        Of the random variable.
     bounds : (float, float)
+        The ends of the spline's range.
     order : int
         1 is a step function, 2 a broken line, 4 a cubic spline.
     candidates : int or array
         The places where a knot may stand, or how many equally spaced ones.
     max_knots : int
+        The most interior knots.
     knot_prior : Poisson, Geometric or NegativeBinomial
         For the number of knots; ``Poisson(10)`` by default. All sets of one size are equally likely.
     mu, sigma : float or tensor
@@ -163,7 +166,13 @@ class FreeKnotSpline:
         return (self.basis(x) * self.weights).sum(axis=-1)
 
     def basis(self, x: Any) -> Any:
-        """The basis functions at `x`: one row a point, one column a weight."""
+        """The basis functions at `x`: one row a point, one column a weight.
+
+        Parameters
+        ----------
+        x : array or tensor
+            The points. Outside the bounds they count as the nearer bound.
+        """
         x = pt.clip(
             pt.as_tensor_variable(np.asarray(x) if not hasattr(x, "owner") else x),
             self._places[0],

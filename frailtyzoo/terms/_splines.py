@@ -89,6 +89,7 @@ class AdaptiveSpline:
     candidates : int or list
         How many places a knot may stand on, or which.
     max_knots : int
+        The most interior knots.
     spacing, order, parametric
         As in `Spline`.
     """
