@@ -134,7 +134,7 @@ def individuals_of(data: SurvivalData, own_clusters: bool | None = None) -> Indi
     named = bool(labels) if own_clusters is None or data.subject is not None else own_clusters
     if named and take_turns(data, owner):
         code = owner
-    elif np.ptp(data.start):
+    elif np.isin(data.start, data.stop[data.event == 0]).any():
         code, doubtful = _chains(data, owner)
     return Individuals(code, np.lexsort((data.stop + data.origin, code)), doubtful)
 

@@ -11,12 +11,13 @@ from frailtyzoo._errors import DataError
 from frailtyzoo._jit import Array
 from frailtyzoo._linear_algebra import cholesky
 from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.data._weights import are_counts
 
 
 def robust_groups(data: SurvivalData) -> Array | None:
     """Each row's group: by ``cluster()``; or, as in R, by the independent units if the weights are not counts."""
     groups = data.robust
-    if groups is None and (data.weight != np.round(data.weight)).any():
+    if groups is None and not are_counts(data.weight):
         groups = min(data.rows.clusters, key=np.max, default=data.units)
     if groups is None:
         return None

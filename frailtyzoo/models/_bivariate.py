@@ -68,6 +68,11 @@ class BivariateFrailty(Model):
         missing: str = "drop",
         **unknown: Any,
     ) -> None:
+        for name in unknown.keys() & {"weights", "left_truncation"}:
+            raise ValueError(
+                f"BivariateFrailty follows each subject once from its entry, so it takes no {name}=. Fit each process "
+                "with Model, which does."
+            )
         reject_keywords(BivariateFrailty.__init__, unknown)
         check_choice("clock", clock, ("gap", "calendar"))
         check_choice("frailty", frailty, ("lognormal",))

@@ -18,7 +18,11 @@ def entry_assumption(parts: Parts[Frailty], data: SurvivalData) -> str | None:
     if not data.design.groupings or data.design.clock == "gap" or not parts.enters_late(data):
         return None
     if parts.survived:
-        return "the frailty's law is the whole population's, and clusters are conditioned on survival to entry"
+        begins = np.unique(parts.hazard.begins(data))
+        when = f"time {begins[0]:g}" if len(begins) == 1 else "the start of each baseline"
+        return (
+            f"the frailty's law is the whole population's at {when}, and clusters are conditioned on survival to entry"
+        )
     return "the frailty's law is that of the clusters as they enter; left_truncation=True makes it the population's"
 
 

@@ -38,7 +38,7 @@ from frailtyzoo.results import (
     _wald,
 )
 from frailtyzoo.results._older import completed
-from frailtyzoo.results._report import notes, notes_html, number, report_html, table_html, warnings_html
+from frailtyzoo.results._report import assumptions, notes, notes_html, number, report_html, table_html, warnings_html
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results._with_transitions import answering
 
@@ -190,12 +190,13 @@ class Fit:
             if len(self.summary())
             else "No coefficients."
         )
-        lines = [f"{self._state.model}: {self.formula}", self._heading(), "", table]
+        lines = [f"{self._state.model}: {self.formula}", self._heading(), *assumptions(self._state), "", table]
         lines += [f"\nNote: {note}" for note in notes(self._state)]
         return "\n".join(lines + [f"\nWarning: {message}" for message in self.warnings])
 
     def _repr_html_(self) -> str:
-        title = f"<p><b>{escape(self._state.model)}</b> <code>{escape(self.formula)}</code><br>{self._heading()}</p>"
+        heading = "<br>".join(map(escape, [self._heading(), *assumptions(self._state)]))
+        title = f"<p><b>{escape(self._state.model)}</b> <code>{escape(self.formula)}</code><br>{heading}</p>"
         return f"<div>{title}{table_html(self.summary())}{notes_html(self._state)}{warnings_html(self.warnings)}</div>"
 
     @_keywords_checked
