@@ -18,7 +18,10 @@ from frailtyzoo.data._files import read_numbered
 from frailtyzoo.models._additive import AdditiveFrailty
 from frailtyzoo.models._anova import AnovaFrailty
 from frailtyzoo.models._bivariate import BivariateFrailty
+from frailtyzoo.models._competing import CompetingRisks
 from frailtyzoo.models._gap_time import GapTimeFrailty
+from frailtyzoo.models._illness_death import IllnessDeath
+from frailtyzoo.models._joint import JointFrailty
 from frailtyzoo.models._spline import SplineFrailty
 from frailtyzoo.results._fit import Fit
 from frailtyzoo.results._storage import replacing
@@ -29,8 +32,27 @@ _MODELS = {
     "anova": AnovaFrailty,
     "gap-time": GapTimeFrailty,
     "bivariate": BivariateFrailty,
+    "joint": JointFrailty,
+    "competing-risks": CompetingRisks,
+    "illness-death": IllnessDeath,
 }
 _OUTPUTS = ("fit.nc", "summary.csv", "report.html")
+
+
+def _power(text: str) -> float | str:
+    try:
+        return text if text == "estimate" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} must be a number or estimate") from None
+
+
+def _covariates(text: str) -> dict[str, str]:
+    pairs = [piece.partition(":") for piece in text.split(";")]
+    if not all(colon for _, colon, _ in pairs):
+        raise argparse.ArgumentTypeError(f"{text!r} must be as in 'death: age; illness: age + sex'")
+    return {name.strip(): terms for name, _, terms in pairs}
+
+
 # Each flag sets the keyword of its name, but for --algorithm.
 _FLAGS: dict[str, dict[str, tuple[Any, str]]] = {
     "model": {
@@ -39,7 +61,11 @@ _FLAGS: dict[str, dict[str, tuple[Any, str]]] = {
         "ties": (str, "additive: efron or breslow"),
         "knots": (int, "anova, gap-time: how many"),
         "process": (str, "bivariate: the column that names the process"),
-        "clock": (str, "bivariate: gap or calendar"),
+        "clock": (str, "bivariate, joint: gap or calendar; illness-death: markov or restart"),
+        "terminal": (str, "joint: the column of deaths; illness-death: as in 'Surv(t2, died)'"),
+        "censored": (str, "competing-risks: the cause of a censored row"),
+        "power": (_power, "joint, competing-risks, illness-death: the frailty's, a number or estimate"),
+        "covariates": (_covariates, "terms by event, as in 'death: age; illness: age + sex'"),
         "structure": (str, "bivariate: constant, scaled or shared"),
         "discretization": (float, "bivariate: pieces for each event"),
         "subject": (str, "the column that identifies a subject"),
@@ -130,7 +156,7 @@ def _table(options: argparse.Namespace) -> pd.DataFrame:
     frame, lines = read_numbered(options.file, **_keywords(options, "file", read_numbered, "files"))
     if lines is not None:
         # A formula can use a named index as a column, and the file's line is not the line of therapy.
-        names = f"{options.formula} {options.subject} {options.process} {options.weights}"
+        names = f"{options.formula} {options.subject} {options.process} {options.weights} {options.terminal}"
         clash = "line" not in frame and re.search(r"\bline\b", names, re.IGNORECASE)
         return frame.set_axis(pd.Index(lines, name=None if clash else "line"))
     if any(frame.index.names):
@@ -170,7 +196,7 @@ def _with_flags(message: str) -> str:
     """What is a keyword in Python is a flag here."""
     message = message.replace("dayfirst=True or False", "--dayfirst or --no-dayfirst")
     message = message.replace("left_truncation=True", "--left-truncation")
-    keywords = "|".join([*_FLAGS["file"], "missing", "subject", "process", "weights"])
+    keywords = "|".join([*_FLAGS["file"], "missing", "subject", "process", "weights", "terminal", "censored", "power"])
     message = re.sub(rf"\b({keywords})=", lambda name: f"--{name[1].replace('_', '-')} ", message)
     return re.sub(r"(--[a-z-]+) ([.,])(?= |$)", r"\1\2", message)
 

@@ -49,7 +49,7 @@ class IllnessDeath(TransitionModel):
         self,
         formula: str,
         data: Any,
-        terminal: str,
+        terminal: str | None = None,
         clock: str = "markov",
         *,
         hazard: Hazards = "penalized",
@@ -67,7 +67,9 @@ class IllnessDeath(TransitionModel):
         reject_keywords(IllnessDeath.__init__, unknown)
         check_choice("clock", clock, ("markov", "restart", "calendar", "gap"))
         if not isinstance(terminal, str) or not terminal.strip().startswith("Surv(") or "~" in terminal:
-            raise FormulaError(f"terminal={terminal!r} must give the time of death too, as in 'Surv(t2, died)'.")
+            raise FormulaError(
+                f"terminal= must give the time of death and its event, as in 'Surv(t2, died)', not {terminal!r}."
+            )
         death = parse_formula(f"{terminal} ~ 1")
         if death.has_intervals:
             raise FormulaError(f"terminal={terminal!r} needs exact times, as in 'Surv(t2, died)'.")

@@ -7,16 +7,22 @@ from typing import Any
 import numpy as np
 
 from frailtyzoo._errors import FormulaError, check_choice, listing
+from frailtyzoo._jit import Array
+from frailtyzoo._quantities import Quantity
 from frailtyzoo.data._formula import parse_formula
 from frailtyzoo.data._labels import label_text
 from frailtyzoo.data._stacking import read_transitions
 from frailtyzoo.data._transitions import Layout, first_exits
+from frailtyzoo.estimators._draws import Draws
 from frailtyzoo.hazards._choice import HazardChoice, hazard_of
 from frailtyzoo.laws._choice import FrailtyChoice, law_of
 from frailtyzoo.laws._law import LAWS
 from frailtyzoo.laws._powers import Powers
 from frailtyzoo.models._model import Model, effects_of
+from frailtyzoo.results._state import FitState
 
+# A power with a larger sd than this is hardly estimated.
+_VAGUE_POWER = 1.5
 Hazards = HazardChoice | Mapping[Any, HazardChoice]
 Power = float | str | None
 PowerChoice = Power | Mapping[Any, Power]
@@ -48,6 +54,22 @@ def _powers(choice: PowerChoice, names: list[str]) -> Powers | None:
 
 class TransitionModel(Model):
     """A recipe names its table's layout, and `_read` does the rest."""
+
+    def _state(
+        self,
+        found: Draws,
+        method: str,
+        quantities: tuple[Quantity, ...],
+        chains: int = 1,
+        statistics: dict[str, Array] | None = None,
+    ) -> FitState:
+        for item in quantities if method != "prior" else ():
+            if item.variable == "frailty_power" and (item.draws.std(axis=0) > _VAGUE_POWER).any():
+                found.notes.append(
+                    f"The data say little of {item.names[item.draws.std(axis=0).argmax()]}, as when the frailty "
+                    "varies little or an event is rare, so predictions have poor intervals. Fix it, as in power=1."
+                )
+        return super()._state(found, method, quantities, chains, statistics)
 
     def _read(
         self,

@@ -104,7 +104,7 @@ def expected_events(
     """The expected number of recurrences from `entry` to each calendar time, for a subject who stays at risk.
 
     On a gap clock this is the renewal function, averaged over the frailty; on a calendar clock, the
-    cumulative hazard times the mean frailty.
+    cumulative hazard times the mean frailty. After `JointFrailty`, recurrences stop at death.
     """
     state = fit._state
     rows = read_rows(state, new, frailty)

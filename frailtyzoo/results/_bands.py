@@ -31,6 +31,7 @@ _LINKS = {
     "survival": _SURVIVAL,
     "cumulative_incidence": _PROBABILITY,
     "state": _PROBABILITY,
+    "expected_events": _LOG,
     "cumulative_hazard": _LOG,
     "hazard": _LOG,
     "log_hazard": _IDENTITY,

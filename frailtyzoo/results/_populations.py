@@ -115,6 +115,7 @@ def standardize(
     A subject with several rows counts once, with the covariates and the case weight of its first. A `population` is
     weighted if it has the column of the fit's weights. `kind` is one of `predict`'s, or "restricted_mean" up to each
     time. `simultaneous` and `entry` are as in `predict`.
+    With several transitions, the kinds are the absolute risks.
     """
     check_choice("kind", kind, (*KINDS, "restricted_mean"))
     state = fit._state

@@ -66,6 +66,9 @@ def predict(
         The covariates, and with ``frailty="cluster"`` the clusters.
     times : float or list
     kind : {"survival", "hazard", "log_hazard", "cumulative_hazard"}
+        With several transitions also "cumulative_incidence", "state" and "expected_events". The result then has a
+        column `event` or `state`, "survival" is being in no final state, and a subject's own `history` sets where
+        its curves start. docs/death.md has the details.
     frailty : {"marginal", "cluster", "none"}
         Averaged over the frailty law; with the row's own cluster's frailty (marginal if the fit has not
         seen that cluster); or with a multiplier of 1.

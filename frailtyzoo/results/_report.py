@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from frailtyzoo.data._transitions import Layout
 from frailtyzoo.results._arms import plot_typical_by, report_arms
 from frailtyzoo.results._forest import forest_size
 from frailtyzoo.results._plots import curve_name
@@ -77,14 +78,26 @@ def _figure(caption: str, draw: Callable[[Any], Any], size: tuple[float, float] 
     return f'<figure><img alt="{escape(caption)}" src="{source}"><figcaption>{escape(caption)}</figcaption></figure>'
 
 
+def _risk_plots(fit: "Fit", layout: Layout, arms: list[str], has_data: bool) -> dict[str, Callable[[Any], Any]]:
+    plots: dict[str, Callable[[Any], Any]] = {
+        f"The probability of each state, {_TYPICAL}.": lambda ax: fit.plot_states(ax=ax),
+        f"Cumulative incidence, {_TYPICAL}.": lambda ax: fit.plot_incidence(ax=ax),
+    }
+    if any(move.recurs for move in layout.moves):
+        plots[f"Recurrences before death, {_TYPICAL}."] = lambda ax: fit.plot_incidence(kind="expected_events", ax=ax)
+    if has_data:
+        caption = f"What was observed{f' by {arms[0]}' if arms else ''} should keep near the fit's bands."
+        plots[caption] = lambda ax: fit.plot_check(arms[0] if arms else None, draws=100, ax=ax)
+    return plots
+
+
 def _survival_plots(fit: "Fit", state: FitState, has_data: bool) -> dict[str, Callable[[Any], Any]]:
     """By caption: the curves of each arm, as far as the fit can give them."""
     arms = report_arms(state)
+    if state.design.transitions is not None:
+        return _risk_plots(fit, state.design.transitions, arms[:1], has_data)
     if state.design.process is not None:
-        plots: dict[str, Callable[[Any], Any]] = {f"Survival, {_TYPICAL}.": lambda ax: fit.plot_survival(ax=ax)}
-        for arm in arms[:1] if has_data and state.design.transitions is not None else ():
-            plots[f"Each event by {arm}."] = lambda ax: fit.plot_check(arms[0], draws=100, ax=ax)
-        return plots
+        return {f"Survival, {_TYPICAL}.": lambda ax: fit.plot_survival(ax=ax)}
     if not arms and has_data:
         return {"Survival, averaged over the subjects, with numbers at risk.": lambda ax: fit.plot_survival_by(ax=ax)}
     if not arms:
@@ -117,7 +130,7 @@ def report_html(fit: "Fit", state: FitState, heading: str, has_data: bool) -> st
         )
     if any(item.prior is not None for item in state.quantities):
         plots["The frailty variance before and after the data."] = lambda ax: fit.plot_prior_posterior(ax=ax)
-    if has_data:
+    if has_data and state.design.transitions is None:
         plots[f"{curve_name(state)} should keep inside the band."] = lambda ax: fit.plot_check(
             draws=100, random_seed=0, ax=ax
         )

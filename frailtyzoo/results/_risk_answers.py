@@ -12,6 +12,7 @@ from frailtyzoo._jit import Array
 from frailtyzoo._quantities import count_draws
 from frailtyzoo._resources import require_memory
 from frailtyzoo.results._asking import read_times
+from frailtyzoo.results._bands import Level, level_of
 from frailtyzoo.results._cohorts import Asked, Cohort, ask, knows_next_recurrence, layout_of
 from frailtyzoo.results._curves import GRID_DRAWS, KINDS
 from frailtyzoo.results._risk_populations import averaged, members
@@ -27,11 +28,16 @@ RISKS = ("survival", "cumulative_incidence", "state", "expected_events")
 _CHUNK = 3_000_000
 
 
+def _summary(draws: Array, exact: Array | None, level: Level) -> Array:
+    """Of (draw, ..., time, label), where a band runs along the times."""
+    along = None if exact is None else exact.swapaxes(-1, -2)
+    return summarise(draws.swapaxes(-1, -2), along, level).swapaxes(-2, -3)
+
+
 def by_rows(
-    state: FitState, asked: Asked, answer: Callable[[Risks, Cohort], Array], size: int, prob: float, most: int | None
+    state: FitState, asked: Asked, answer: Callable[[Risks, Cohort], Array], size: int, prob: Level, most: int | None
 ) -> Array:
     """The summary of an answer that has `size` numbers for each draw and row, a few subjects at a time."""
-    check_between("prob", prob, 0, 1)
     drawn = Risks(state, thinned(state, most))
     exact = None if state.point is None else Risks(state, state.point)
     step = max(_CHUNK // (drawn.draws * size), 1)
@@ -39,7 +45,7 @@ def by_rows(
     for cohort in asked.cohorts:
         for first in range(0, len(cohort), step):
             part = cohort.take(slice(first, first + step))
-            tables.append(summarise(answer(drawn, part), None if exact is None else answer(exact, part)[0], prob))
+            tables.append(_summary(answer(drawn, part), None if exact is None else answer(exact, part)[0], prob))
     return np.concatenate(tables)[asked.place]
 
 
@@ -51,7 +57,7 @@ def _shown(state: FitState, asked: Asked, kind: str) -> tuple[dict[str, list[str
     return labels, slice(None)
 
 
-def risk_table(state: FitState, asked: Asked, times: Array, kind: str, prob: float, most: int | None) -> pd.DataFrame:
+def risk_table(state: FitState, asked: Asked, times: Array, kind: str, prob: Level, most: int | None) -> pd.DataFrame:
     labels, shown = _shown(state, asked, kind)
     size = len(times) * len(layout_of(state).states)
     require_memory(16.0 * len(asked.place) * size, "This prediction", "Ask for fewer rows or times.")
@@ -75,12 +81,13 @@ def predict(
     frailty: str = "marginal",
     *,
     prob: float = 0.95,
+    simultaneous: bool = False,
     entry: Any = None,
     given: Any = None,
     history: Any = None,
 ) -> pd.DataFrame:
     asked, times = _asked(fit._state, new, times, kind, frailty, entry, given, history)
-    return risk_table(fit._state, asked, times, kind, prob, None)
+    return risk_table(fit._state, asked, times, kind, level_of(prob, simultaneous, kind), None)
 
 
 def _all_rows(risks: Risks, asked: Asked, times: Array, kind: str) -> Array:
@@ -143,13 +150,22 @@ def median_survival(
         before = np.maximum(after - 1, 0)
         high, low = (np.take_along_axis(survival, own[:, :, None], axis=2)[:, :, 0] for own in (before, after))
         share = 1.0 if flat else ((high - 1 + quantile) / np.maximum(high - low, 1e-300)).clip(0, 1)
-        return np.where(low <= 1 - quantile, grid[before] + share * (grid[after] - grid[before]), np.inf)
+        time = grid[before] + share * (grid[after] - grid[before])
+        return np.where(low <= 1 - quantile, time, np.inf)[..., None, None]
 
     return tidy(by_rows(state, asked, crossing, 500, prob, GRID_DRAWS), row=np.arange(len(asked.place)))
 
 
 def hazard_ratio(
-    fit: "Fit", new: Any, reference: Any, times: Any, frailty: str = "none", *, prob: float = 0.95, entry: Any = None
+    fit: "Fit",
+    new: Any,
+    reference: Any,
+    times: Any,
+    frailty: str = "none",
+    *,
+    prob: float = 0.95,
+    simultaneous: bool = False,
+    entry: Any = None,
 ) -> pd.DataFrame:
     state = fit._state
     times = np.sort(read_times(times))
@@ -165,7 +181,7 @@ def hazard_ratio(
             return np.exp(_all_rows(risks, top, times, "log_hazard") - _all_rows(risks, bottom, times, "log_hazard"))
 
     exact = None if state.point is None else ratio(Risks(state, state.point))[0]
-    table = summarise(ratio(Risks(state, thinned(state, GRID_DRAWS))), exact, prob)
+    table = _summary(ratio(Risks(state, thinned(state, GRID_DRAWS))), exact, level_of(prob, simultaneous, "ratio"))
     return tidy(table, row=np.arange(count), time=times, **labels_of_kind(state, "hazard"))
 
 
@@ -188,11 +204,13 @@ def standardize(
     kind: str = "survival",
     frailty: str = "marginal",
     prob: float = 0.95,
+    simultaneous: bool = False,
     entry: float | None = None,
 ) -> pd.DataFrame:
     times = np.sort(read_times(times))
     drawn, exact = _standardised(fit, times, values, population, kind, frailty, entry)
-    return tidy(summarise(drawn, exact, prob), time=times, **labels_of_kind(fit._state, kind))
+    table = _summary(drawn, exact, level_of(prob, simultaneous, kind))
+    return tidy(table, time=times, **labels_of_kind(fit._state, kind))
 
 
 def contrast(
@@ -206,6 +224,7 @@ def contrast(
     scale: str = "difference",
     frailty: str = "marginal",
     prob: float = 0.95,
+    simultaneous: bool = False,
     entry: float | None = None,
 ) -> pd.DataFrame:
     check_choice("scale", scale, ("difference", "ratio"))
@@ -214,5 +233,5 @@ def contrast(
     compare = np.subtract if scale == "difference" else np.divide
     with np.errstate(divide="ignore", invalid="ignore"):
         exact = None if first[1] is None or second[1] is None else compare(first[1], second[1])
-        table = summarise(compare(first[0], second[0]), exact, prob)
+        table = _summary(compare(first[0], second[0]), exact, level_of(prob, simultaneous, scale))
     return tidy(table, time=times, **labels_of_kind(fit._state, kind))

@@ -8,6 +8,7 @@ import pandas as pd
 from frailtyzoo._errors import check_choice
 from frailtyzoo.data._columns import as_frame
 from frailtyzoo.results._asking import read_times
+from frailtyzoo.results._bands import Level, level_of
 from frailtyzoo.results._cohorts import ask, layout_of
 from frailtyzoo.results._plots import _axes, _band, _finish, _row_labels, _text
 from frailtyzoo.results._risk_answers import risk_table
@@ -22,7 +23,7 @@ _DRAWS = 400
 
 
 def _table(
-    fit: "Fit", kind: str, new: Any, times: Any, frailty: str, prob: float, entry: Any, given: Any, history: Any
+    fit: "Fit", kind: str, new: Any, times: Any, frailty: str, prob: Level, entry: Any, given: Any, history: Any
 ) -> pd.DataFrame:
     """By default the times run from where the curves start."""
     if new is not None and len(as_frame(new, "new")) > _MOST_ROWS:
@@ -53,6 +54,7 @@ def plot_incidence(
     frailty: str = "marginal",
     *,
     prob: float = 0.95,
+    simultaneous: bool = False,
     entry: Any = None,
     given: Any = None,
     history: Any = None,
@@ -79,7 +81,7 @@ def plot_incidence(
         Where to draw; by default a new figure. They are returned.
     """
     check_choice("kind", kind, ("cumulative_incidence", "expected_events"))
-    table = _table(fit, kind, new, times, frailty, prob, entry, given, history)
+    table = _table(fit, kind, new, times, frailty, level_of(prob, simultaneous, kind), entry, given, history)
     ax = _curves(table, new, "recurrences before death" if kind == "expected_events" else "cumulative incidence", ax)
     ax.set_ylim(bottom=0)
     return ax
@@ -130,10 +132,12 @@ def plot_survival(
     frailty: str = "marginal",
     *,
     prob: float = 0.95,
+    simultaneous: bool = False,
     entry: Any = None,
     ax: Any = None,
 ) -> Any:
-    ax = _curves(_table(fit, "survival", new, times, frailty, prob, entry, None, None), new, "survival", ax)
+    table = _table(fit, "survival", new, times, frailty, level_of(prob, simultaneous, "survival"), entry, None, None)
+    ax = _curves(table, new, "survival", ax)
     ax.set_ylim(0, 1)
     return ax
 
@@ -146,10 +150,12 @@ def plot_hazard(
     *,
     log: bool = False,
     prob: float = 0.95,
+    simultaneous: bool = False,
     entry: Any = None,
     ax: Any = None,
 ) -> Any:
-    table = _table(fit, "log_hazard" if log else "hazard", new, times, frailty, prob, entry, None, None)
+    kind = "log_hazard" if log else "hazard"
+    table = _table(fit, kind, new, times, frailty, level_of(prob, simultaneous, kind), entry, None, None)
     return _curves(table, new, "log " * log + "hazard, on each event's own clock", ax)
 
 
@@ -161,13 +167,15 @@ def plot_hazard_ratio(
     frailty: str = "none",
     *,
     prob: float = 0.95,
+    simultaneous: bool = False,
     entry: Any = None,
     ax: Any = None,
 ) -> Any:
     asked = calendar_times(fit, times, 60)
     if times is None and entry is not None:
         asked = np.linspace(read_times(entry, "entry").max(), asked[-1], 60)
-    ax = _curves(fit.hazard_ratio(new, reference, asked, frailty, prob=prob, entry=entry), new, "hazard ratio", ax)
+    table = fit.hazard_ratio(new, reference, asked, frailty, prob=prob, simultaneous=simultaneous, entry=entry)
+    ax = _curves(table, new, "hazard ratio", ax)
     ax.axhline(1, color="grey", linewidth=0.8)
     ax.set_yscale("log")
     return ax

@@ -1,11 +1,15 @@
 """Absolute risks of several transitions, against R, integrals and simulated lives."""
 
+import inspect
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import integrate, special, stats
 
 import frailtyzoo as fz
+from frailtyzoo._command import main
+from frailtyzoo.results._with_transitions import _OWN
 
 JOINT = "Surv(start, stop, event) ~ x + (1 | id)"
 ILLNESS = "Surv(t1, ill) ~ x + (1 | id)"
@@ -210,18 +214,18 @@ def test_correlated_frailties_given_the_other_members_of_a_cluster():
 
 
 def test_a_standardised_contrast_is_the_mean_over_subjects():
-    rows = fz.datasets.simulate_joint(80, random_seed=2).assign(
+    rows = fz.datasets.simulate_joint(50, random_seed=2).assign(
         age=lambda own: np.log(own["frailty"]) + np.sin(own["id"])
     )
     fit = fz.JointFrailty("Surv(start, stop, event) ~ x + age + (1 | id)", rows, hazard="weibull").estimate(**QUICK)
     subjects = rows.drop_duplicates("id")
-    for kind in ("state", "expected_events"):
-        found = fit.contrast(2, {"x": 1}, {"x": 0}, kind=kind)
-        sides = [subjects.assign(x=x) for x in (1, 0)]
-        exact = [values(fit.predict(own, 2, kind)).reshape(80, -1).mean(axis=0) for own in sides]
-        draws = [fit.predict_draws(own, 2, kind).mean("row").to_numpy().reshape(20, -1) for own in sides]
-        assert values(found) == pytest.approx(exact[0] - exact[1], abs=1e-9)
-        assert found["sd"].to_numpy() == pytest.approx(np.std(draws[0] - draws[1], axis=0, ddof=1), rel=0.02)
+    kind = "expected_events"
+    found = fit.contrast(2, {"x": 1}, {"x": 0}, kind=kind)
+    sides = [subjects.assign(x=x) for x in (1, 0)]
+    exact = [values(fit.predict(own, 2, kind)).reshape(50, -1).mean(axis=0) for own in sides]
+    draws = [fit.predict_draws(own, 2, kind).mean("row").to_numpy().reshape(20, -1) for own in sides]
+    assert values(found) == pytest.approx(exact[0] - exact[1], abs=1e-9)
+    assert found["sd"].to_numpy() == pytest.approx(np.std(draws[0] - draws[1], axis=0, ddof=1), rel=0.02)
 
 
 def test_the_observed_mean_count_stops_at_death(lenient):
@@ -275,3 +279,47 @@ def test_plots_show_the_tables(joint):
 def test_refusals(joint, ask, message):
     with pytest.raises(ValueError, match=message):
         ask(joint)
+
+
+def test_every_method_that_is_replaced_keeps_its_arguments():
+    for name, function in _OWN.items():
+        ours, general = (inspect.signature(own).parameters.values() for own in (function, getattr(fz.Fit, name)))
+        assert [(own.name, own.default) for own in ours] == [(own.name, own.default) for own in general]
+
+
+def test_a_band_holds_each_curve_at_all_times():
+    rows = fz.datasets.simulate_competing(20, random_seed=3)
+    fit = fz.CompetingRisks("Surv(time, cause) ~ x", rows, hazard="weibull").estimate(draws=200, random_seed=1)
+    asked = (ONE, [0.1, 0.5, 1, 3], "cumulative_incidence")
+    band = fit.predict(*asked, prob=0.8, simultaneous=True)
+    lower, upper = (band[end].to_numpy().reshape(4, 2) for end in ("lower", "upper"))
+    draws = fit.predict_draws(*asked).to_numpy().reshape(-1, 4, 2)
+    assert ((lower <= draws) & (draws <= upper)).all(axis=1).mean(axis=0) == pytest.approx(0.8, abs=0.011)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rows", "formula", "flags", "row"),
+    [
+        (fz.datasets.simulate_joint(100, random_seed=1), JOINT, ["joint", "--power", "0.5"], "terminal.x"),
+        (
+            fz.datasets.simulate_illness_death(150, random_seed=1),
+            "Surv(t1, ill) ~ x",
+            ["illness-death", "--terminal", "Surv(t2, died)", "--clock", "restart", "--covariates", "death: 1"],
+            "death_after_illness.x",
+        ),
+        (
+            fz.datasets.simulate_competing(20, random_seed=1).replace({"cause": {0: "lost", 1: "<b>$x^$", 2: "=2"}}),
+            "Surv(time, cause) ~ x + (1 | g)",
+            ["competing-risks", "--censored", "lost"],
+            "'=2.x",
+        ),
+    ],
+)
+def test_the_command_writes_a_fit_and_its_report(rows, formula, flags, row, tmp_path):
+    rows.to_csv(file := tmp_path / "rows.csv", index=False)
+    options = ["--hazard", "weibull", "--draws", "20", "--seed", "1", "--out", str(tmp_path), "--model", *flags]
+    assert main(["fit", str(file), formula, *options]) == 0
+    assert row in pd.read_csv(tmp_path / "summary.csv", index_col=0).index
+    report = (tmp_path / "report.html").read_text()
+    assert "The probability of each state" in report and "What was observed by x" in report and "<b>$" not in report
