@@ -147,7 +147,7 @@ def _penalty(state: FitState, model: RiskSetModel, z: Membership) -> tuple[Root,
     """
     groupings = state.design.groupings
     structures = tuple(Structure(len(item.levels), np.eye(len(item.columns))) for item in groupings)
-    if len(groupings) == 1 and groupings[0].is_intercept and (z.value == 1).all():
+    if len(groupings) == 1 and groupings[0].is_intercept:
         events = z.sums(model.likelihood.event)
         expected = z.sums(model.at.expected)
         sums = (expected * np.exp(-centre_of(state)["effects_0"][0, :, 0])).clip(1e-8)
@@ -175,8 +175,12 @@ class _Jackknife:
         if any((codes < 0).any() for codes in rows.clusters):
             raise DataError("Influence is that of the fitted rows, but data has clusters that the fit has not seen.")
         self._model = model
-        z = Membership.of(state.design.groupings, rows)
-        self._z = Membership(z.index, z.value * powers_of(state, rows)[:, None], z.size)
+        if (powers_of(state, rows) != 1).any():
+            raise ValueError(
+                "With a power of the frailty, one step does not foretell a refit. Find the unusual clusters by "
+                "frailties() or residuals('score'), and refit without them."
+            )
+        self._z = Membership.of(state.design.groupings, rows)
         root, precision = _penalty(state, model, self._z)
         ones = np.ones(len(model.names))
         factor = Factor(model.at.information(self._z), ones, 0 * ones, root, precision)

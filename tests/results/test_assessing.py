@@ -282,9 +282,11 @@ def test_competing_risks_are_assessed_cause_by_cause(tmp_path):
 
 
 def test_a_power_of_the_frailty_enters_the_offset(lenient):
-    """At the maximum of the marginal likelihood, the score with the offset log E[U^α] is zero."""
+    """At the maximum of the marginal likelihood, the score with the offset log E[U^α] is about zero."""
     rows = fz.datasets.simulate_joint(power=2, random_seed=1)
     model = fz.JointFrailty("Surv(start, stop, event) ~ x + (1 | id)", rows, terminal="death", hazard="weibull")
     fit = model.estimate(random_seed=1)
-    assert (np.abs(fit.influence(scaled=True).sum()) < 0.3).all()
-    np.testing.assert_allclose(np.linalg.norm(fit.influence(), axis=0), fit.summary()["sd"][:2], rtol=0.3)
+    scores = fit.residuals("score")
+    assert (np.abs(scores.sum()) < 0.3 * np.linalg.norm(scores, axis=0)).all()
+    with pytest.raises(ValueError, match="refit without them"):
+        fit.influence()
