@@ -13,6 +13,7 @@ from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.estimators._dispersion import Dispersions
 from frailtyzoo.estimators._draws import Draws
 from frailtyzoo.estimators._paired import LEAST_FRAILTY, Paired, State, solve
+from frailtyzoo.estimators._paired_sandwich import at_least, sandwich_covariance
 from frailtyzoo.hazards._exposure import exposure_in
 from frailtyzoo.hazards._piecewise import Breaks, PiecewiseRates, place_breaks
 from frailtyzoo.laws._paired import PairedFrailties
@@ -52,7 +53,8 @@ class MomentEstimator:
         found.info = {"converged": state.converged, "iterations": state.iterations, "anchored": state.anchored}
         if state.anchored:
             found.remark(
-                "The frailties' mean is held at one, since under the thesis's equations it drifts away on these data."
+                "The frailties' mean is held at one, since under the thesis's equations it drifts away on these data. "
+                "The coefficients then have sandwich errors."
             )
         if not state.converged:
             found.problems.append(
@@ -62,6 +64,9 @@ class MomentEstimator:
             return found
 
         covariance = state.coefficient_covariance()
+        if state.anchored and len(covariance):
+            # With few subjects a sandwich runs low.
+            covariance = at_least(sandwich_covariance(state), covariance)
         own, cross = state.block_information(starts)
         shifts = rng.standard_normal((draws, len(covariance))) @ cholesky(covariance).T
         # A block without events has no information, and no hazard to be uncertain of.

@@ -120,7 +120,9 @@ class BivariateFrailty(Model):
     ) -> Fit:
         """Solve the thesis's moment equations, which assume no law for the frailties.
 
-        Coefficients have Godambe's standard errors. The dispersions have an interval only from a `bootstrap`.
+        Coefficients have Godambe's standard errors. The dispersions have an interval only from a `bootstrap`. Where the
+        equations have no solution, as with a few large clusters, the frailties' mean is held at one, the errors are
+        a sandwich's, and the fit says so.
 
         Parameters
         ----------

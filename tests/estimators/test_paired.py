@@ -7,6 +7,7 @@ from scipy.linalg import block_diag
 import frailtyzoo as fz
 from frailtyzoo.estimators._moments import dispersions_of, paired_rows
 from frailtyzoo.estimators._paired import LEAST_FRAILTY, State, solve
+from frailtyzoo.estimators._paired_sandwich import sandwich_covariance
 
 FORMULA = "Surv(start, stop, event) ~ z + (1 | centre/subject)"
 
@@ -125,6 +126,30 @@ def test_marginal_dispersions_are_the_moment_ratios():
         np.testing.assert_allclose(
             [state.predictor.between[d, d], state.predictor.within[d, d]], [between, max(total - between, 0)], atol=1e-8
         )
+
+
+def test_the_sandwich_is_that_of_the_equations_themselves():
+    state, oracle = fitted(exposure_means=True)
+    members = np.eye(2 * len(oracle.cluster))[oracle.unit]
+    prior = oracle.owner @ oracle.between @ oracle.owner.T + oracle.within
+
+    def weights(mu):
+        """(3.24): ψ is these times δ - μ."""
+        loads = mu[:, None] * members
+        return np.linalg.solve(np.diag(mu) + loads @ prior @ loads.T, mu[:, None] * oracle.x).T
+
+    def equations(change):
+        mu = oracle.mu * np.exp(oracle.x @ change)
+        return weights(mu) @ (oracle.delta - mu)
+
+    steps = 1e-6 * np.eye(oracle.x.shape[1])
+    sensitivity = np.column_stack([(equations(-step) - equations(step)) / 2e-6 for step in steps])
+    influence = np.linalg.solve(sensitivity, weights(oracle.mu))[-2:]
+    residuals = oracle.delta - oracle.mu * (members @ oracle.owner @ state.clusters.ravel())
+    subjects = (influence * residuals) @ np.eye(len(oracle.cluster))[oracle.unit // 2]
+    clusters = influence @ oracle.loads @ oracle.owner
+    expected = subjects @ subjects.T + clusters @ oracle.between @ clusters.T
+    np.testing.assert_allclose(sandwich_covariance(state), expected, rtol=1e-4)
 
 
 def test_a_few_large_centres_have_an_anchored_solution():
