@@ -180,7 +180,8 @@ def plot_typical_by(state: FitState, by: str, ax: Any) -> Any:
         arms = {name: typical_rows(state, 1, stratum=code) for code, name in enumerate(design.strata)}
     else:
         item = design.variables[label]
-        values = dict(zip(item.levels, range(MOST_ARMS), strict=False)) or {f"{x:g}": x for x in (item.low, item.high)}
+        codes = {level: float(code) for code, level in enumerate(item.levels)}
+        values = codes or {f"{x:g}": x for x in (item.low, item.high)}
         arms = {f"{by} = {name}": typical_rows(state, 1, {label: np.full(1, x)}) for name, x in values.items()}
     for k, (name, row) in enumerate(arms.items()):
         grid, stepped = _times(state, state.follow.first_entry[row.stratum[0]], state.follow.last_exit[row.stratum[0]])

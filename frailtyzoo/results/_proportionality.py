@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from frailtyzoo.results._fit import Fit
 
 Transform = str | Callable[[Array], Array]
+_FUNCTIONS: dict[str, Callable[[Array], Array]] = {"log": np.log, "identity": np.asarray}
 _AXIS_SCALES = {"km": "time (Kaplan-Meier scale)", "rank": "time (rank scale)", "log": "time (log scale)"}
 
 
@@ -71,9 +72,10 @@ def _transformed(model: RiskSetModel, transform: Transform) -> Array:
     elif transform == "rank":
         order = np.argsort(data.stop)
         ranks = np.append(0.0, np.cumsum(counts[order]))
-        g = sum(ranks[np.searchsorted(data.stop[order], times, side=side)] for side in ("left", "right")) / 2
+        below = ranks[np.searchsorted(data.stop[order], times)]
+        g = (below + ranks[np.searchsorted(data.stop[order], times, side="right")]) / 2
     else:
-        function = transform if callable(transform) else {"log": np.log, "identity": np.asarray}[transform]
+        function = transform if callable(transform) else _FUNCTIONS[transform]
         with np.errstate(divide="ignore", invalid="ignore"):
             g = np.asarray(function(times.copy()), dtype=float)
     if np.shape(g) != times.shape:

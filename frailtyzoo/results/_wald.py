@@ -187,7 +187,7 @@ def test(fit: "Fit", term: str | Sequence[str] | None = None, *, data: Any = Non
     names = [*linear, *smooth]
     several = term is not None and not isinstance(term, str)
     if term is not None:
-        asked = list(term) if isinstance(term, Iterable) and several else [term]
+        asked = [term] if isinstance(term, str) or not isinstance(term, Iterable) else list(term)
         if any(re.fullmatch(r"\(.*\|.*\)", str(own)) for own in asked):
             raise ValueError("The test of no frailty is in info['frailty_test'], after estimate().")
         names = list(dict.fromkeys(name for own in asked for name in matching_terms(state, own, names)))

@@ -132,6 +132,13 @@ def test_the_report_shows_the_forest_and_the_arms(awkward, tmp_path):
         assert caption in captions[1] and "<b>&" not in page and "1 (reference)" in page
 
 
+def test_the_report_of_competing_risks_shows_each_event_by_arm(tmp_path):
+    rows = fz.datasets.simulate_competing(random_seed=1)
+    fz.CompetingRisks("Surv(time, cause) ~ x", rows, hazard="weibull").estimate(**QUICK).report(tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text()
+    assert "<figcaption>What was observed by x" in page and ">2: x</td>" in page
+
+
 @pytest.mark.parametrize(
     ("ask", "message"),
     [
