@@ -39,6 +39,8 @@ class BivariateFrailty(Model):
         Pieces of each baseline for each event; 1 is the semiparametric model.
     breaks : {"quantile", "equal"}, list or dict
         Pieces with equally many events, or of equal length; or your own break times, for all or by process.
+    frailty : {"lognormal"}
+        The law of `sample`, and of marginal predictions.
     subject, priors, missing
         As for `Model`.
 

@@ -63,7 +63,16 @@ def median_survival(
 ) -> pd.DataFrame:
     """The time by which this share of such rows has had the event; inf if that is beyond the stratum's follow-up.
 
-    It is a time on the data's clock. `entry` is as in `predict`.
+    It is a time on the data's clock.
+
+    Parameters
+    ----------
+    new, frailty, entry
+        As in `predict`.
+    prob : float
+        The probability of the intervals.
+    quantile : float
+        The share that has had the event: 0.25 gives the lower quartile.
     """
     if not 0 < quantile < 1:
         raise ValueError(f"quantile={quantile!r} must lie between 0 and 1.")
@@ -85,7 +94,17 @@ def _grid_from(state: FitState, subjects: Subjects, end: float) -> Array:
 def restricted_mean(
     fit: "Fit", new: Any, horizon: float, frailty: str = "marginal", *, prob: float = 0.95, entry: Any = None
 ) -> pd.DataFrame:
-    """The expected time without the event from entry up to the time `horizon`. `entry` is as in `predict`."""
+    """The expected time without the event, from entry up to the time `horizon`.
+
+    Parameters
+    ----------
+    new, frailty, entry
+        As in `predict`.
+    horizon : float
+        The time up to which the survival curve is integrated.
+    prob : float
+        The probability of the intervals.
+    """
     state = fit._state
     end = read_times(horizon, "horizon")[:1]
     subjects = subjects_of(state, read_rows(state, new, frailty), frailty, end, entry)
@@ -105,6 +124,15 @@ def expected_events(
 
     On a gap clock this is the renewal function, averaged over the frailty; on a calendar clock, the
     cumulative hazard times the mean frailty. After `JointFrailty`, recurrences stop at death.
+
+    Parameters
+    ----------
+    new, frailty, entry
+        As in `predict`.
+    times : float or list
+        Calendar times, even on a gap clock.
+    prob : float
+        The probability of the intervals.
     """
     state = fit._state
     rows = read_rows(state, new, frailty)

@@ -152,6 +152,7 @@ class Fit:
 
     @property
     def formula(self) -> str:
+        """The formula that was fitted."""
         return self._state.design.formula
 
     @property
@@ -201,14 +202,26 @@ class Fit:
 
     @_keywords_checked
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one netCDF file that `load` opens. It holds the clusters' labels, but none of your rows."""
+        """Write one netCDF file that `load` opens. It holds the clusters' labels, but none of your rows.
+
+        Parameters
+        ----------
+        path : path
+            The file, usually ending in ``.nc``. One that exists is replaced.
+        """
         for_arviz = ("posterior", "prior", "sample_stats", "log_likelihood")
         readable = {name: group for name, group in self._groups().items() if name in for_arviz}
         _storage.save(self._state, readable, path)
 
     @_keywords_checked
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write the summary, plots and checks as one HTML file that needs no other."""
+        """Write the summary, plots and checks as one HTML file that needs no other.
+
+        Parameters
+        ----------
+        path : path
+            The file, usually ending in ``.html``. One that exists is replaced.
+        """
         with _storage.replacing(path) as scratch:
             scratch.write_text(
                 report_html(self, self._state, self._heading(), self._data is not None), encoding="utf-8"
@@ -216,7 +229,13 @@ class Fit:
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a fit that `Fit.save` wrote. Nothing in the file is run."""
+    """Open a fit that `Fit.save` wrote. Nothing in the file is run.
+
+    Parameters
+    ----------
+    path : path
+        The file.
+    """
     return Fit(_storage.read(path))
 
 

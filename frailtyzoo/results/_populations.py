@@ -114,8 +114,19 @@ def standardize(
 
     A subject with several rows counts once, with the covariates and the case weight of its first. A `population` is
     weighted if it has the column of the fit's weights. `kind` is one of `predict`'s, or "restricted_mean" up to each
-    time. `simultaneous` and `entry` are as in `predict`.
+    time.
     With several transitions, the kinds are the absolute risks.
+
+    Parameters
+    ----------
+    times, kind, frailty, simultaneous, entry
+        As in `predict`.
+    values : dict, optional
+        The columns to set, as in ``{"trt": 1}``.
+    population : data frame, optional
+        The subjects to average over. A loaded fit needs it.
+    prob : float
+        The probability of the intervals.
     """
     check_choice("kind", kind, (*KINDS, "restricted_mean"))
     state = fit._state
@@ -139,9 +150,22 @@ def contrast(
     simultaneous: bool = False,
     entry: float | None = None,
 ) -> pd.DataFrame:
-    """The "difference" or "ratio" of two standardised curves: with `values` set, against `reference`.
+    """The difference or ratio of two standardised curves: with `values` set, against `reference`.
 
-    With `simultaneous`, the band holds it at all the `times` at once. The rest is as in `standardize`.
+    Parameters
+    ----------
+    times, frailty, simultaneous, entry
+        As in `predict`.
+    values : dict
+        The columns to set, as in ``{"trt": 1}``.
+    reference : dict
+        The same for the curve to compare with, as in ``{"trt": 0}``.
+    population, kind
+        As in `standardize`.
+    scale : {"difference", "ratio"}
+        How the two curves are compared.
+    prob : float
+        The probability of the intervals.
     """
     check_choice("kind", kind, (*KINDS, "restricted_mean"))
     check_choice("scale", scale, ("difference", "ratio"))

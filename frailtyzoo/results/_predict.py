@@ -65,6 +65,7 @@ def predict(
     new : data frame or dict
         The covariates, and with ``frailty="cluster"`` the clusters.
     times : float or list
+        On the model's clock, in the data's unit.
     kind : {"survival", "hazard", "log_hazard", "cumulative_hazard"}
         With several transitions also "cumulative_incidence", "state" and "expected_events". The result then has a
         column `event` or `state`, "survival" is being in no final state, and a subject's own `history` sets where
@@ -73,6 +74,7 @@ def predict(
         Averaged over the frailty law; with the row's own cluster's frailty (marginal if the fit has not
         seen that cluster); or with a multiplier of 1.
     prob : float
+        The probability of the intervals.
     simultaneous : bool
         Let each row's band hold its curve at all the `times` at once with probability `prob`, not at each alone.
     entry : float or list, optional
@@ -107,7 +109,13 @@ def predict_draws(
     given: Any = None,
     history: Any = None,
 ) -> xr.DataArray:
-    """What `predict` summarises, with dimensions (chain, draw, row, time)."""
+    """What `predict` summarises, with dimensions (chain, draw, row, time).
+
+    Parameters
+    ----------
+    new, times, kind, frailty, entry, given, history
+        As in `predict`.
+    """
     state = fit._state
     subjects, times = _asked(state, new, times, kind, frailty, entry, given, history)
     size = count_draws(state.parameters) * len(subjects) * len(times)
@@ -141,7 +149,16 @@ def hazard_ratio(
     """The hazard of each row of `new` over that of `reference`, which has one row or as many.
 
     With ``frailty="none"`` the ratio is conditional: between members of one cluster. With ``"marginal"``
-    it is between populations, and fades as the frail leave them. `simultaneous` and `entry` are as in `predict`.
+    it is between populations, and fades as the frail leave them.
+
+    Parameters
+    ----------
+    new, times, frailty, simultaneous, entry
+        As in `predict`.
+    reference : data frame or dict
+        The covariates to compare with.
+    prob : float
+        The probability of the intervals.
     """
     state = fit._state
     rows = read_rows(state, new, frailty)
@@ -180,7 +197,17 @@ def predict_path(
     """One subject's curve as its covariates change: each row of `path` holds from its `start` column on.
 
     The subject is followed from `entry`. After delayed entry that is by default the path's first start.
-    `simultaneous` is as in `predict`.
+
+    Parameters
+    ----------
+    path : data frame or dict
+        The subject's covariates, a row for each stretch of time.
+    times, kind, frailty, simultaneous, entry
+        As in `predict`.
+    start : str
+        The column of the times at which the rows begin to hold.
+    prob : float
+        The probability of the intervals.
     """
     check_choice("kind", kind, KINDS)
     state = fit._state

@@ -73,7 +73,7 @@ def plot_incidence(
         By default a grid over the follow-up.
     kind : {"cumulative_incidence", "expected_events"}
         What to draw.
-    frailty, entry, given, history
+    frailty, entry, given, history, simultaneous
         As in `predict`.
     prob : float
         The probability of the intervals.
