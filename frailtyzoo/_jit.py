@@ -8,11 +8,12 @@ import numpy as np
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from frailtyzoo._kernel_cache import cached_jit
+from frailtyzoo._kernel_cache import cached_jit, inner_jit
 from frailtyzoo._kernel_cache import source_digest as source_digest
 
 Array = NDArray[Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_REORDER = {"reassoc", "contract", "nsz"}
 
 
 def kernel(function: _Function) -> _Function:
@@ -22,8 +23,12 @@ def kernel(function: _Function) -> _Function:
 
 def vector_kernel(function: _Function) -> _Function:
     """A kernel whose sums may be reordered, so that its loops use vector instructions."""
-    flags = {"reassoc", "contract", "nsz"}
-    return cast(_Function, cached_jit(function, nogil=True, error_model="numpy", fastmath=flags))
+    return cast(_Function, cached_jit(function, nogil=True, error_model="numpy", fastmath=_REORDER))
+
+
+def inner_kernel(function: _Function) -> _Function:
+    """A `vector_kernel` that only kernels call. Without a door to Python it compiles in half the time."""
+    return cast(_Function, inner_jit(function, error_model="numpy", fastmath=_REORDER))
 
 
 @intrinsic

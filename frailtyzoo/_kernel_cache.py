@@ -19,6 +19,7 @@ from llvmlite.binding import Linkage
 from numba.core.caching import CompileResultCacheImpl, FunctionCache, _CacheLocator
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.extending import register_jitable
 from numba.misc.appdirs import AppDirs
 
 from frailtyzoo._progress import say_compiling
@@ -150,7 +151,12 @@ class _KernelCompiler(Compiler):
 
 def cached_jit(function: Callable[..., Any], **options: Any) -> Any:
     """``numba.njit(cache=True)``, but never stale, and content with a machine where nothing can be written."""
-    dispatcher = numba.njit(pipeline_class=_KernelCompiler, **options)(function)
+    dispatcher = numba.njit(pipeline_class=_KernelCompiler, no_cfunc_wrapper=True, **options)(function)
     if function.__module__.startswith("frailtyzoo.") and _folder() and not numba.config.DISABLE_JIT:
         dispatcher._cache = _OnDisk(function)
     return dispatcher
+
+
+def inner_jit(function: Callable[..., Any], **options: Any) -> Any:
+    """For kernels to call, which then hold its code. Called from Python it stays the plain function."""
+    return register_jitable(**options)(function)

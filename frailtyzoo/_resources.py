@@ -8,6 +8,7 @@ from contextlib import AbstractContextManager, suppress
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+import numpy as np
 import psutil
 from threadpoolctl import ThreadpoolController
 
@@ -89,3 +90,12 @@ def _controller() -> ThreadpoolController:
 def one_blas_thread() -> AbstractContextManager[Any]:
     """Our matrices are small, so BLAS threads only wait on each other; they also change the last digits."""
     return _controller().limit(limits=1, user_api="blas")
+
+
+def keep_freed_memory() -> None:
+    """Spare a sampler the page faults of its working arrays, which can cost twice its arithmetic.
+
+    The GNU C library hands freed memory back to the system beyond twice the largest block that it has freed, up to
+    32 MiB. So one such block is made and freed. Its pages are never touched.
+    """
+    np.empty(31 * 2**20, dtype=np.uint8)

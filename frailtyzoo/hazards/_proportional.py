@@ -29,7 +29,7 @@ class Proportional(HazardPart):
     """`make` gives the baseline; with processes, it may differ by their names."""
 
     mean_one_frailty = True
-    sampling = Sampling(draws=1000, tune=400, target_accept=0.9, low_rank=True)
+    sampling = Sampling(draws=1000, tune=300, target_accept=0.9, low_rank=True)
 
     def __init__(self, make: MakeBaseline | Mapping[str, MakeBaseline]) -> None:
         self._make = make

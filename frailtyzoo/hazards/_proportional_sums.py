@@ -10,6 +10,8 @@ from frailtyzoo._jit import Array, vector_exp, vector_kernel
 from frailtyzoo._resources import require_memory
 from frailtyzoo.hazards._baseline import Curve, Times, Values
 from frailtyzoo.hazards._part import Hazards, Predictor, Spans
+from frailtyzoo.hazards._proportional_totals import ProportionalTotals, joined
+from frailtyzoo.hazards._totals import totals_of
 from frailtyzoo.terms._membership import Membership
 from frailtyzoo.terms._penalties import Coordinates
 
@@ -93,28 +95,28 @@ class ProportionalSums(Predictor):
         self.log_units = log_units[self.at_event]
         self.to_own_units = float(spans.event_weights @ self.log_units)
 
+    def curves(self, coefficients: Array) -> list[Values]:
+        return [
+            piece.curve.at(coefficients[own].reshape(-1, piece.width), times)
+            for piece, own, times in zip(self.pieces, self.own_parameters, self.times, strict=True)
+        ]
+
     def at(self, coefficients: Array, eta: Array) -> "ProportionalHazards":
         return ProportionalHazards(self, coefficients, eta)
 
 
-def _joined(parts: list[Array]) -> Array:
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+totals_of.register(ProportionalSums, ProportionalTotals)
 
 
 class ProportionalHazards:
     def __init__(self, owner: ProportionalSums, coefficients: Array, eta: Array) -> None:
         self._owner = owner
-        self._ps = [
-            coefficients[own].reshape(-1, piece.width)
-            for piece, own in zip(owner.pieces, owner.own_parameters, strict=True)
-        ]
-        self._values = [
-            piece.curve.at(p, times) for piece, p, times in zip(owner.pieces, self._ps, owner.times, strict=True)
-        ]
+        self._coefficients = coefficients
+        self._values = owner.curves(coefficients)
         linear = eta + owner.x @ coefficients[owner.baseline_size :]
-        baseline = _joined([values.cumulative for values in self._values])
+        baseline = joined([values.cumulative for values in self._values])
         self._risk, self.cumulative = _accumulate(linear, owner.spans.row, owner.entry, owner.leaving, baseline)
-        self.log_hazard = _joined([values.log_hazard for values in self._values])[owner.at_event]
+        self.log_hazard = joined([values.log_hazard for values in self._values])[owner.at_event]
         self.log_hazard += linear[owner.spans.events] - owner.log_units
 
     def _distributed(self, pull: Array) -> tuple[Array, Array]:
@@ -138,7 +140,8 @@ class ProportionalHazards:
         Strata do not interact, so one step serves them all.
         """
         found = []
-        for k, (piece, p, times) in enumerate(zip(self._owner.pieces, self._ps, self._owner.times, strict=True)):
+        for k, (piece, times) in enumerate(zip(self._owner.pieces, self._owner.times, strict=True)):
+            p = self._coefficients[self._owner.own_parameters[k]].reshape(-1, piece.width)
             for column, step in enumerate(_STEP * np.eye(piece.width)):
                 places = self._owner.own_parameters[k].start + column + piece.width * np.arange(len(p))
                 found.append((k, places, piece.curve.at(p + step, times), piece.curve.at(p - step, times)))

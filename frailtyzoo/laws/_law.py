@@ -34,6 +34,8 @@ class SharedLaw:
     has_density: ClassVar[bool] = True
     takes_fractions: ClassVar[bool] = True
     has_mean: ClassVar[bool] = True
+    # Whether `moments` takes a quadrature for each cluster, so that a sampler does better to interpolate it.
+    is_costly: ClassVar[bool] = False
     has_free_knots = False
     # Whether log U is normal with mean zero, and whether `log_density_over_normal` lets a sampler keep U explicit.
     is_normal = False

@@ -133,6 +133,7 @@ class Lognormal(SharedLaw):
     """With mean one. `p` is the multiplier's variance."""
 
     name = "lognormal"
+    is_costly = True
     largest_deviation = 4.0
 
     def beside(self, mean_one: bool) -> SharedLaw:

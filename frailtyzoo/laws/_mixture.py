@@ -21,6 +21,7 @@ class Mixture(SharedLaw):
     """`p` is the spline's, which begins with the variance, and then the weight."""
 
     name = "mixture"
+    is_costly = True
     is_flexible = True
     largest_deviation = 4.0
 

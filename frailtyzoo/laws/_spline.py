@@ -21,7 +21,7 @@ from frailtyzoo.laws._law import LAWS, FittedFrailty, FittedLaw, SharedLaw
 from frailtyzoo.laws._mixture import Mixture
 from frailtyzoo.laws._quadrature import Nodes, Reach
 from frailtyzoo.laws._spline_density import SCORE_BOUND, mass_polynomials, place_knots, pull_back
-from frailtyzoo.laws._spline_integral import panel_nodes, spline_moments
+from frailtyzoo.laws._spline_integral import panel_nodes, spline_draws, spline_moments
 from frailtyzoo.laws._table import LawTable, even_grid
 from frailtyzoo.terms._bspline import penalty_modes, scipy_basis
 from frailtyzoo.terms._penalties import Block, Coordinates, mode_deviations
@@ -33,7 +33,6 @@ _TAPER = 1.8
 # Free knots leave the tails of the scores thin, and one wide function out there would rule the variance.
 _FREE_BOUND = 3.0
 _SMOOTHING = 2.0
-_NO_DRAWS = np.zeros((0, 0))
 _SCORES = np.linspace(-SCORE_BOUND, SCORE_BOUND, 201)
 
 
@@ -41,6 +40,7 @@ class SplineDensity(SharedLaw):
     """`p` is the variance, then the shape, then the knots as normal scores."""
 
     name = "spline"
+    is_costly = True
     is_flexible = True
     largest_deviation = 4.0
 
@@ -58,11 +58,14 @@ class SplineDensity(SharedLaw):
 
     def moments(self, p: Array, events: Array, sums: Array, weights: Array | None = None) -> Moments:
         weights = NOTHING if weights is None else weights
-        return Moments(*spline_moments(events, sums, weights, *self._split(p), self.order, _NO_DRAWS, None))
+        return Moments(*spline_moments(events, sums, weights, *self._split(p), self.order))
 
     def draw_given(self, p: Array, events: Array, sums: Array, count: int, rng: np.random.Generator) -> Array:
         drawn = np.full((count, len(events)), np.nan)
-        spline_moments(events, sums, NOTHING, *self._split(p), self.order, drawn, rng)
+        knots, weights, *_, slope = self._placed(p)
+        if slope < 0:
+            order = np.argsort(events - 1 / (2 + sums))
+            spline_draws(events, sums, order, knots, mass_polynomials(knots, weights, self.order)[1], drawn, rng)
         return drawn
 
     def reach(self, p: Array) -> Reach:

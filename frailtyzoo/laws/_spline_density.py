@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from frailtyzoo._jit import Array, kernel
+from frailtyzoo._jit import Array, inner_kernel, kernel
 from frailtyzoo.terms._bspline import count_intervals, knot_at, local_polynomials
 
 SCORE_BOUND = 4.0
@@ -18,7 +18,7 @@ SCORE_BOUND = 4.0
 _TINY = 1e-40
 
 
-@kernel
+@inner_kernel
 def _basis_moments(
     knots: Array, intervals: int, order: int, weights: Array, means: Array, spreads: Array
 ) -> tuple[complex, complex]:
@@ -50,6 +50,7 @@ def place_knots(
     intervals = count_intervals(scores)
     size = intervals + order - 1
     weights = np.empty(size)
+    largest = -np.inf
     for k in range(size):
         low = scores[knot_at(k, intervals, order)]
         high = scores[knot_at(k + order, intervals, order)]
@@ -57,8 +58,13 @@ def place_knots(
         for j in range(k, k + order + 1):
             centre += scores[knot_at(j, intervals, order)] / (order + 1)
         weights[k] = shape[k] - 0.5 * centre * centre + math.log(high - low)
-    weights = np.exp(weights - weights.max())
-    weights /= weights.sum()
+        largest = max(largest, weights[k])
+    total = 0.0
+    for k in range(size):
+        weights[k] = math.exp(weights[k] - largest)
+        total += weights[k]
+    for k in range(size):
+        weights[k] /= total
 
     knots = np.empty(intervals + 1, np.complex128)
     means = np.empty(size, np.complex128)
@@ -75,9 +81,11 @@ def place_knots(
             x = 2.0 * (location + scores[j])
             decay = math.exp(-abs(x))
             soft = max(x, 0.0) + math.log1p(decay)
-            knots[j] = complex(soft**3, _TINY * 6.0 * soft**2 * (1.0 if x > 0 else decay) / (1.0 + decay))
+            knots[j] = complex(
+                soft * soft * soft, _TINY * 6.0 * soft * soft * (1.0 if x > 0 else decay) / (1.0 + decay)
+            )
         mean, spread = _basis_moments(knots, intervals, order, weights, means, spreads)
-        miss = np.log(spread.real / (mean.real * sd) ** 2)
+        miss = math.log(spread.real / (mean.real * sd * mean.real * sd))
         candidate = (spread.imag / spread.real - 2.0 * mean.imag / mean.real) / _TINY
         if abs(miss) < 1e-12 + 1e-14 / sd:
             slope = candidate

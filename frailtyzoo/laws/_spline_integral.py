@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from frailtyzoo._jit import Array, kernel, vector_exp, vector_kernel
+from frailtyzoo._jit import Array, inner_kernel, kernel, vector_exp, vector_log
 from frailtyzoo.laws._spline_density import mass_polynomials, place_knots, pull_back
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
@@ -17,12 +17,13 @@ _FEW_WEIGHTS = _FEW_WEIGHTS / 2
 _SHARED_EVENTS = 60.0
 _SHARED_SUM = 1e4
 _MOST_PANELS = 400
+_BORROWED = 0.4
 # Rows of a grid, and of the totals that clusters leave on its nodes.
 PLACE, LOG_PLACE, MASS, HEIGHT = range(4)
 PLAIN, TIMES_EVENTS, TIMES_SUM = range(3)
 
 
-@kernel
+@inner_kernel
 def _shared_panels(knots: Array, events: Array, sums: Array, panels: Array) -> tuple[int, float]:
     """Panels (interval, from, to) that resolve u**D exp(-uA) for all small clusters, and the largest A."""
     most = 0.0
@@ -46,7 +47,7 @@ def _shared_panels(knots: Array, events: Array, sums: Array, panels: Array) -> t
     return count, largest
 
 
-@kernel
+@inner_kernel
 def _own_panels(knots: Array, count: float, total: float, mode: float, panels: Array) -> int:
     """Panels that spread out from one cluster's mode until its likelihood has vanished."""
     intervals = len(knots) - 1
@@ -72,7 +73,7 @@ def _own_panels(knots: Array, count: float, total: float, mode: float, panels: A
     return used
 
 
-@kernel
+@inner_kernel
 def _fill_grid(knots: Array, mixture: Array, panels: Array, count: int, grid: Array) -> None:
     for panel in range(count):
         i = int(panels[panel, 0])
@@ -87,11 +88,14 @@ def _fill_grid(knots: Array, mixture: Array, panels: Array, count: int, grid: Ar
                 density = density * x + mixture[i, r].real
             at = 8 * panel + node
             grid[PLACE, at] = u
-            grid[LOG_PLACE, at] = math.log(u)
             grid[MASS, at] = max(density, 0.0) * width * inverse * _WEIGHTS[node]
+    place = grid[PLACE]
+    log_place = grid[LOG_PLACE]
+    for at in range(8 * count):
+        log_place[at] = vector_log(place[at])
 
 
-@vector_kernel
+@inner_kernel
 def _integrate(grid: Array, nodes: int, count: float, total: float, peak: float) -> tuple[float, float]:
     place = grid[PLACE]
     log_place = grid[LOG_PLACE]
@@ -108,7 +112,7 @@ def _integrate(grid: Array, nodes: int, count: float, total: float, peak: float)
     return integral, first
 
 
-@vector_kernel
+@inner_kernel
 def _leave_totals(height: Array, nodes: int, weight: float, count: float, total: float, totals: Array) -> None:
     plain = totals[PLAIN]
     times_events = totals[TIMES_EVENTS]
@@ -120,7 +124,7 @@ def _leave_totals(height: Array, nodes: int, weight: float, count: float, total:
         times_sum[at] += share * total
 
 
-@kernel
+@inner_kernel
 def _collect(
     knots: Array, panels: Array, count: int, grid: Array, totals: Array, by_mixture: Array, by_knots: Array
 ) -> None:
@@ -142,46 +146,6 @@ def _collect(
 
 
 @kernel
-def _draw(
-    knots: Array,
-    mixture: Array,
-    panels: Array,
-    grid: Array,
-    count: float,
-    total: float,
-    mode: float,
-    integral: float,
-    rng: np.random.Generator,
-) -> float:
-    """log U given the data: a panel by its probability, then rejection within it."""
-    at = 0
-    rest = rng.random() * integral * (1 - 1e-12) - grid[HEIGHT, 0] * grid[MASS, 0]
-    while rest > 0.0:
-        at += 1
-        rest -= grid[HEIGHT, at] * grid[MASS, at]
-    i = int(panels[at // 8, 0])
-    left = panels[at // 8, 1]
-    right = panels[at // 8, 2]
-    width = knots[i + 1].real - knots[i].real
-    # Bound the polynomial by its Taylor expansion about the panel's middle.
-    taylor = mixture[i].real.copy()
-    middle = (0.5 * (left + right) - knots[i].real) / width
-    bound = 0.0
-    for r in range(len(taylor)):
-        for j in range(len(taylor) - 2, r - 1, -1):
-            taylor[j] += middle * taylor[j + 1]
-        bound += abs(taylor[r]) * (0.5 * (right - left) / width) ** r
-    top = min(max(mode, left), right)
-    while True:
-        u = right - (right - left) * rng.random()
-        density = 0.0
-        for r in range(len(taylor) - 1, -1, -1):
-            density = density * ((u - knots[i].real) / width - middle) + taylor[r]
-        if not rng.random() * bound > density * math.exp(count * math.log(u / top) - total * (u - top)):
-            return math.log(u)
-
-
-@kernel
 def spline_moments(
     events: Array,
     sums: Array,
@@ -190,13 +154,8 @@ def spline_moments(
     scores: Array,
     shape: Array,
     order: int,
-    drawn: Array,
-    rng: np.random.Generator | None,
 ) -> tuple[Array, Array, Array]:
-    """log E[U^D exp(-UA)], E[U | D, A], and if there are `weights` the gradient of their sum by variance and shape.
-
-    With `rng`, each row of `drawn` gets a draw of log U for each cluster.
-    """
+    """log E[U^D exp(-UA)], E[U | D, A], and if there are `weights` the gradient of their sum by variance and shape."""
     value = np.full(len(events), -np.inf)
     mean = np.zeros(len(events))
     gradient = np.zeros(1 + len(shape) + len(scores))
@@ -236,9 +195,6 @@ def spline_moments(
         integral, first = _integrate(grids[own], 8 * used, count, total, peak)
         value[i] = peak + np.log(integral)
         mean[i] = first / integral
-        if rng is not None:
-            for s in range(len(drawn) if integral > 0 else 0):
-                drawn[s, i] = _draw(knots, mixture, panels[own], grids[own], count, total, mode, integral, rng)
         if len(weights):
             _leave_totals(grids[own, HEIGHT], 8 * used, weights[i] / integral, count, total, totals[own])
             if own:
@@ -250,6 +206,75 @@ def spline_moments(
         for k in range(len(by_shape)):
             gradient[1 + k] = by_shape[k]
     return value, mean, gradient
+
+
+@kernel
+def spline_draws(
+    events: Array, sums: Array, order: Array, knots: Array, mixture: Array, drawn: Array, rng: np.random.Generator
+) -> None:
+    """Fill each row of `drawn` with a log U for each cluster, exactly from its law given D and A.
+
+    A panel is chosen by its probability, and a point within it by rejection. Taken in this `order`, by D and then A,
+    a cluster borrows the panels of an earlier one with A₀ a little below its A, and keeps the draw with the chance
+    exp(-(A - A₀) U). By Jensen's inequality, that is on average above exp(-(A - A₀) E[U | D, A₀]).
+    """
+    room = _MOST_PANELS + 2 * len(knots)
+    panels = np.empty((room, 3))
+    grid = np.empty((4, 8 * room))
+    below = np.empty(room)
+    taylor = np.empty(mixture.shape[1])
+    used = 0
+    count = anchor = mean = mode = integral = np.nan
+    for cluster in order:
+        total = sums[cluster]
+        if not 0.0 <= total < 1e150:
+            continue
+        if not (events[cluster] == count and 0.0 <= (total - anchor) * mean < _BORROWED):
+            count = events[cluster]
+            anchor = total
+            mode = knots[0].real if count == 0.0 else min(max(count / total, knots[0].real), knots[-1].real)
+            used = _own_panels(knots, count, total, mode, panels)
+            _fill_grid(knots, mixture, panels, used, grid)
+            integral, first = _integrate(grid, 8 * used, count, total, count * math.log(mode) - total * mode)
+            mean = first / integral
+            integral = 0.0
+            for at in range(8 * used):
+                integral += grid[HEIGHT, at] * grid[MASS, at]
+                below[at >> 3] = integral
+        done = 0
+        while done < len(drawn) and integral > 0.0:
+            choice = rng.random() * integral
+            panel = 0
+            for k in range(used - 1):
+                panel += below[k] <= choice
+            i = int(panels[panel, 0])
+            left = panels[panel, 1]
+            right = panels[panel, 2]
+            inverse = 1.0 / (knots[i + 1].real - knots[i].real)
+            # Bound the polynomial by its Taylor expansion about the panel's middle.
+            middle = (0.5 * (left + right) - knots[i].real) * inverse
+            for r in range(len(taylor)):
+                taylor[r] = mixture[i, r].real
+            bound = 0.0
+            power = 1.0
+            for r in range(len(taylor)):
+                for j in range(len(taylor) - 2, r - 1, -1):
+                    taylor[j] += middle * taylor[j + 1]
+                bound += abs(taylor[r]) * power
+                power *= 0.5 * (right - left) * inverse
+            top = min(max(mode, left), right)
+            log_top = math.log(top)
+            while True:
+                u = right - (right - left) * rng.random()
+                log_u = math.log(u)
+                density = 0.0
+                for r in range(len(taylor) - 1, -1, -1):
+                    density = density * ((u - knots[i].real) * inverse - middle) + taylor[r]
+                if not rng.random() * bound > density * math.exp(count * (log_u - log_top) - anchor * (u - top)):
+                    break
+            if rng.random() < math.exp((anchor - total) * u):
+                drawn[done, cluster] = log_u
+                done += 1
 
 
 @kernel

@@ -7,6 +7,7 @@ chance that the cluster was seen.
 """
 
 import copy
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,7 +15,8 @@ import numpy as np
 
 from frailtyzoo._jit import Array
 from frailtyzoo.hazards._part import Hazards, Predictor, Spans
-from frailtyzoo.laws._clusters import Clusters, Intervals
+from frailtyzoo.hazards._totals import Channels
+from frailtyzoo.laws._clusters import Clusters, Integral, Intervals
 from frailtyzoo.laws._law import SharedLaw
 from frailtyzoo.terms._membership import Membership
 
@@ -47,6 +49,7 @@ class MarginalLikelihood:
         self.spans = spans
         self.offset = offset
         self.law = law
+        self._integral: Callable[[Array, Clusters, Array | None], Integral] = law.integrate
         self.cluster = cluster
         self.count = count = int(cluster.max()) + 1
         cell = cluster if transition is None else transition * count + cluster
@@ -73,6 +76,16 @@ class MarginalLikelihood:
         other = copy.copy(self)
         other.predictor = predictor
         return other
+
+    def with_integral(self, integral: Callable[[Array, Clusters, Array | None], Integral]) -> "MarginalLikelihood":
+        """With something else in place of the law's `integrate`, for the likelihood itself."""
+        other = copy.copy(self)
+        other._integral = integral
+        return other
+
+    @property
+    def layout(self) -> Channels:
+        return Channels(self._channel, self._share, len(self.owner))
 
     @cached_property
     def to_channels(self) -> Membership:
@@ -106,7 +119,7 @@ class MarginalLikelihood:
         return Clusters(events, sums, powers if len(powers) else None, intervals)
 
     def integrate(self, channels: Array, p: Array, powers: Array, gradient: bool = True) -> Integrated:
-        found = self.law.integrate(p, self.clusters(channels, powers, unseen=True), self._signs if gradient else None)
+        found = self._integral(p, self.clusters(channels, powers, unseen=True), self._signs if gradient else None)
         value = found.value
         by_channel = found.by_sums.ravel()
         if self._truncated:
@@ -138,7 +151,7 @@ class MarginalLikelihood:
         return np.exp(self.law.integrate(p, more).value - found.value)
 
     def __call__(self, coefficients: Array, p: Array, powers: Array) -> tuple[float, Array, Array, Array]:
-        """For the sampler: the log likelihood, and its gradients."""
+        """The log likelihood, and its gradients. `SampledLikelihood` is held to this."""
         hazards = self.predictor.at(coefficients, self.offset)
         found = self.integrate(self.channels(hazards), p, powers)
         value = self.spans.event_weights @ hazards.log_hazard + found.value.sum() + self.predictor.to_own_units

@@ -53,7 +53,6 @@ from frailtyzoo.results._state import FitState, huge_variances
 from frailtyzoo.results._summary import diagnose
 from frailtyzoo.samplers._chains import ChainRecipe, run_chains
 from frailtyzoo.samplers._density import evaluate_draws
-from frailtyzoo.samplers._trapped import restart_trapped
 from frailtyzoo.terms._terms import processes_of
 
 
@@ -229,12 +228,11 @@ class Model:
         self._require_room(draws * chains)
         *seeds, last = spawn(random_seed, chains + 1)
         recipe = ChainRecipe(partial(posterior.chain, tune, draws, target_accept))
-        run = partial(run_chains, recipe, cores=cores, tune=tune, draws=draws, progressbar=progressbar)
-        trace = run(seeds)
+        trace = run_chains(recipe, seeds, cores, tune, draws, progressbar)
         kept_chains, kept_draws = trace["x"].shape[:2]
-        problems = [f"Sampling was interrupted. The fit keeps {kept_chains} chains of {kept_draws} draws."]
-        if (kept_chains, kept_draws) == (chains, draws):
-            problems = restart_trapped(trace, seeds, run)
+        problems = []
+        if (kept_chains, kept_draws) != (chains, draws):
+            problems.append(f"Sampling was interrupted. The fit keeps {kept_chains} chains of {kept_draws} draws.")
         statistics = {name: column.reshape(-1, *column.shape[2:]) for name, column in trace.items()}
         model, tensors = posterior.built
         values = recipe.layout.unflatten(statistics.pop("x"))

@@ -11,7 +11,7 @@ from frailtyzoo._compat import python_mode
 from frailtyzoo._jit import Array
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters
-from frailtyzoo._resources import one_blas_thread
+from frailtyzoo._resources import keep_freed_memory, one_blas_thread
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.estimators._draws import Draws
 from frailtyzoo.hazards._part import Drawn, Sampling
@@ -20,8 +20,9 @@ from frailtyzoo.laws._effects import Frailty, split_effects
 from frailtyzoo.likelihoods._conditional import GivenEffects
 from frailtyzoo.likelihoods._op import log_likelihood
 from frailtyzoo.likelihoods._parts import Parts
-from frailtyzoo.samplers._chains import Chain, nuts_chain, step_chain
-from frailtyzoo.samplers._density import Layout, central_point, compile_density
+from frailtyzoo.likelihoods._sampled import SampledLikelihood
+from frailtyzoo.samplers._chains import Chain, Gradients, step_chain
+from frailtyzoo.samplers._density import Density, Layout, central_point, compile_density
 from frailtyzoo.samplers._reversible_jump import ReversibleJump
 from frailtyzoo.terms._free_knots import FreeKnotsRV
 from frailtyzoo.terms._membership import Membership
@@ -29,6 +30,8 @@ from frailtyzoo.terms._membership import Membership
 # Proposals an iteration. The data tell a hazard's knots apart far better than a density's, so those are slower to mix.
 _HAZARD_JUMPS = 22
 _FRAILTY_JUMPS = 8
+# Parameters, for a metric that holds all their correlations.
+_MOST_DENSE = 400
 
 
 class Posterior:
@@ -56,6 +59,10 @@ class Posterior:
         return defaults
 
     @cached_property
+    def _integrated(self) -> SampledLikelihood:
+        return SampledLikelihood(self._parts.marginal(self._data))
+
+    @cached_property
     def built(self) -> tuple[pm.Model, dict[str, TensorVariable]]:
         """The model, and the tensors that a fit needs."""
         parts = self._parts
@@ -66,9 +73,7 @@ class Posterior:
             if parts.integrated:
                 tensors["law"] = parts.frailty.law.build(self._table, parts.grouping, data)
                 tensors["powers"] = NOTHING if parts.powers is None else parts.powers.build(self._table, parts.grouping)
-                events = log_likelihood(
-                    parts.marginal(data), tensors["coefficients"], tensors["law"], tensors["powers"]
-                )
+                events = log_likelihood(self._integrated, tensors["coefficients"], tensors["law"], tensors["powers"])
             else:
                 tensors |= parts.frailty.build(self._table, data)
                 z = Membership.of(data.design.groupings, data.rows)
@@ -80,22 +85,26 @@ class Posterior:
         return model, {name: pt.as_tensor_variable(tensor) for name, tensor in tensors.items()}
 
     @cached_property
-    def compiled(self) -> tuple[Layout, object, Array]:
+    def compiled(self) -> tuple[Layout, Density, Array]:
         """The layout of the variables, the log density with its gradient, and a central point."""
         model = self.built[0]
         if not model.free_RVs:
             raise ValueError("This model has no parameter to sample. Add a covariate or a frailty.")
         point = central_point(model)
         layout = Layout(model, model.value_vars, point)
-        density = compile_density(model, layout)
+        density = compile_density(model.logp(), layout)
         # Compiles the kernels once, for the workers too.
         density(layout.flatten(point))
         return layout, density, layout.flatten(point)
 
     def chain(self, tune: int, draws: int, target_accept: float) -> tuple[Layout, Chain]:
+        keep_freed_memory()
         if not self.has_free_knots:
             layout, density, centre = self.compiled
-            return layout, nuts_chain(density, centre, tune, draws, target_accept, self.defaults.low_rank)
+            # The joint mode of explicit frailties and their variance says little of the posterior.
+            has_mode = (self._parts.integrated or not self._data.design.groupings) and layout.size <= _MOST_DENSE
+            chains = Gradients(density, centre, tune, draws, target_accept, has_mode, self.defaults.low_rank)
+            return layout, Chain(chains.run, chains.fingerprint)
         model = self.built[0]
         point = central_point(model)
         splines = [rv.name for rv in model.free_RVs if isinstance(rv.owner.op, FreeKnotsRV)]
@@ -155,7 +164,7 @@ class Posterior:
 
     def _given_data(self, values: Parameters, rng: np.random.Generator) -> tuple[Array, Array]:
         """(draw, cluster): the log frailties from their conditional laws, and each cluster's log likelihood."""
-        likelihood = self._parts.marginal(self._data)
+        likelihood = self._integrated
         count = len(values["law"])
         effects = np.empty((count, likelihood.count * len(self._parts.frailty.structures)), dtype=np.float32)
         pointwise = np.empty((count, likelihood.count))
@@ -163,13 +172,9 @@ class Posterior:
             for draw, (coefficients, p, powers) in enumerate(
                 zip(values["coefficients"], values["law"], values["powers"], strict=True)
             ):
-                hazards = likelihood.predictor.at(coefficients, likelihood.offset)
-                channels = likelihood.channels(hazards)
-                pointwise[draw] = likelihood.pointwise(
-                    hazards, likelihood.integrate(channels, p, powers, gradient=False)
-                )
+                pointwise[draw], clusters = likelihood.by_cluster(coefficients, p, powers)
                 if effects.size:
-                    effects[draw] = likelihood.law.draw(p, likelihood.clusters(channels, powers), 1, rng)[0]
+                    effects[draw] = self._parts.frailty.law.draw(p, clusters, 1, rng)[0]
         return effects, pointwise
 
     def _given_nothing(self, values: Parameters, rng: np.random.Generator) -> Array:

@@ -1,5 +1,6 @@
 """Run chains side by side, show their progress, and keep their draws through an interrupt."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +11,9 @@ from frailtyzoo._compat import give_generator, nutpie_columns, pytensor_settings
 from frailtyzoo._jit import Array
 from frailtyzoo._progress import progress
 from frailtyzoo._workers import Watch, side_by_side
-from frailtyzoo.samplers._density import Layout
+from frailtyzoo.samplers._density import Density, Layout
+from frailtyzoo.samplers._hamiltonian import Hamiltonian, Transition
+from frailtyzoo.samplers._start import Start, near_mode
 
 Trace = dict[str, Array]
 _NUTPIE_STATISTICS = {
@@ -20,6 +23,7 @@ _NUTPIE_STATISTICS = {
     "n_steps": "n_steps",
     "step_size": "step_size",
     "depth": "tree_depth",
+    "mean_tree_accept": "acceptance_rate",
 }
 _JITTER = 0.5
 
@@ -58,22 +62,83 @@ class ChainRecipe:
         return self._chain.run(seed, watch)
 
 
-def nuts_chain(density: Any, centre: Array, tune: int, draws: int, target_accept: float, low_rank: bool) -> Chain:
-    def value_and_gradient(x: Array) -> tuple[float, Array]:
-        value, gradient = density(x)
-        return float(value), gradient
+@dataclass(frozen=True)
+class Gradients:
+    """Chains on a density of one vector: Hamiltonian Monte Carlo where warm-up finds that easy, and else NUTS.
 
-    def start(seed: int) -> Array:
-        return centre + np.random.default_rng(seed).uniform(-_JITTER, _JITTER, len(centre))
+    If the density `has_mode`, each chain climbs to it and takes its curvature. Otherwise the metric is diagonal. With
+    `low_rank` the correlations matter, so NUTS learns them, and runs from the outset if there is no mode.
+    """
 
-    def run(seed: np.random.SeedSequence, watch: Watch) -> Trace:
-        settings = {
-            "tune": tune,
-            "draws": draws,
-            "target_accept": target_accept,
-            "seed": int(seed.generate_state(1)[0]),
-        }
-        sampler = start_nutpie(value_and_gradient, start, len(centre), watch.tick, low_rank=low_rank, **settings)
+    density: Density
+    centre: Array
+    tune: int
+    draws: int
+    target_accept: float
+    has_mode: bool
+    low_rank: bool
+
+    def _jittered(self, rng: np.random.Generator) -> Array:
+        """A user's prior may leave a coefficient in units where a half is huge, so the jitter shrinks as needed."""
+        at_centre = self.density(self.centre)[0]
+        floor = at_centre - 3 * abs(at_centre) - 1000 if np.isfinite(at_centre) else -np.inf
+        for k in range(100):
+            start = self.centre + rng.uniform(-_JITTER, _JITTER, len(self.centre)) * 0.8**k
+            value, gradient = self.density(start)
+            if floor < value < np.inf and np.isfinite(gradient).all():
+                return start
+        raise ValueError("The posterior density is not finite at any start. Check the priors against the data.")
+
+    def fingerprint(self) -> Array:
+        return np.append(*self.density(self._jittered(np.random.default_rng(0))))
+
+    def run(self, seed: np.random.SeedSequence, watch: Watch) -> Trace:
+        rng = np.random.default_rng(seed)
+        points: list[Array] = []
+        kept: list[Transition] = []
+        try:
+            with np.errstate(all="ignore"):
+                x = self._jittered(rng)
+                if self.low_rank and not self.has_mode:
+                    return self._nuts(x, rng, watch, counted=0)
+                start = near_mode(self.density, x, rng) if self.has_mode else Start(x, np.ones(len(x)))
+                chain = Hamiltonian(self.density, start, self.tune, self.target_accept, rng)
+                for iteration in range(self.tune + self.draws):
+                    if iteration < self.tune:
+                        chain.warm_up()
+                    elif iteration == self.tune and not chain.is_easy:
+                        return self._nuts(chain.x, rng, watch, counted=self.tune)
+                    else:
+                        kept.append(chain.step())
+                        points.append(chain.x)
+                    watch.tick()
+                    if watch.stopped():
+                        break
+        except KeyboardInterrupt:
+            watch.stop()
+        kept = kept[: len(points)]
+        columns = {name: np.array([row[k] for row in kept]) for k, name in enumerate(Transition._fields)}
+        return columns | {"tree_depth": np.zeros(len(kept), dtype=np.int64), "x": np.array(points)}
+
+    def _nuts(self, start: Array, rng: np.random.Generator, watch: Watch, counted: int) -> Trace:
+        """With a warm-up of its own. The progress has `counted` so many iterations already."""
+        iterations = itertools.count(1)
+
+        def tick() -> None:
+            if next(iterations) > counted:
+                watch.tick()
+
+        sampler = start_nutpie(
+            self.density,
+            lambda _: start,
+            len(start),
+            tick,
+            low_rank=self.low_rank,
+            tune=self.tune,
+            draws=self.draws,
+            target_accept=self.target_accept,
+            seed=int(rng.integers(2**32)),
+        )
         trace = None
         while trace is None:
             try:
@@ -83,9 +148,8 @@ def nuts_chain(density: Any, centre: Array, tune: int, draws: int, target_accept
             except KeyboardInterrupt:
                 watch.stop()
         columns = nutpie_columns(trace, list(_NUTPIE_STATISTICS))
-        return {_NUTPIE_STATISTICS.get(name, name): column[tune:] for name, column in columns.items()}
-
-    return Chain(run, lambda: np.append(*density(start(0))))
+        found = {_NUTPIE_STATISTICS.get(name, name): column[self.tune :] for name, column in columns.items()}
+        return found | {name: found[name].astype(np.int64) for name in ("n_steps", "tree_depth")}
 
 
 def step_chain(

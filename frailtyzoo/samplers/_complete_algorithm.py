@@ -25,7 +25,7 @@ from frailtyzoo.estimators._gap_time import Approximated, Smoother
 from frailtyzoo.estimators._laplace import Mode
 from frailtyzoo.estimators._penalized import Problem, Variances, find_mode
 from frailtyzoo.laws._effects import Effects
-from frailtyzoo.samplers._density import Layout, central_point, compile_function
+from frailtyzoo.samplers._density import Layout, central_point, compile_values
 from frailtyzoo.samplers._latent import LatentStep
 from frailtyzoo.samplers._stochastic import Schedule, StochasticApproximation
 from frailtyzoo.terms._membership import Membership
@@ -115,9 +115,9 @@ class CompleteAlgorithm:
         # The mean of exp(b) would depend on the unit and the zero of a slope's covariate.
         self._sloped = effects.sloped(problem.structures)
         averaged = pt.switch(self._sloped, vector, pt.exp(vector))
-        self._multipliers = compile_function(model.value_vars, model.replace_rvs_by_values([pt.exp(eta), averaged]))
+        self._multipliers = compile_values(model.replace_rvs_by_values([pt.exp(eta), averaged]), self._everything)
         self._names = list(tensors)
-        self._laws = compile_function(model.value_vars, model.replace_rvs_by_values(list(tensors.values())))
+        self._laws = compile_values(model.replace_rvs_by_values(list(tensors.values())), self._everything)
         self._x = self._step._layout.flatten(point)
         self._slopes = np.zeros((count, problem.size))
         self._restriction = np.zeros(count)

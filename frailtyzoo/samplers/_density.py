@@ -1,9 +1,10 @@
-"""A PyMC model's log density as a fast function of one vector."""
+"""A PyMC model's log density as a fast function of one vector: a tape where one serves, and else compiled code."""
 
 import functools
 import threading
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, Protocol
 
 import numpy as np
 import pytensor
@@ -16,10 +17,19 @@ from pytensor.graph.traversal import toposort
 
 from frailtyzoo._compat import fast_function, python_mode
 from frailtyzoo._jit import Array
-from frailtyzoo.likelihoods._op import LikelihoodOp
+from frailtyzoo.likelihoods._op import LikelihoodOp, Ticket
+from frailtyzoo.samplers._recording import NotForTape, record
 
 _BATCH = 250
 _MOST_COMPILED = 24
+
+
+class Density(Protocol):
+    def __call__(self, x: Array, *others: Array) -> tuple[float, Array]:
+        """The log density and its gradient."""
+
+    def values(self, x: Array, *others: Array) -> Sequence[Array | float]:
+        """Begins with the log density, and may spare the gradient."""
 
 
 class _Shared:
@@ -32,6 +42,24 @@ class _Shared:
     def __call__(self, *arguments: Array) -> Any:
         with self._lock:
             return self._function(*arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Shared, (self._function,)
+
+
+class _Compiled:
+    def __init__(self, function: _Shared, data: Sequence[Array], tickets: Sequence[Ticket]) -> None:
+        self._function = function
+        self._data = data
+        # The shared function holds the first model's likelihoods, and knows this one's only by their numbers.
+        self._tickets = tickets
+
+    def __call__(self, x: Array, *others: Array) -> tuple[float, Array]:
+        value, gradient = self._function(*self._data, x, *others)
+        return float(value), gradient
+
+    def values(self, x: Array, *others: Array) -> Sequence[Array | float]:
+        return self(x, *others)
 
 
 _COMPILED: dict[Any, _Shared] = {}
@@ -70,6 +98,7 @@ class Layout:
         self.variables = list(variables)
         self.others = [variable for variable in model.value_vars if variable not in self.variables]
         self.shapes = {variable.name: np.shape(point[variable.name]) for variable in self.variables}
+        self.other_shapes = {variable: np.shape(point[variable.name]) for variable in self.others}
         ends = np.cumsum([0, *(np.size(point[name]) for name in self.shapes)])
         self.slices = {name: slice(int(a), int(b)) for name, a, b in zip(self.shapes, ends, ends[1:], strict=False)}
         self.size = int(ends[-1])
@@ -95,22 +124,35 @@ class Layout:
         return x, graph_replace(list(graphs), pieces, strict=False)
 
 
-def compile_density(model: Any, layout: Layout) -> Any:
-    """``(x, *others) -> (log density, gradient)``. A model of the same shape as a recent one compiles nothing."""
-    logp, data = _without_data(model.logp())
+def compile_density(logp: Any, layout: Layout) -> Density:
+    """`logp` is a graph of the model's value variables."""
+    logp = rewrite_pregrad(logp)
+    try:
+        return record(dict(zip(layout.variables, layout.shapes.values(), strict=True)), layout.other_shapes, [logp])
+    except NotForTape:
+        return _compiled_density(logp, layout)
+
+
+def compile_values(graphs: Sequence[Any], layout: Layout) -> Callable[..., list[Array]]:
+    """The graphs as a function of the layout's `others`, which must be all that they depend on."""
+    with suppress(NotForTape):
+        return functools.partial(record({}, layout.other_shapes, graphs).values, np.zeros(0))
+    return compile_function(layout.others, graphs)
+
+
+def _compiled_density(logp: Any, layout: Layout) -> Density:
+    """A model of the same shape as a recent one compiles nothing."""
+    logp, data = _without_data(logp)
     key = (_structure(logp, [*layout.variables, *layout.others, *data]), tuple(layout.shapes.values()))
     if key not in _COMPILED:
-        logp = rewrite_pregrad(logp)
         gradients = pt.grad(logp, layout.variables, disconnected_inputs="ignore")
         gradient = pt.concatenate([piece.ravel() for piece in gradients]).astype("float64")
         x, outputs = layout.on_vector([logp, gradient])
         _COMPILED[key] = _Shared(compile_function([*data, x, *layout.others], outputs))
         if len(_COMPILED) > _MOST_COMPILED:
             del _COMPILED[next(iter(_COMPILED))]
-    density = functools.partial(_COMPILED[key], *data.values())
-    # The shared function holds the first model's likelihoods, and knows this one's only by their numbers.
-    vars(density)["tickets"] = [node.op.ticket for node in toposort([logp]) if isinstance(node.op, LikelihoodOp)]
-    return density
+    tickets = [node.op.ticket for node in toposort([logp]) if isinstance(node.op, LikelihoodOp)]
+    return _Compiled(_COMPILED[key], list(data.values()), tickets)
 
 
 def _without_data(graph: Any) -> tuple[Any, dict[Any, Array]]:

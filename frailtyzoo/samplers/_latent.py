@@ -14,7 +14,7 @@ class LatentStep:
 
     def __init__(self, model: Any, variables: list[Any], point: dict[str, Array]) -> None:
         self._layout = Layout(model, [model.rvs_to_values[rv] for rv in variables], point)
-        self._density = compile_density(model, self._layout)
+        self._density = compile_density(model.logp(), self._layout)
         self.reset_tuning()
 
     def set_rng(self, rng: np.random.Generator) -> None:

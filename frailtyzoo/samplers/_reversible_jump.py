@@ -15,6 +15,7 @@ from scipy.optimize import nnls
 from frailtyzoo._errors import check_between, check_choice, check_count
 from frailtyzoo._jit import Array
 from frailtyzoo.samplers._density import Layout, central_point, compile_density, run_once
+from frailtyzoo.samplers._hamiltonian import geometric_root
 from frailtyzoo.samplers._jumps import DEATH, MOVE, propose, spans
 from frailtyzoo.terms._free_knots import FreeKnotsRV
 
@@ -140,7 +141,7 @@ class ReversibleJump(BlockedStep):
         if not any(v in free for v in self.vars) or any(v.dtype.startswith("int") for v in self.vars):
             raise ValueError("ReversibleJump needs a FreeKnotSpline among vars, and takes no discrete variable.")
         self._layout = Layout(model, self.vars, initial_point or central_point(model))
-        self._density = compile_density(model, self._layout)
+        self._density = compile_density(model.logp(), self._layout)
         self._splines = [self._describe(free[v], self._layout.slices[v.name], c) for v in self.vars if v in free]
         plain = [self._layout.slices[v.name] for v in self.vars if v not in free]
         self._plain = np.array([i for where in plain for i in range(where.start, where.stop)], dtype=np.int64)
@@ -188,14 +189,14 @@ class ReversibleJump(BlockedStep):
         others = self._layout.other_values(point)
 
         def density(x: Array) -> tuple[float, Array]:
-            value, gradient = self._density(x, *others)
-            return float(value), gradient
+            return self._density(x, *others)
 
         x = self._layout.flatten(point)
         logp, gradient = density(x)
         taken = 0
         transitions = []
         for turn in self._turns:
+            before = x
             for index, uniforms, normal in zip(
                 turn, self.rng.random((len(turn), 6)), self.rng.normal(size=len(turn)), strict=True
             ):
@@ -203,15 +204,16 @@ class ReversibleJump(BlockedStep):
                 kind, log_ratio, offset = self._propose(proposal, index, uniforms, normal)
                 accepted = False
                 if not math.isnan(log_ratio):
-                    new_logp, new_gradient = density(proposal)
+                    new_logp = float(self._density.values(proposal, *others)[0])
                     accepted = math.log1p(-uniforms[5]) < new_logp - logp + log_ratio
                 if accepted:
                     x = proposal
                     logp = new_logp
-                    gradient = new_gradient
                     taken = taken + 1
                 if self.tune:
                     self._tune_jump(index, kind, accepted, offset, uniforms[3] >= 0.5)
+            if x is not before:
+                logp, gradient = density(x)
             x, logp, gradient, transition = self._leapfrog(density, x, logp, gradient)
             transitions.append(transition)
         statistics = {
@@ -323,19 +325,14 @@ class ReversibleJump(BlockedStep):
 
 
 def _metric_root(points: Array, gradients: Array) -> Array:
-    """A root of the geometric mean of the draws' covariance and the gradients' inverse covariance."""
-
-    def power(matrix: Array, exponent: float) -> Array:
-        values, vectors = np.linalg.eigh(matrix)
-        return (vectors * np.maximum(values, 1e-12 * values[-1]) ** exponent) @ vectors.T
+    """Each covariance is shrunk toward its diagonal."""
 
     def covariance(sample: Array) -> Array:
         matrix = np.atleast_2d(np.cov(sample.T))
         weight = len(sample) / (len(sample) + 3.0 * len(matrix))
         return weight * matrix + np.diag((1 - weight) * np.diag(matrix) + 1e-10)
 
-    half = power(covariance(points), 0.5)
-    return power(half @ power(half @ covariance(gradients) @ half, -0.5) @ half, 0.5)
+    return geometric_root(covariance(points), covariance(gradients))
 
 
 pm.step_methods.STEP_METHODS.append(ReversibleJump)

@@ -9,9 +9,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor
-import pytensor.tensor as pt
 import xarray as xr
-from pymc.pytensorf import rewrite_pregrad
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
@@ -21,7 +19,7 @@ from frailtyzoo._errors import ConvergenceWarning, check_between, check_choice, 
 from frailtyzoo._jit import Array
 from frailtyzoo._progress import progress
 from frailtyzoo.samplers._averaging import Average, Batch, average, positive, trend
-from frailtyzoo.samplers._density import Layout, central_point, compile_function
+from frailtyzoo.samplers._density import Layout, central_point, compile_density
 
 # The information is a difference of scores, and varies far less than they do.
 _INFORMATION_EVERY = 5
@@ -185,12 +183,9 @@ class StochasticApproximation(BlockedStep):
         self._start = initial_point or central_point(model)
         self._layout = layout = Layout(model, self.vars, self._start)
         own = [model.values_to_rvs[variable] for variable in self.vars]
-        logp = rewrite_pregrad(model.logp(vars=[rv for rv in (*model.basic_RVs, *model.potentials) if rv not in own]))
-        score = pt.concatenate(
-            [gradient.ravel() for gradient in pt.grad(logp, self.vars, disconnected_inputs="ignore")]
-        )
-        x, (logp, score, *natural) = layout.on_vector([logp, score, *model.replace_rvs_by_values(own)])
-        self._score = compile_function([x, *layout.others], [logp, score])
+        logp = model.logp(vars=[rv for rv in (*model.basic_RVs, *model.potentials) if rv not in own])
+        self._score = compile_density(logp, layout)
+        x, natural = layout.on_vector(model.replace_rvs_by_values(own))
         self._natural = pytensor.function([x], natural, mode=python_mode())
         shapes = [np.shape(value) for value in self._natural(layout.flatten(self._start))]
         self._names = [

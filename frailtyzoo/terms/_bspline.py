@@ -7,10 +7,10 @@ and order Q it has n + Q - 1 basis functions. Free knots pad `breaks` by repeati
 import numpy as np
 from scipy.interpolate import BSpline
 
-from frailtyzoo._jit import Array, kernel
+from frailtyzoo._jit import Array, inner_kernel
 
 
-@kernel
+@inner_kernel
 def count_intervals(breaks: Array) -> int:
     count = 0
     while count + 1 < len(breaks) and breaks[count + 1] > breaks[count]:
@@ -18,13 +18,13 @@ def count_intervals(breaks: Array) -> int:
     return count
 
 
-@kernel
+@inner_kernel
 def knot_at(j: int, intervals: int, order: int) -> int:
     """Which break is knot j of the full knot sequence. Basis function k lives on knots k to k + order."""
     return min(max(j - order + 1, 0), intervals)
 
 
-@kernel
+@inner_kernel
 def local_polynomials(breaks: Array, intervals: int, order: int) -> Array:
     """[i, k, r] is the coefficient of x**r in basis function i + k, as x runs from 0 to 1 over interval i.
 

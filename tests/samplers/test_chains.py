@@ -11,7 +11,7 @@ from helpers import SHORT
 
 import frailtyzoo as fz
 from frailtyzoo import _compat
-from frailtyzoo.samplers import _chains, _density
+from frailtyzoo.samplers import _chains, _density, _recording
 
 FORMULA = "Surv(futime, status) ~ trt + (1 | id)"
 
@@ -87,16 +87,17 @@ def test_an_interrupt_keeps_the_draws(eyes, monkeypatch, lenient, hazard, cores)
     assert any("interrupted" in message for message in fit.warnings)
 
 
-def test_a_second_model_of_the_same_shape_compiles_nothing(eyes, monkeypatch):
+def test_off_the_tape_a_second_model_of_the_same_shape_compiles_nothing(eyes, monkeypatch):
+    monkeypatch.setattr(_recording, "_MOST_EDGES", 0)
     first, second = (
-        fz.SplineFrailty(FORMULA, rows, hazard="weibull", frailty="gamma")
+        fz.SplineFrailty(FORMULA, rows, hazard="exponential", frailty="gamma")
         for rows in (eyes, eyes.assign(futime=np.ceil(eyes["futime"])))
     )
     _, density, x = first._posterior.compiled
     monkeypatch.setattr(_density, "compile_function", None)
     point = dict(second._posterior.compiled[0].unflatten(x))
     assert second._posterior.compiled[1](x)[0] == pytest.approx(
-        second.pymc_model.compile_logp(mode="FAST_COMPILE")(point)
+        second.pymc_model.compile_logp(mode=_compat.python_mode())(point)
     )
     assert density(x)[0] != second._posterior.compiled[1](x)[0]
 
@@ -109,10 +110,11 @@ def test_progress_is_shown(eyes, lenient, capsys):
 @pytest.mark.slow
 @pytest.mark.parametrize("compiler", ["absent", "failing"])
 def test_it_fits_without_a_working_cxx_compiler(compiler, tmp_path):
-    """The failing one is g++ with no headers to find."""
+    """For a model that no tape serves. The failing one is g++ with no headers to find."""
     flags = {"absent": "cxx=", "failing": f"gcc__cxxflags=-nostdinc,base_compiledir={tmp_path}"}[compiler]
     code = (
         "import frailtyzoo as fz;"
+        "fz.samplers._recording._MOST_EDGES = 0;"
         f"model = fz.AdditiveFrailty({FORMULA!r}, fz.datasets.load('retinopathy'));"
         "print(model.sample(150, tune=150, chains=1, random_seed=1).summary().loc['trt', 'estimate'])"
     )
