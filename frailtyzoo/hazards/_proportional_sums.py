@@ -190,9 +190,12 @@ class ProportionalHazards:
         # Leaving that out gives Fisher's information. Half the curvature always stays, for a weight that meets no
         # event.
         score = self.gradient(pull)
+        # An event in an interval adds to that curvature as an exact one does, though not within Q.
+        within = owner.spans.intervals
+        curvature = np.diag(information) - (pull / self.cumulative.clip(1e-100))[within] @ self._jacobian[within] ** 2
         for piece, own in zip(owner.pieces, owner.own_parameters, strict=True):
             places = np.arange(own.start, own.stop).reshape(-1, piece.width)[:, : piece.log_weights]
-            information[places, places] += np.maximum(score[places], -np.abs(information[places, places]) / 2)
+            information[places, places] += np.maximum(score[places], -np.abs(curvature[places]) / 2)
         return (information + information.T) / 2
 
     def slopes(self, z: Membership) -> Array:

@@ -34,6 +34,8 @@ class SharedLaw:
     has_density: ClassVar[bool] = True
     takes_fractions: ClassVar[bool] = True
     has_mean: ClassVar[bool] = True
+    # Whether there is anything to integrate over.
+    varies: ClassVar[bool] = True
     # Whether `moments` takes a quadrature for each cluster, so that a sampler does better to interpolate it.
     is_costly: ClassVar[bool] = False
     has_free_knots = False

@@ -15,6 +15,7 @@ from frailtyzoo.terms._penalties import Coordinates
 
 class NoFrailty(SharedLaw):
     name = "none"
+    varies = False
     is_normal = True
     can_be_explicit = True
     is_penalty = True

@@ -5,12 +5,13 @@ import numpy as np
 from frailtyzoo._jit import Array
 from frailtyzoo.hazards._totals import totals_of
 from frailtyzoo.laws._clusters import Clusters
+from frailtyzoo.laws._few_intervals import FewIntervals
 from frailtyzoo.laws._interpolation import Interpolant
 from frailtyzoo.likelihoods._marginal import MarginalLikelihood
 
 
 class SampledLikelihood:
-    """It takes the hazard's fastest way to the channels, and interpolates the law's integral where that pays."""
+    """It takes the hazard's fastest way to the channels, and a short cut to the law's integral where one pays."""
 
     def __init__(self, exact: MarginalLikelihood) -> None:
         self.count = exact.count
@@ -23,6 +24,12 @@ class SampledLikelihood:
             interpolant = Interpolant(exact.law, clusters.events[0])
             if interpolant.pays:
                 self._marginal = exact.with_integral(interpolant.integrate)
+        self._few = None
+        if exact.law.varies and clusters.intervals is not None and len(clusters.events) == 1:
+            few = FewIntervals(exact.law, clusters)
+            if few.pays:
+                self._few = few
+                self._marginal = exact.with_integral(few.integrate)
 
     def __call__(self, coefficients: Array, p: Array, powers: Array) -> tuple[float, Array, Array, Array]:
         """The log likelihood, and its gradients."""
@@ -43,3 +50,9 @@ class SampledLikelihood:
         at_events = np.bincount(self._cluster_of_event, marginal.spans.event_weights * totals.log_hazard(), self.count)
         found = marginal.integrate(totals.channels, p, powers, gradient=False)
         return at_events + found.value, marginal.clusters(totals.channels, powers)
+
+    def draw(self, p: Array, clusters: Clusters, rng: np.random.Generator) -> Array:
+        """One log frailty for each cluster, from its conditional law."""
+        return (
+            self._marginal.law.draw(p, clusters, 1, rng)[0] if self._few is None else self._few.draw(p, clusters, rng)
+        )

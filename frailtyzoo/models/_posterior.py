@@ -174,7 +174,7 @@ class Posterior:
             ):
                 pointwise[draw], clusters = likelihood.by_cluster(coefficients, p, powers)
                 if effects.size:
-                    effects[draw] = self._parts.frailty.law.draw(p, clusters, 1, rng)[0]
+                    effects[draw] = likelihood.draw(p, clusters, rng)
         return effects, pointwise
 
     def _given_nothing(self, values: Parameters, rng: np.random.Generator) -> Array:

@@ -105,7 +105,7 @@ def test_every_kind_of_row_in_one_table(law, clusters, size, truncated):
     ("hazard", "frailty", "terms"),
     [
         ("weibull", "gamma", "(1 | id)"),
-        ("lognormal", "lognormal", "(1 | id)"),
+        ("penalized", "lognormal", "(1 | id)"),
         ("loglogistic", "inverse_gaussian", "(1 | id)"),
         ("anova", "gamma", "(1 | id)"),
         ("weibull", "lognormal", "(1 | ward/id)"),
