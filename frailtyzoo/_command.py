@@ -56,8 +56,8 @@ def _covariates(text: str) -> dict[str, str]:
 # Each flag sets the keyword of its name, but for --algorithm.
 _FLAGS: dict[str, dict[str, tuple[Any, str]]] = {
     "model": {
-        "hazard": (str, "spline: penalized, adaptive, piecewise, exponential, weibull or lognormal"),
-        "frailty": (str, "gamma or lognormal; for spline also penalized or adaptive"),
+        "hazard": (str, "spline, and models with death: penalized, cox, weibull, gompertz and the rest"),
+        "frailty": (str, "gamma, lognormal, inverse_gaussian, stable, pvf, penalized or adaptive"),
         "ties": (str, "additive: efron or breslow"),
         "knots": (int, "anova, gap-time: how many"),
         "process": (str, "bivariate: the column that names the process"),
@@ -167,10 +167,6 @@ def _table(options: argparse.Namespace) -> pd.DataFrame:
 def _fit(options: argparse.Namespace) -> None:
     cls = _MODELS[options.model]
     method = options.method or ("sample" if options.model == "spline" else "estimate")
-    if not hasattr(cls, method):
-        raise ValueError(
-            "--model spline has no estimator: its method is the posterior. Use --method sample, or --model additive."
-        )
     building = _keywords(options, "model", cls, f"--model {options.model}")
     fitting = _keywords(options, "method", getattr(cls, method), f"--model {options.model} --method {method}")
     model = cls(options.formula, _table(options), **building)

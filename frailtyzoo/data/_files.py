@@ -83,7 +83,7 @@ def read_table(
     Examples
     --------
     >>> import frailtyzoo as fz, pathlib
-    >>> _ = pathlib.Path("trial.csv").write_text("months;died\n1,5;yes\n12,25;no\n")
+    >>> _ = pathlib.Path("trial.csv").write_text("months;died\\n1,5;yes\\n12,25;no\\n")
     >>> fz.read_table("trial.csv")["months"].tolist()
     [1.5, 12.25]
     """
