@@ -2,10 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv-test
 PYTEST := OPENBLAS_NUM_THREADS=1 $(VENV)/bin/python -m pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test slow examples wheel lint notebooks
+.PHONY: demo picture test slow examples docs wheel lint notebooks
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python examples/retinopathy.py demo-output
+
+picture: demo
+	cp demo-output/retinopathy.png docs/images/
 
 test: $(VENV)/ready
 	$(PYTEST) -m "not examples and not slow and not wheel"
@@ -15,6 +18,9 @@ slow: $(VENV)/ready
 
 examples: $(VENV)/ready
 	$(PYTEST) --dist load -m examples
+
+docs: $(VENV)/docs-ready
+	PATH="$(abspath $(VENV))/bin:$$PATH" OPENBLAS_NUM_THREADS=1 sphinx-build -W -E -q -j 2 -c docs . site
 
 wheel: $(VENV)/ready
 	$(PYTEST) -m wheel
@@ -36,4 +42,8 @@ notebooks: $(VENV)/ready
 $(VENV)/ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(VENV)/bin/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+$(VENV)/docs-ready: $(VENV)/ready
+	$(VENV)/bin/python -m pip install --quiet --editable ".[docs]"
 	touch $@

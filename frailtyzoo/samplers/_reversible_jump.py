@@ -96,6 +96,8 @@ class ReversibleJump(BlockedStep):
         "paper" is (3.1) of Sharef et al. (2010). "orthogonal" mixes better; its death is always possible.
     target_accept : float
         For the Hamiltonian step.
+    model, rng, initial_point, compile_kwargs, blocked
+        As for any of PyMC's step methods.
 
     Notes
     -----

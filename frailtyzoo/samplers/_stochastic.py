@@ -39,7 +39,9 @@ class Schedule:
     burn_in : int, optional
         Iterations before the first window. By default the burn-in ends once a window shows no trend.
     window, size : int
+        The iterations over which a trend is judged, and the least draws in an iteration.
     growing : bool
+        Whether the burn-in's samples grow.
     """
 
     burn_in: int | None = None
@@ -140,6 +142,9 @@ class StochasticApproximation(BlockedStep):
     tolerance : float
         Stop when each Monte Carlo error is below this share of the standard error.
     max_iterations : int
+        Stop after so many, converged or not.
+    model, rng, initial_point, compile_kwargs, blocked
+        As for any of PyMC's step methods.
 
     Examples
     --------
@@ -331,7 +336,9 @@ class StochasticApproximation(BlockedStep):
         start : dict, optional
             Values of some variables, by the names in ``model.initial_point()``.
         random_seed : int or Generator, optional
+            Makes the result repeatable.
         progressbar : bool
+            Whether to show progress.
         callback : function, optional
             Called with each point, and whether it ends an iteration.
         """
