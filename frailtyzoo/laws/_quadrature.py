@@ -12,6 +12,7 @@ import numpy as np
 
 from frailtyzoo._jit import Array, kernel, vector_exp, vector_kernel, vector_log
 from frailtyzoo.laws._clusters import NOTHING, Clusters, Integral, Intervals
+from frailtyzoo.laws._power_quadrature import integrate_easy
 
 # The integrand is followed until it has fallen by this many units of log.
 _DEPTH = 23.0
@@ -48,6 +49,8 @@ class Reach(NamedTuple):
 
 
 class Discretised(Protocol):
+    def log_density(self, p: Array, log_u: Array) -> Array: ...
+
     def reach(self, p: Array) -> Reach: ...
 
     def nodes(self, p: Array, ranges: Array) -> Nodes: ...
@@ -294,13 +297,18 @@ def integrate(
     steepest = max(np.abs(powers).max(), 1.0)
     if not (reach.low < reach.high and reach.width > 0 and steepest < 1e3):
         return found
+    pending = np.arange(count)
+    if clusters.powers is not None and clusters.intervals is None and not reach.closed and p.min() > 1e-7:
+        extent = (float(reach.low), float(reach.high), float(reach.width))
+        pending = integrate_easy(law.log_density, p, extent, clusters, weights, uniforms, found)
+        if not len(pending):
+            return found
     # Draws spread each node over its cell, which needs smaller cells than the integral does.
     fineness = 1.0 if uniforms is None else 0.3
     most_events = min((np.abs(powers) @ clusters.events + np.diff(bounds)).max(initial=0.0), _SHARED_EVENTS)
     step = 0.9 * fineness * _step_for(steepest * most_events + reach.width**-2, steepest)
     limits = np.array([reach.low, reach.high] if reach.closed else [-_FARTHEST, _FARTHEST])
     ranges = np.array([[max(reach.low, limits[0])], [min(reach.high, limits[1])], [step]])
-    pending = np.arange(count)
     for attempt in range(_MOST_PASSES, 0, -1):
         nodes = law.nodes(p, ranges)
         by_mass, by_place, pending, ranges = _one_pass(

@@ -1,5 +1,7 @@
 """JointFrailty, CompetingRisks and IllnessDeath: their likelihoods, and their awkward rows."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,8 @@ from scipy import integrate, optimize, stats
 
 import frailtyzoo as fz
 from frailtyzoo.laws._choice import law_of
-from frailtyzoo.laws._clusters import Clusters
+from frailtyzoo.laws._clusters import Clusters, Intervals
+from frailtyzoo.laws._quadrature import integrate as quadrature
 
 JOINT = "Surv(start, stop, event) ~ x + (1 | id)"
 ILLNESS = "Surv(t1, ill) ~ x + (1 | id)"
@@ -44,7 +47,7 @@ def test_left_truncation_conditions_on_being_alive_but_not_on_recurrences():
     assert_matches(fit, maximise(joint_spells(rows), [1, np.nan], truncated=[1]), ["recurrence", "terminal"])
 
 
-@pytest.mark.parametrize("clock", ["markov", "restart"])
+@pytest.mark.parametrize("clock", ["markov", pytest.param("restart", marks=pytest.mark.slow)])
 def test_illness_and_death_with_late_entry_is_the_brute_force_maximum(clock):
     rows = fz.datasets.simulate_illness_death(250, clock=clock, random_seed=1)
     rows = rows.assign(entry=rows["id"] % 4 / 8).query("t1 > entry")
@@ -98,6 +101,25 @@ def test_the_integral_matches_adaptive_quadrature(law, variance):
             peak = height(mode)
             area = integrate.quad(lambda y, peak=peak: np.exp(height(y) - peak), *cuts[[0, -1]], points=cuts[1:-1])[0]
             assert value == pytest.approx(peak + np.log(area), abs=1e-6)
+
+
+@pytest.mark.parametrize(("law", "variance", "power"), [("gamma", 4.0, -1.5), ("gamma", 1.3, 0.3), ("lognormal", 2, 2)])
+def test_shared_nodes_give_the_adaptive_gradients_and_draws(law, variance, power):
+    rng = np.random.default_rng(1)
+    sums = np.exp(rng.normal([[0.0], [-1.5]], 1.8, (2, 60)))
+    clusters = Clusters(np.array([rng.poisson(sums[0]), rng.random(60) < 0.3], dtype=float), sums, np.array([1, power]))
+    # Intervals, even none, take the adaptive way.
+    adaptive = dataclasses.replace(clusters, intervals=Intervals(np.zeros(0), np.zeros(0), np.zeros(61, dtype=int)))
+    draws = np.tile([0.05, 0.5, 0.95], (2, 60, 1))
+    weights = rng.random(60)
+    with np.errstate(all="ignore"):
+        found = [
+            quadrature(law_of(law), np.array([float(variance)]), own, weights, drawn)
+            for own, drawn in zip((clusters, adaptive), draws, strict=True)
+        ]
+    for quick, slow in zip(*found, strict=True):
+        assert quick == pytest.approx(slow, rel=1e-5, abs=1e-6)
+    assert (np.abs(draws[0] - draws[1]).max(axis=1) < 0.015 * np.ptp(draws[1], axis=1)).all()
 
 
 def test_cox_fits_of_mgus2_and_rotterdam_match_r(table):
