@@ -71,11 +71,6 @@ class Asked:
         return zip(self.cohorts, np.split(np.bincount(self.place, weights), ends[:-1]), strict=True)
 
 
-def begins(state: FitState, rows: Rows) -> Array:
-    """The time from which each row's hazard is defined."""
-    return state.follow.first_entry[rows.stratum] * (not state.hazard.parametric)
-
-
 def _typical(state: FitState) -> list[Rows]:
     design = state.design
     process = str(design.process)
@@ -110,7 +105,7 @@ def ask(
     if entry is not None and (early := since < entered).any():
         raise DataError(f"given ({since[early][0]:g}) must not be before entry ({entered[early][0]:g}).")
     entered = np.minimum(entered, since)
-    quiet = np.minimum(entered, begins(state, exits[0])) if state.left_truncation else entered
+    quiet = np.min([state.follow.law_holds_at(entered, own.stratum) for own in exits], axis=0)
     starts = [Start(*map(float, own)) for own in zip(since, quiet, entered, strict=True)]
 
     past = None

@@ -9,16 +9,22 @@ import numpy as np
 from frailtyzoo._jit import Array
 from frailtyzoo._quantities import Parameters, count_draws
 from frailtyzoo._resources import require_memory
-from frailtyzoo.data._design import Rows
 from frailtyzoo.data._individuals import individuals_of
 from frailtyzoo.data._stacking import transitions_of
 from frailtyzoo.data._survival import SurvivalData
-from frailtyzoo.data._transitions import final_states, first_exits
+from frailtyzoo.data._transitions import final_states
 from frailtyzoo.laws._effects import known_log_frailty
 from frailtyzoo.laws._law import FittedLaw
 from frailtyzoo.laws._nodes import Known, Mixing, Normal, Shared
-from frailtyzoo.results._cohorts import Cohort, begins, layout_of
-from frailtyzoo.results._curves import conditional, from_starts, met_between, time_grid, without_clusters
+from frailtyzoo.results._cohorts import Cohort, layout_of
+from frailtyzoo.results._curves import (
+    conditional,
+    from_starts,
+    met_before_entry,
+    met_between,
+    time_grid,
+    without_clusters,
+)
 from frailtyzoo.results._occupancy import Cells, Gaps, Paths
 from frailtyzoo.results._state import FitState
 
@@ -72,7 +78,7 @@ class Risks:
         row = without_clusters(cohort.rows[k].take(slice(1)))
         # Cox's baseline is zero until somebody has reached its state.
         stepped = self.layout.moves[k].source and len(self.state.hazard.jump_times())
-        floor = begins(self.state, row)[0] if stepped else 0.0
+        floor = self.state.follow.first_entry[row.stratum[0]] if stepped else 0.0
         start = np.full((1, 1), max(since, floor))
         before, log_hazard, after = from_starts(self.state, self.parameters, row, start, np.maximum(times, floor))
         return log_hazard[:, 0], np.maximum(after - before, 0.0)[:, 0]
@@ -132,11 +138,7 @@ class Risks:
         transition = transitions_of(past)
         if self.state.left_truncation:
             first = individuals_of(past).first
-            first = first[np.isin(transition[first], first_exits(self.layout))]
-            rows: Rows = past.rows.take(first)
-            since = np.minimum(begins(self.state, rows), past.start[first])
-            late = since < past.start[first]
-            met[:, first] += met_between(self.state, self.parameters, rows, since, past.start[first]) * late
+            met[:, first] += met_before_entry(self.state, self.parameters, past.rows.take(first), past.start[first])
         by_transition = np.eye(len(self.layout.moves))[transition] * past.weight[:, None]
         return past.event @ by_transition, met @ by_transition
 
@@ -146,7 +148,9 @@ class Risks:
         met = np.zeros((self.draws, len(cohort.rows)))
         for k, move in enumerate(self.layout.moves):
             if start.quiet < start.since and move.source == start.state and (start.watched or not move.recurs):
-                met[:, k] = self._met(cohort, k, start.quiet, np.array([start.since]))[:, 0]
+                # Under left truncation, each hazard has its own beginning.
+                begins = self.state.follow.law_holds_at(np.array([start.origin]), cohort.rows[k].stratum[:1])[0]
+                met[:, k] = self._met(cohort, k, max(start.quiet, begins), np.array([start.since]))[:, 0]
         return met
 
     def _averaged(
