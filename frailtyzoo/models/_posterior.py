@@ -52,6 +52,9 @@ class Posterior:
     @property
     def defaults(self) -> Sampling:
         defaults = self._parts.hazard.sampling
+        if self._parts.powers is not None:
+            # Each gradient takes a quadrature for every cluster, and the draws are nearly independent.
+            defaults = defaults._replace(draws=700, tune=200, target_accept=0.85)
         if self.has_free_knots:
             defaults = defaults._replace(draws=2500, tune=250)
         if self._parts.frailty.law.is_flexible:
