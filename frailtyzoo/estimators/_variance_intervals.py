@@ -21,6 +21,9 @@ from frailtyzoo.laws._structures import Structure, split_parameters
 
 # Each stop of a profile costs a factorisation or a search, so they lie further apart than the exact likelihood's.
 _STRIDE = 1.15
+_LONG_STRIDE = 1.75
+# A stop's search ends when twice what it could still gain is below this.
+_ROUGHLY = 0.04
 
 
 @dataclass(frozen=True)
@@ -113,14 +116,26 @@ class _Slice:
 
     def at(self, deviation: float, last: Stop[Point], before: Stop[Point] | None = None) -> Stop[Point]:
         parameters = last.state.variances.parameters.copy()
+        if before is not None:
+            change = parameters - before.state.variances.parameters
+            parameters += change * min((deviation - last.deviation) / (last.deviation - before.deviation), 1.0)
         parameters[self._place] = deviation
         try:
-            if self._held.all():
-                return self._stop(find_mode(Variances(self._search.problem, parameters), last.state, 1e-6))
-            stop = self._stop(self._search.run(parameters, self._held, last.state, 0.01 if deviation else 1e-4).point)
+            return self._stop(self._best(parameters, last.state))._replace(deviation=deviation)
         except np.linalg.LinAlgError:
             return last._replace(deviation=deviation, value=-np.inf)
-        return stop._replace(deviation=deviation)
+
+    def _best(self, parameters: Array, near: Point) -> Point:
+        """Only a test, or a deviation that may have to leave zero, needs the whole search."""
+        search = self._search
+        free = ~self._held
+        w = search.place(parameters)
+        if not parameters[self._place]:
+            return search.run(parameters, self._held, near, 1e-3).point
+        if (free & (search.problem.roles == "deviation") & (np.abs(w) < 0.2)).any():
+            return search.run(parameters, self._held, near, _ROUGHLY).point
+        point = find_mode(Variances(search.problem, search.parameters(w)), near, 1e-5)
+        return search.climb(w, point, free, _ROUGHLY)[1] if free.any() else point
 
 
 def _likelihood(search: Search) -> Laplace:
@@ -155,7 +170,9 @@ def _profiles(
             found.info.setdefault("variance_tests", {})[name] = test
         # No interval may leave out zero at a level at which the test of all the variances together finds nothing.
         p_value = max(test["p_value"], overall["p_value"] / 2)
-        profiles.append(follow(own.top, null, p_value, error, LARGEST_DEVIATION, own.at, _STRIDE))
+        # Far from zero a profile is nearly straight on the scale on which it is interpolated.
+        stride = _LONG_STRIDE if p_value < 1e-4 else _STRIDE
+        profiles.append(follow(own.top, null, p_value, error, LARGEST_DEVIATION, own.at, stride))
     return profiles
 
 
