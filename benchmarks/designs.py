@@ -124,6 +124,24 @@ def anova_estimation(rng):
     return found
 
 
+def share_covered(fit, term, truth, **options):
+    """For an ANOVA term, which averages zero over its range. `truth` is a series on an even grid."""
+    band = fit.effect(term, truth.index, **options)
+    inside = (truth - truth.mean()).between(band["lower"].to_numpy(), band["upper"].to_numpy())
+    prefix = "".join(f"{value}: " for value in options.values())
+    return {f"{prefix}{term} covered": inside.mean(), f"{prefix}{term} width": np.mean(band["upper"] - band["lower"])}
+
+
+def anova_effects(rng):
+    data = fz.datasets.simulate_additive(0.25, random_seed=rng)
+    fit = fz.AnovaFrailty("Surv(time, event) ~ s(x1) + s(x2) + w + (1 | id)", data).estimate(random_seed=rng)
+    found = against_truth(fit, data)
+    for k in (1, 2):
+        truth = data.groupby(f"x{k}")[f"f{k}"].mean()
+        found |= share_covered(fit, f"s(x{k})", truth) | share_covered(fit, f"s(x{k})", truth, band="bayesian")
+    return found
+
+
 def anova_selection(design, rows, censoring, rng):
     data = fz.datasets.simulate_anova(design, rows, censoring=censoring, random_seed=rng)
     model = fz.AnovaFrailty("Surv(entry, time, event) ~ time() * C(u) + (1 | id)", data)
@@ -159,7 +177,7 @@ def gap_time_sigma(rng):
         "": model.estimate(method="quadrature", draws=200, random_seed=rng),
         "Weibull: ": told.estimate(draws=200, random_seed=rng),
     }
-    found = {}
+    found = share_covered(fits[""], "s(x)", -3 * np.log(data.groupby("x")["scale"].mean()))
     for prefix, fit in fits.items():
         sigma, lower, upper = np.sqrt(fit.summary().loc["log_frailty_var[id]", ["estimate", "lower", "upper"]])
         found[f"{prefix}sigma"] = [sigma, lower, upper, 0.5]
@@ -264,6 +282,7 @@ STUDIES = {
         for end in (5, 0.4, 0.15)
     },
     **{f"no-frailty-{kind}": Study(partial(no_frailty, kind), 400) for kind in NO_FRAILTY},
+    "anova-effects": Study(anova_effects, 400),
     "anova-estimation": Study(anova_estimation),
     **{
         f"anova-selection-{design}-{rows}-{censoring}": Study(

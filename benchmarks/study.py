@@ -4,6 +4,7 @@
     python benchmarks/study.py run 'additive-estimate-*' --workers 2
     python benchmarks/study.py record 'additive-estimate-*'
     python benchmarks/study.py report '*'
+    python benchmarks/study.py plot
 
 `run` writes each replicate as one line of replicates/<study>.jsonl, so it can be stopped and resumed. `record` puts
 their summary in place of those studies' rows of results/summary.csv, which is what the repository keeps and `report`
@@ -28,6 +29,7 @@ from scipy import stats
 
 REPLICATES = Path(__file__).parent / "replicates"
 SUMMARY = Path(__file__).parent / "results" / "summary.csv"
+PICTURE = Path(__file__).parent.parent / "docs" / "coverage.png"
 
 
 def run_replicate(study, round_, number):
@@ -149,9 +151,36 @@ def show(table):
         print(pd.DataFrame.from_dict(cells, orient="index").fillna("").to_string())
 
 
+def plot(table):
+    """Every recorded coverage of a default method, with two Monte Carlo errors each way."""
+    from matplotlib.figure import Figure
+
+    of_curves = table["value"].str.endswith("covered") & (table["measure"] == "mean")
+    # Options are named before a colon.
+    rows = table[((table["measure"] == "coverage") | of_curves) & ~table["value"].str.contains(": ")]
+    studies = list(rows["study"].unique())
+    figure = Figure(figsize=(7.5, 1.2 + 0.27 * len(studies)), layout="constrained")
+    ax = figure.subplots()
+    ax.axvline(0.95, color="grey", linewidth=0.8)
+    kinds = np.select(
+        [rows["value"].str.endswith("covered"), rows["value"].str.contains("frailty_|sigma")],
+        ["curves", "variances"],
+        "coefficients",
+    )
+    within = rows.groupby("study")["value"]
+    heights = rows["study"].map(studies.index) + 0.7 * ((within.cumcount() + 0.5) / within.transform("size") - 0.5)
+    for kind, marker in (("coefficients", "o"), ("variances", "s"), ("curves", "^")):
+        own = rows[kinds == kind]
+        ax.errorbar(own["figure"], heights[own.index], xerr=2 * own["error"], fmt=marker, ms=3.5, lw=0.6, label=kind)
+    ax.set_yticks(range(len(studies)), studies)
+    ax.set(ylim=(len(studies) - 0.4, -0.6), xlabel="share of 95% intervals that hold the truth")
+    figure.legend(loc="outside upper right", ncols=3, frameon=False)
+    figure.savefig(PICTURE, dpi=110)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("action", choices=["list", "run", "record", "report"])
+    parser.add_argument("action", choices=["list", "run", "record", "report", "plot"])
     parser.add_argument("patterns", nargs="*", default=["*"])
     parser.add_argument("--round", type=int)
     parser.add_argument("--replicates", type=int)
@@ -163,6 +192,9 @@ def main():
     chosen = list(dict.fromkeys(name for pattern in options.patterns for name in fnmatch.filter(STUDIES, pattern)))
     if options.action == "list":
         print("\n".join(f"{name}: {STUDIES[name].replicates} replicates" for name in chosen))
+        return
+    if options.action == "plot":
+        plot(recorded())
         return
     if options.action == "run":
         if options.dask:

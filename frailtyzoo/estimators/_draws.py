@@ -62,6 +62,11 @@ def hazard_errors(hazard: HazardPart, coefficients: Array, root: Array) -> dict[
     return errors | {"coef": np.linalg.norm(roots["coef"], axis=0)}
 
 
+def add_effect_bands(found: Draws, hazard: HazardPart, coefficients: Array) -> None:
+    """(draw, coefficient) for the bands of `effect` alone, where the other draws take the smoothing as known."""
+    found.parameters["smooth_effects"] = hazard.parameters(hazard.natural(coefficients))["smooth"]
+
+
 def normal_scores(count: int) -> Array:
     """Every quantile once, so that an interval has no Monte Carlo error."""
     return special.ndtri(np.linspace(0.5 / count, 1 - 0.5 / count, count))

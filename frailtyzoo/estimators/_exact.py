@@ -197,6 +197,13 @@ def deviation_error(point: MarginalPoint) -> float:
     return error_near_zero(fall, error) if point.x[-1] < error else error
 
 
+def shifts_given_deviation(point: MarginalPoint, count: int, rng: np.random.Generator) -> Array:
+    """(θ, draw) less the estimate, with σ held and the smoothing drawn too."""
+    problem = point.setting.problem
+    drawn = _quadratic(point).draw(point.setting.scale[:-1], problem.blocks, problem.slices, count, rng)
+    return np.vstack([drawn - point.theta[:-1, None], np.zeros(count)])
+
+
 def _draw(
     point: MarginalPoint,
     null: MarginalPoint,
@@ -209,8 +216,7 @@ def _draw(
     problem = point.setting.problem
     scale = point.setting.scale
     curvature = point.curvature
-    shifts = _quadratic(point).draw(scale[:-1], problem.blocks, problem.slices, count, rng) - point.theta[:-1, None]
-    shifts = np.vstack([shifts, np.zeros(count)])
+    shifts = shifts_given_deviation(point, count, rng)
     covariance = np.pad(curvature.covariance(), (0, 1))
     free = len(covariance) - 1
     if problem.parts.frailty.structures:

@@ -14,9 +14,23 @@ from frailtyzoo._jit import Array
 from frailtyzoo._linear_algebra import square_root
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.estimators._criteria import CrossValidation, Laplace
-from frailtyzoo.estimators._draws import Draws, hazard_errors, information_criterion, normal_scores, variance_at_zero
-from frailtyzoo.estimators._exact import against_zero, deviation_error, frailty_test, marginal_draws, profile_of
-from frailtyzoo.estimators._laplace import Mode, add_smoothing, held_smoothing
+from frailtyzoo.estimators._draws import (
+    Draws,
+    add_effect_bands,
+    hazard_errors,
+    information_criterion,
+    normal_scores,
+    variance_at_zero,
+)
+from frailtyzoo.estimators._exact import (
+    against_zero,
+    deviation_error,
+    frailty_test,
+    marginal_draws,
+    profile_of,
+    shifts_given_deviation,
+)
+from frailtyzoo.estimators._laplace import Mode, add_smoothing, held_smoothing, over_smoothing
 from frailtyzoo.estimators._marginal import MarginalPoint, MarginalProblem, Setting, Tilt, maximise
 from frailtyzoo.estimators._penalized import Point, Problem, Variances, find_mode
 from frailtyzoo.estimators._variance_intervals import VarianceIntervals
@@ -237,6 +251,10 @@ def _about_maximum(point: MarginalPoint, tilt: Tilt, data: SurvivalData, draws: 
     with np.errstate(all="ignore"):
         found = marginal_draws(point, data, thetas, root, rng)
     found.info |= info
+    problem = point.setting.problem
+    if draws and problem.blocks:
+        thetas = np.column_stack([others, deviations]) + shifts_given_deviation(top, draws, rng).T
+        add_effect_bands(found, problem.parts.hazard, thetas[:, : problem.size])
     return found
 
 
@@ -274,4 +292,6 @@ def _about_mode(
         found.errors = hazard_errors(
             hazard, coefficients, mode.variances.scale[:, None] * square_root(mode.factor.covariance())
         )
+        if problem.blocks:
+            add_effect_bands(found, hazard, over_smoothing(mode, draws, rng).T - mode.coefficients + coefficients)
     return found

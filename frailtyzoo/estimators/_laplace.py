@@ -14,6 +14,7 @@ from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.estimators._criteria import CrossValidation, Laplace
 from frailtyzoo.estimators._draws import (
     Draws,
+    add_effect_bands,
     hazard_errors,
     information_criterion,
     variance_at_bound,
@@ -105,7 +106,8 @@ class LaplaceEstimator:
         at_estimate, drawn_effects = mode.draw(draws, rng)
         coefficients = at_estimate
         if hazard.draws_smoothing and problem.blocks:
-            coefficients = _over_smoothing(point, at_estimate, drawn_effects, rng)
+            coefficients = over_smoothing(point, draws, rng)
+            drawn_effects -= _carried(point, coefficients - at_estimate)
         covariance = plain = point.factor.covariance()
         if (groups := robust_groups(data)) is not None:
             covariance = _robust_covariance(point, groups)
@@ -137,6 +139,10 @@ class LaplaceEstimator:
             found.info["cv_score"] = float(-score(point, point) / data.spells)
         if hazard.draws_smoothing and "smooth" in found.parameters:
             _add_bands(found, hazard, point, at_estimate, rng)
+        elif problem.blocks and not hazard.draws_smoothing:
+            shifts = over_smoothing(point, draws, rng) - point.coefficients[:, None]
+            shifts = shifts if groups is None else recoloured(shifts, point.variances.scale, plain, covariance)
+            add_effect_bands(found, hazard, point.coefficients + shifts.T)
         return found
 
     def _add_variances(
@@ -195,18 +201,23 @@ def _fitted(
     return Draws(record, parts.frailty.fitted(), parameters, point | split_effects(groupings, centre.effects))
 
 
-def _over_smoothing(point: Point, coefficients: Array, effects: Array, rng: np.random.Generator) -> Array:
-    """Coefficients drawn with each block's deviation drawn too; `effects` are moved to go with them."""
+def _unit_factor(point: Point) -> Factor:
+    """With the coefficients unscaled, and a precision of one on each."""
+    ones = np.ones(point.problem.size)
+    return Factor(point.information, ones, ones, point.variances.root, point.variances.prior(point.x)[2])
+
+
+def over_smoothing(point: Point, count: int, rng: np.random.Generator) -> Array:
+    """(coefficient, draw), with each block's deviation drawn too."""
     problem = point.problem
-    variances = point.variances
-    ones = np.ones(problem.size)
-    unit = Factor(point.information, ones, ones, variances.root, variances.prior(point.x)[2])
-    information = unit.marginal_information() - np.eye(problem.size)
+    information = _unit_factor(point).marginal_information() - np.eye(problem.size)
     model = Quadratic(information, information @ point.coefficients + point.evaluation.gradient, problem.precision)
-    blocks = problem.coordinates.blocks
-    drawn = model.draw(variances.scale, blocks, block_slices(problem.blocks), coefficients.shape[1], rng)
-    effects -= variances.root.times(unit.loadings()).astype(np.float32) @ (drawn - coefficients).astype(np.float32)
-    return drawn
+    return model.draw(point.variances.scale, problem.coordinates.blocks, block_slices(problem.blocks), count, rng)
+
+
+def _carried(point: Point, changes: Array) -> Array:
+    """By how much the effects fall when the coefficients change so."""
+    return point.variances.root.times(_unit_factor(point).loadings()).astype(np.float32) @ changes.astype(np.float32)
 
 
 def _robust_covariance(point: Point, groups: Array) -> Array:

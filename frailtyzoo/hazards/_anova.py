@@ -22,6 +22,9 @@ from frailtyzoo.terms._anova import STRATA, TIME
 from frailtyzoo.terms._anova_design import basis_for, coefficient_map, free_names, with_hierarchy
 from frailtyzoo.terms._penalties import Block, Coordinates, block_slices, penalised_variables, ridge_for
 
+# The most that keeps a term's band within a quarter of the paper's width. `terms._terms` says why it is needed.
+_UNDERSMOOTHING = 2.5
+
 
 class Anova(HazardPart):
     sampling = Sampling(draws=1500, tune=800, target_accept=0.97, low_rank=True)
@@ -57,7 +60,11 @@ class Anova(HazardPart):
         for k, (term, size) in enumerate(zip(terms, basis.blocks, strict=True)):
             # A term with several penalised subspaces numbers them.
             name = term if terms.count(term) == 1 else f"{term}, {terms[: k + 1].count(term)}"
-            blocks.append(Block(name, term, size, 2.0 if name == TIME else 1.0))
+            blocks.append(
+                Block(name, term, size, 2.0)
+                if name == TIME
+                else Block(name, term, size, 1.0, undersmoothing=_UNDERSMOOTHING)
+            )
         ridge = np.full(basis.size, ridge_for(data.design.least_remainder))
         self.coordinates = Coordinates(np.zeros(basis.size), ridge, tuple(blocks))
         self.level = np.eye(1, basis.size, basis.size - 1)[0]

@@ -66,8 +66,8 @@ def effect(
     simultaneous : bool
         Let the band hold the whole term, at all the values of `at` together, with probability `prob`.
     band : {"bayesian", "frequentist"}, optional
-        After `AdditiveFrailty.estimate`, the default band allows for the choice of smoothing and for its bias.
-        These are the paper's two narrower ones, which take the smoothing as known; the second leaves out all bias.
+        An estimate's default band allows for the choice of smoothing and for its bias. These are the papers'
+        narrower ones, which take the smoothing as known. The second, of `AdditiveFrailty`, leaves out all bias.
 
     Returns
     -------
@@ -104,7 +104,7 @@ def effect(
 
     def draws(parameters: Parameters) -> Array:
         return state.hazard.effect(
-            parameters | {"smooth": parameters.get(f"smooth_{band}", parameters["smooth"])}, labels, values
+            parameters | {"smooth": parameters.get(f"smooth_{band or 'effects'}", parameters["smooth"])}, labels, values
         )
 
     keys = {}

@@ -89,3 +89,13 @@ def test_the_band_of_a_peaked_effect_covers_it():
         band = fit.effect("s(x2)", truth.index)
         covered.append(truth.between(band["lower"].to_numpy(), band["upper"].to_numpy()).mean())
     assert np.mean(covered) > 0.92
+
+
+@pytest.mark.parametrize(("cls", "options"), [(fz.AnovaFrailty, {}), (fz.GapTimeFrailty, {"method": "quadrature"})])
+def test_an_anova_term_has_a_wider_band_than_the_papers(cls, options):
+    rows = fz.datasets.simulate_additive(0.5, 60, random_seed=0)
+    fit = cls("Surv(time, event) ~ s(x2) + (1 | id)", rows).estimate(random_seed=1, **options)
+    ours, papers = (fit.effect("s(x2)", band=band) for band in (None, "bayesian"))
+    # A term that comes out straight, as here under cross-validation, gains the most.
+    assert ours["sd"].mean() > 1.1 * papers["sd"].mean()
+    assert ours["estimate"].equals(papers["estimate"]) and ours["estimate"].between(ours["lower"], ours["upper"]).all()
