@@ -11,6 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import _default_transform
+from pymc.printing import str_for_dist
 
 from frailtyzoo import priors
 from frailtyzoo._compat import python_mode
@@ -136,7 +137,7 @@ class Priors:
 
     def table(self) -> pd.DataFrame:
         def text(prior: Any) -> str:
-            return repr(prior) if isinstance(prior, priors.Prior) else pm.printing.str_for_dist(prior).split("~ ")[-1]
+            return repr(prior) if isinstance(prior, priors.Prior) else str_for_dist(prior).split("~ ")[-1]
 
         rows = {name: (text(slot.prior), slot.meaning) for name, slot in self._slots.items()}
         return pd.DataFrame.from_dict(rows, orient="index", columns=["prior", "of"])
