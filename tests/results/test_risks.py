@@ -1,6 +1,7 @@
 """Absolute risks of several transitions, against R, integrals and simulated lives."""
 
 import inspect
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -60,7 +61,9 @@ def joint():
 def illness(request):
     rows = fz.datasets.simulate_illness_death(400, clock=request.param, random_seed=1)
     model = fz.IllnessDeath(ILLNESS, rows, "Surv(t2, died)", request.param, hazard="weibull", power="estimate")
-    return model.estimate(**QUICK), request.param == "restart"
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The data say little")
+        return model.estimate(**QUICK), request.param == "restart"
 
 
 def test_mgus2_matches_r(table):
