@@ -12,13 +12,15 @@ import frailtyzoo as fz
 
 FILES = Path(__file__).parents[1] / "tests" / "files"
 EYES = "Surv(futime, status) ~ adult + trt + both + (1 | id)"
+ONE_COVARIATE = "Surv(time, event) ~ z + (1 | id)"
 BLADDER = "Surv(start, stop, event) ~ time() * treatment + s(number) + (1 | id)"
 
 
 def copies(rows, scale, cluster, times):
     """The table so many times over. Each copy has its own clusters, and its times are stretched at random."""
-    rng, parts = np.random.default_rng(0), [rows]
-    for copy in range(1, scale):
+    rng = np.random.default_rng(0)
+    parts = [rows]
+    for copy in range(1, round(scale)):
         part = rows.copy()
         part[cluster] = (
             rows[cluster] + copy * (rows[cluster].max() + 1)
@@ -69,19 +71,31 @@ def for_blupsurv(rows):
     )
 
 
-def chains_for(rows):
-    """The default four at the usual size. One beyond it, which costs the same for each effective draw."""
-    return 4 if len(rows) < 1000 else 1
+def sampler(cls, formula, rows_judged, building=None, **options):
+    """One chain with the default warm-up and draws, unless `options` say otherwise. Seed 0 only fills the caches."""
 
-
-def spline(**options):
     def fit(rows, seed):
-        model = fz.SplineFrailty(EYES, rows, **options)
-        return (
-            model.sample(chains=chains_for(rows), random_seed=seed, progressbar=False).summary()["ess_bulk"][:4].min()
-        )
+        settings = {"chains": 1} | options if seed else {"chains": 1, "tune": 20, "draws": 20}
+        found = cls(formula, rows, **building or {}).sample(cores=1, random_seed=seed, progressbar=False, **settings)
+        summary = found.summary()
+        statistics = found.idata.sample_stats
+        return {
+            "ess": summary["ess_bulk"][:rows_judged].min(),
+            "tail ess": summary["ess_tail"][:rows_judged].min(),
+            "r_hat": summary["r_hat"].max(),
+            "steps": statistics["n_steps"].mean().item(),
+            "divergences": statistics["diverging"].sum().item(),
+        }
 
     return fit
+
+
+def spline(**building):
+    return sampler(fz.SplineFrailty, EYES, 4, building)
+
+
+def two_humps(clusters, size):
+    return lambda scale: fz.datasets.simulate_spline("smooth", round(clusters * scale), size, random_seed=1)
 
 
 def plain_pymc(rows, seed):
@@ -106,23 +120,23 @@ def plain_pymc(rows, seed):
                 - pm.math.exp(eta) * pm.math.dot(exposure, pm.math.exp(log_rates))
             ).sum(),
         )
-        trace = pm.sample(
-            1000, tune=600, chains=chains_for(rows), nuts_sampler="nutpie", random_seed=seed, progressbar=False
-        )
+        trace = pm.sample(1000, tune=600, chains=1, nuts_sampler="nutpie", random_seed=seed, progressbar=False)
     sizes = az.ess(trace, var_names=["beta", "sd"])
-    return min(float(sizes[name].min()) for name in ("beta", "sd"))
+    return {"ess": min(float(sizes[name].min()) for name in ("beta", "sd"))}
 
 
 def estimator(cls, formula, building=None, **options):
     def fit(rows, seed):
         cls(formula, rows, **building or {}).estimate(random_seed=seed, progressbar=False, **options).summary()
+        return {}
 
     return fit
 
 
 @dataclass(frozen=True)
 class Case:
-    """`fit` gives the least effective sample size, or None for an estimator. A peer is a function or an R name."""
+    """`fit` gives what it measures beside time, such as the least effective sample size. A peer is a function or an R
+    name."""
 
     data: Callable
     fit: Callable
@@ -134,8 +148,22 @@ CASES = {
     "spline": Case(eyes, spline(), ("splinesurv-penalized",)),
     "spline-gamma": Case(eyes, spline(frailty="gamma"), (plain_pymc,)),
     "spline-adaptive": Case(eyes, spline(hazard="adaptive", frailty="adaptive"), ("splinesurv-adaptive",)),
+    "spline-adaptive-chains": Case(
+        eyes, sampler(fz.SplineFrailty, EYES, 4, {"hazard": "adaptive", "frailty": "adaptive"}, chains=4)
+    ),
+    "spline-14k": Case(two_humps(2800, 5), sampler(fz.SplineFrailty, ONE_COVARIATE, 2)),
+    "spline-100k": Case(two_humps(10_000, 10), sampler(fz.SplineFrailty, ONE_COVARIATE, 2)),
+    "bivariate-sample": Case(
+        lambda scale: copies(pd.read_csv(FILES / "rhdnase_spells.csv"), scale, "id", ["start", "stop"]),
+        sampler(fz.BivariateFrailty, "Surv(start, stop, event) ~ trt + fev + (1 | id)", 6, {"process": "type"}),
+    ),
+    "cox-one": Case(
+        lambda scale: fz.datasets.simulate_additive(0.5, round(1000 * scale), 10, random_seed=1),
+        estimator(fz.AdditiveFrailty, "Surv(time, event) ~ w + (1 | id)"),
+        ("coxph-one",),
+    ),
     "cox": Case(
-        lambda scale: fz.datasets.simulate_additive(0.5, 1000 * scale, 10, random_seed=1),
+        lambda scale: fz.datasets.simulate_additive(0.5, round(1000 * scale), 10, random_seed=1),
         estimator(fz.AdditiveFrailty, "Surv(time, event) ~ w + f1 + (1 | id)"),
         ("coxme", "coxph"),
     ),
@@ -158,25 +186,16 @@ CASES = {
         for_blupsurv,
     ),
     # Growth and memory alone, on continuous times and covariates.
-    "spline-large": Case(
-        lambda scale: fz.datasets.simulate_spline("smooth", 1000 * scale, 10, random_seed=1),
-        lambda rows, seed: (
-            fz.SplineFrailty("Surv(time, event) ~ z + (1 | id)", rows)
-            .sample(chains=1, random_seed=seed, progressbar=False)
-            .summary()["ess_bulk"]
-            .min()
-        ),
-    ),
     "anova-large": Case(
-        lambda scale: fz.datasets.simulate_spline("smooth", 500 * scale, 10, random_seed=1),
+        two_humps(500, 10),
         estimator(fz.AnovaFrailty, "Surv(time, event) ~ time() * z + (1 | id)", {"knots": 20}),
     ),
     "gap-time-large": Case(
-        lambda scale: fz.datasets.simulate_gap_time("additive", 1000 * scale, random_seed=1),
+        lambda scale: fz.datasets.simulate_gap_time("additive", round(1000 * scale), random_seed=1),
         estimator(fz.GapTimeFrailty, "Surv(start, stop, event) ~ s(x) + (1 | id)"),
     ),
     "bivariate-large": Case(
-        lambda scale: fz.datasets.simulate_bivariate("I", 100 * scale, 100, random_seed=1),
+        lambda scale: fz.datasets.simulate_bivariate("I", round(100 * scale), 100, random_seed=1),
         estimator(
             fz.BivariateFrailty,
             "Surv(start, stop, event) ~ z + (1 | centre/subject)",

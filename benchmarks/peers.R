@@ -2,7 +2,7 @@
 # Prints the seconds that the fit took, without reading the file or loading the package.
 arguments <- commandArgs(trailingOnly = TRUE)
 name <- arguments[1]
-package <- switch(name, coxph = "survival", sub("-.*", "", name))
+package <- sub("^coxph$", "survival", sub("-.*", "", name))
 if (!requireNamespace(package, quietly = TRUE)) quit(status = 3)
 suppressMessages({library(survival); library(package, character.only = TRUE)})
 d <- read.csv(arguments[2], stringsAsFactors = TRUE)
@@ -17,6 +17,7 @@ fit <- switch(name,
   "splinesurv-adaptive" = function() bayesian(list(type = "spline", spline.adaptive = TRUE)),
   "coxme" = function() coxme(Surv(time, event) ~ w + f1 + (1 | id), d),
   "coxph" = function() coxph(Surv(time, event) ~ w + f1 + frailty(id, distribution = "gaussian"), d),
+  "coxph-one" = function() coxph(Surv(time, event) ~ w + frailty(id, distribution = "gaussian"), d),
   "mgcv" = function() gam(t ~ s(x1) + s(x2) + w + s(g, bs = "re"), weights = e, family = cox.ph(), data = transform(d, g = factor(g)), method = "REML"),
   "gss-veteran" = function() sshzd(Surv(time, status) ~ time * performance + time * prior, data = transform(d, prior = factor(prior)), random = ~ 1 | celltype),
   "gss-bladder" = function() sshzd(Surv(gap, event) ~ gap * treatment + number, data = transform(d, id = factor(id)), random = ~ 1 | id),

@@ -1,16 +1,19 @@
-"""Time every model beside each peer that is installed.
+"""Time every model beside an earlier release, and beside each peer that is installed.
 
-    python benchmarks/speed.py                        everything, at 1, 10 and 100 times the usual size
-    python benchmarks/speed.py cox anova --scales 1   some of it
-    python benchmarks/speed.py --waits                the wait for a first result, with cold and warm caches
+    python benchmarks/speed.py --baseline PATH          every case; PATH is a checkout of the release to compare with
+    python benchmarks/speed.py cox --scales 0.02 0.2    some of it, at multiples of the usual size
+    python benchmarks/speed.py cold gradient            the first fit's compiling; one gradient beside a bare pass
+    python benchmarks/speed.py --report                 what has been measured
 
-Each measurement runs alone in a fresh process. Seconds are CPU seconds of a process and its children, from the
-data frame to the summary. Ours follow a first fit, so they hold no import. Results go to results/speed.json.
+Each side of each case runs alone in a fresh process. Seconds are CPU seconds of a process and its children, from the
+data frame to the summary, warm-up included. A short fit comes first, so they hold no import and no compiling. Every
+seed is kept in results/speed-pymc<version>.json, and is not run again: delete that file to measure afresh.
 """
 
 import argparse
 import json
 import os
+import platform
 import resource
 import shutil
 import subprocess
@@ -18,6 +21,7 @@ import sys
 import tempfile
 import time
 import warnings
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -48,184 +52,196 @@ def watched(command, limit, environment=None, **options):
                     return None, "", peak / 2**30
             except psutil.Error:
                 pass
-            time.sleep(0.1)
+            time.sleep(0.25)
         output.seek(0)
         return process.returncode, ["", *output.read().strip().splitlines()][-1], peak / 2**30
 
 
-def in_this_process(name, scale, who, seeds):
-    """Runs in the child. A sampler's graph is rewritten and linked anew for each seed, as for a user's first model."""
-    from cases import CASES
+def timed(work, *arguments):
+    began = cpu_seconds()
+    clock = time.monotonic()
+    found = work(*arguments)
+    return found | {"seconds": cpu_seconds() - began, "wall": time.monotonic() - clock}
 
-    from frailtyzoo.samplers import _density
+
+def fits(name, scale, side, seeds):
+    """Runs in the child."""
+    from cases import CASES
 
     warnings.simplefilter("ignore")
     case = CASES[name]
-    fit, rows, runs = case.fit if who == "ours" else case.peers[0], case.data(scale), []
-    fit(case.data(1).head(1000) if name.endswith("large") else case.data(1), 0)
-    for seed in range(1, seeds + 1):
-        _density._COMPILED.clear()
-        began, clock = cpu_seconds(), time.monotonic()
-        size = fit(rows, seed)
-        runs.append({"seconds": cpu_seconds() - began, "wall": time.monotonic() - clock, "ess": size})
+    fit = next((peer for peer in case.peers if getattr(peer, "__name__", "") == side), case.fit)
+    rows = case.data(scale)
+    fit(case.data(min(scale, 0.05 if len(rows) > 5000 else 1)), 0)
+    return [timed(fit, rows, seed) | {"rows": len(rows)} for seed in seeds]
+
+
+def cold(name, scale, side, seeds):
+    """Runs in the child, with empty caches: building the default model, and twenty draws."""
+    from cases import CASES
+
+    warnings.simplefilter("ignore")
+    return [timed(lambda rows: CASES["spline"].fit(rows, 0) and {}, CASES["spline"].data(1))]
+
+
+def gradient(name, scale, side, seeds):
+    """Runs in the child: nanoseconds a row for the default model's gradient, and for one exponential."""
+    from cases import CASES, ONE_COVARIATE
+
+    import frailtyzoo as fz
+    from frailtyzoo._jit import exponentials
+    from frailtyzoo._resources import keep_freed_memory
+
+    keep_freed_memory()
+    rows = CASES["spline-100k"].data(scale)
+    _, density, x = fz.SplineFrailty(ONE_COVARIATE, rows)._posterior.compiled
+    z = rows["z"].to_numpy(copy=True)
+    exponentials(z)
+
+    def for_each_row(work, argument):
+        began = time.process_time()
+        for _ in range(50):
+            work(argument)
+        return (time.process_time() - began) / 50 / len(rows) * 1e9
+
+    return [{"gradient ns": for_each_row(density, x), "bare ns": for_each_row(exponentials, z)} for _ in seeds]
+
+
+def python_side(name, scale, side, seeds, options):
+    """One result a seed, or a reason why there are none."""
+    call = f"{name if name in ('cold', 'gradient') else 'fits'}({name!r}, {scale}, {side!r}, {seeds})"
+    command = [sys.executable, "-c", f"import json, speed; print(json.dumps(speed.{call}, default=float))"]
+    environment = {"PYTHONPATH": str((options.baseline if side == "baseline" else HERE.parent).resolve())}
+    with tempfile.TemporaryDirectory() as folder:
+        if name == "cold":
+            environment |= {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
+        status, line, memory = watched(command, options.own_limit, environment, cwd=HERE)
+    if status != 0:
+        return "failed" if status else f"stopped after {options.own_limit:g} s"
+    return [run | {"GiB": memory} for run in json.loads(line)]
+
+
+def r_side(name, scale, side, seeds, options):
+    """A process for each seed, which splinesurv needs."""
+    import arviz as az
+    import pandas as pd
+    from cases import CASES
+
+    def limit_memory():
+        resource.setrlimit(resource.RLIMIT_AS, (6 * 2**30,) * 2)
+
+    if not shutil.which("Rscript"):
+        return "not installed"
+    runs = []
+    with tempfile.TemporaryDirectory() as folder:
+        CASES[name].for_peer(CASES[name].data(scale)).to_csv(f"{folder}/rows.csv", index=False)
+        for seed in seeds:
+            command = ["Rscript", HERE / "peers.R", side, f"{folder}/rows.csv", str(seed), f"{folder}/draws.csv"]
+            status, line, memory = watched(command, options.limit, stderr=subprocess.DEVNULL, preexec_fn=limit_memory)
+            if status != 0:
+                return {None: f"stopped after {options.limit:g} s", 3: "not installed"}.get(status, "failed")
+            runs.append({"seconds": float(line), "GiB": memory})
+            if side.startswith("splinesurv"):
+                draws = pd.read_csv(f"{folder}/draws.csv").to_numpy().T
+                runs[-1]["ess"] = min(float(az.ess(column[None])) for column in draws)
     return runs
 
 
-def first_result(name):
-    """Runs in the child: wall seconds of each stage from a fresh interpreter."""
-    warnings.simplefilter("ignore")
-    marks = [time.monotonic()]
-    import pymc  # noqa: F401
-
-    marks.append(time.monotonic())
-    from cases import CASES, EYES
-
-    import frailtyzoo as fz
-
-    rows = CASES[name].data(1)
-    marks.append(time.monotonic())
-    if name == "spline":
-        assert fz.SplineFrailty(EYES, rows)._posterior.compiled
-    marks.append(time.monotonic())
-    CASES[name].fit(rows, 1)
-    return dict(
-        zip(
-            ["import pymc", "import the rest", "build and compile", "fit"],
-            np.diff([*marks, time.monotonic()]).round(2),
-            strict=True,
-        )
-    )
+def processor():
+    """Its name, and its widest vector instructions."""
+    info = Path("/proc/cpuinfo")
+    text = info.read_text() if info.exists() else ""
+    names = [line.split(":")[1].strip() for line in text.splitlines() if line.startswith("model name")]
+    vectors = [flag for flag in ("avx512f", "avx2") if flag in text]
+    return ", ".join([names[0] if names else platform.processor(), *vectors[:1]])
 
 
-def gradient_growth():
-    """Runs in the child: microseconds for one gradient of the default spline model."""
+def read(path):
+    return json.loads(path.read_text()) if path.exists() else {}
+
+
+def measure(name, scale, options):
     from cases import CASES
 
-    import frailtyzoo as fz
-
-    found = {}
-    for scale in (1, 10):
-        _, density, x = fz.SplineFrailty(
-            "Surv(time, event) ~ z + (1 | id)", CASES["spline-large"].data(scale)
-        )._posterior.compiled
-        began = cpu_seconds()
-        for _ in range(500):
-            density(x)
-        found[f"{scale * 10_000} rows"] = round((cpu_seconds() - began) / 500 * 1e6)
-    return found
-
-
-def child(call, limit, environment=None):
-    status, line, memory = watched(
-        [sys.executable, "-c", f"import json, speed; print(json.dumps(speed.{call}))"], limit, environment, cwd=HERE
-    )
-    if status:
-        raise RuntimeError(f"{call} failed.")
-    return (None if status is None else json.loads(line)), memory
+    peers = CASES[name].peers if name in CASES else ()
+    sides = dict.fromkeys(["ours", "baseline"] if options.baseline and name != "gradient" else ["ours"], python_side)
+    sides |= {getattr(peer, "__name__", peer): python_side if callable(peer) else r_side for peer in peers}
+    key = f"{name} x{scale:g}"
+    for side, run in sides.items():
+        if options.alone and side != "ours":
+            continue
+        done = read(options.out).get(key, {}).get(side, {}).get("runs", [])
+        seeds = list(range(len(done) + 1, (1 if name == "cold" else options.seeds) + 1))
+        if not seeds:
+            continue
+        found = run(name, scale, side, seeds, options)
+        record(options.out, key, side, found, done)
 
 
-def r_peer(name, rows, seeds, limit):
-    import arviz as az
-    import pandas as pd
-
-    def limit_memory():
-        resource.setrlimit(resource.RLIMIT_AS, (8 * 2**30,) * 2)
-
-    runs, memory = [], 0.0
-    with tempfile.TemporaryDirectory() as folder:
-        rows.to_csv(f"{folder}/rows.csv", index=False)
-        for seed in range(1, seeds + 1):
-            if not shutil.which("Rscript"):
-                return "not installed", 0.0
-            command = ["Rscript", HERE / "peers.R", name, f"{folder}/rows.csv", str(seed), f"{folder}/draws.csv"]
-            status, line, memory = watched(command, limit, stderr=subprocess.DEVNULL, preexec_fn=limit_memory)
-            if status != 0:
-                return {None: None, 3: "not installed"}.get(status, "failed"), memory
-            draws = pd.read_csv(f"{folder}/draws.csv").to_numpy().T if name.startswith("splinesurv") else []
-            runs.append(
-                {"seconds": float(line), "ess": min((float(az.ess(column[None])) for column in draws), default=None)}
-            )
-    return runs, memory
+def record(path, key, side, found, done):
+    """Add the runs that were `found`, or the reason for none, to those `done`."""
+    results = read(path)
+    entry = results.setdefault(key, {"processor": processor()})
+    entry[side] = {"note": found} if isinstance(found, str) else {}
+    runs = done + [{what: float(f"{value:.5g}") for what, value in own.items()} for own in found if not entry[side]]
+    if runs:
+        entry[side] |= {what: np.median([run[what] for run in runs]) for what in runs[0]} | {"runs": runs}
+        entry["rows"] = runs[0].get("rows", entry.get("rows"))
+    lines = [f"{json.dumps(own)}: {json.dumps(results[own])}" for own in sorted(results)]
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    report({key: entry})
 
 
-def condensed(runs, memory, limit):
-    """Medians over seeds. `cost` is seconds, or seconds for each effective draw."""
-    if runs is None:
-        return {"stopped after": limit, "GiB": round(memory, 2)}
-    if isinstance(runs, str):
-        return {"note": runs}
-    found = {key: float(f"{np.median([run[key] for run in runs]):.4g}") for key in runs[0] if runs[0][key] is not None}
-    return found | {
-        "cost": float(f"{np.median([run['seconds'] / (run['ess'] or 1) for run in runs]):.4g}"),
-        "GiB": round(memory, 2),
-    }
+def report(results):
+    """Medians over seeds, with their range. A ratio is of the medians of seconds, or of seconds an effective draw."""
 
+    def spread(values):
+        return f"{np.median(values):.4g}" + f" ({min(values):.4g}-{max(values):.4g})" * (len(values) > 1)
 
-def measure(name, scale, options, known):
-    from cases import CASES
+    def cost(runs):
+        return np.median([run.get("seconds", np.nan) / run.get("ess", 1) for run in runs])
 
-    case, seeds = CASES[name], options.seeds if scale == 1 and not name.endswith("large") else 1
-    ours = condensed(
-        *child(f"in_this_process({name!r}, {scale}, 'ours', {seeds})", options.own_limit), options.own_limit
-    )
-    found = {"rows": len(case.data(scale)), "ours": ours}
-    for peer in () if options.alone else case.peers:
-        label = getattr(peer, "__name__", peer)
-        if any(key[0] == label and key[1] < scale and "stopped after" in result for key, result in known.items()):
-            known[label, scale] = {"note": "not run: it did not finish a smaller size"}
-        elif callable(peer):
-            known[label, scale] = condensed(
-                *child(f"in_this_process({name!r}, {scale}, 'peer', {seeds})", options.limit * 2), options.limit * 2
-            )
-        elif (label, scale) not in known:
-            known[label, scale] = condensed(
-                *r_peer(peer, case.for_peer(case.data(scale)), seeds, options.limit), options.limit
-            )
-        found[label] = theirs = dict(known[label, scale])
-        if "cost" in ours and ("cost" in theirs or ("stopped after" in theirs and "ess" not in ours)):
-            theirs["ratio" if "cost" in theirs else "ratio at least"] = round(
-                theirs.get("cost", options.limit) / ours["cost"], 1
-            )
-    return found
+    for key, sides in results.items():
+        print(key, flush=True)
+        for side, entry in sides.items():
+            runs = entry.get("runs") if isinstance(entry, dict) else None
+            if not runs:
+                print(f"  {side}: {entry}")
+                continue
+            figures = {what: spread([run[what] for run in runs]) for what in runs[0]}
+            if "ess" in figures:
+                figures["rate"] = spread([run["ess"] / run["seconds"] for run in runs])
+            if side != "ours" and "runs" in sides.get("ours", {}):
+                figures["ratio"] = f"{cost(runs) / cost(sides['ours']['runs']):.3g}"
+            print(f"  {side}, {len(runs)} seed(s):", "; ".join(map(" ".join, figures.items())), flush=True)
 
 
 def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help="cold, gradient, or a name in cases.py")
+    parser.add_argument("--scales", type=float, nargs="+", default=[1])
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--baseline", type=Path)
+    parser.add_argument("--alone", action="store_true", help="without the baseline and the peers")
+    parser.add_argument("--limit", type=float, default=300, help="CPU seconds after which an R peer is stopped")
+    parser.add_argument("--own-limit", type=float, default=7200)
+    parser.add_argument("--report", action="store_true")
+    parser.add_argument(
+        "--out", type=Path, default=HERE / "results" / f"speed-pymc{version('pymc').split('.')[0]}.json"
+    )
+    options = parser.parse_args()
+    if options.report:
+        report(read(options.out))
+        return
+
     from cases import CASES
 
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
-    parser.add_argument("--scales", type=int, nargs="+", default=[1, 10, 100])
-    parser.add_argument("--seeds", type=int, default=3, help="at the usual size; one beyond it")
-    parser.add_argument("--limit", type=float, default=120, help="CPU seconds after which a peer is stopped")
-    parser.add_argument("--own-limit", type=float, default=1800)
-    parser.add_argument("--alone", action="store_true", help="without the peers")
-    parser.add_argument("--waits", action="store_true")
-    parser.add_argument("--out", type=Path, default=HERE / "results" / "speed.json")
-    options, known = parser.parse_args(), {}
-
-    def record(key, value):
-        print(key, json.dumps(value), flush=True)
-        results = json.loads(options.out.read_text()) if options.out.exists() else {}
-        options.out.write_text(json.dumps(results | {key: value}, indent=1, sort_keys=True) + "\n")
-
-    if options.waits:
-        for name in options.cases or ["spline", "additive", "anova", "gap-time", "bivariate"]:
-            with tempfile.TemporaryDirectory() as folder:
-                caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
-                record(
-                    f"wait: {name}",
-                    {
-                        state: child(f"first_result({name!r})", options.own_limit, caches)[0]
-                        for state in ("cold", "warm")
-                    },
-                )
-        return
-    for name in options.cases or CASES:
+    known = ["cold", "gradient", *CASES]
+    if unknown := [name for name in options.cases if name not in known]:
+        parser.error(f"there is no case {unknown[0]!r}. Choose from {', '.join(known)}.")
+    for name in options.cases or known:
         for scale in options.scales:
-            if scale <= 10 or not name.endswith("large"):
-                record(f"{name} x{scale}", measure(name, scale, options, known))
-        if name == "spline-large":
-            record("spline gradient, microseconds", child("gradient_growth()", options.own_limit)[0])
+            measure(name, scale, options)
 
 
 if __name__ == "__main__":

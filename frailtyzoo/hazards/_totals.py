@@ -39,7 +39,7 @@ def totals_of(predictor: Predictor, spans: Spans, eta: Array, channels: Channels
 def _totals(predictor: Predictor, spans: Spans, eta: Array, channels: Channels, coefficients: Array) -> Totals:
     hazards = predictor.at(coefficients, eta)
     return Totals(
-        at_events=spans.event_weights @ hazards.log_hazard,
+        at_events=float(spans.event_weights @ hazards.log_hazard),
         channels=np.bincount(channels.of_span, channels.share * hazards.cumulative, channels.size),
         gradient=lambda by_channel: hazards.gradient(-by_channel[channels.of_span] * channels.share),
         log_hazard=lambda: hazards.log_hazard,

@@ -303,7 +303,7 @@ def _graph(tape: _Recorder, found: dict[Variable, Any], outputs: Sequence[Variab
         if isinstance(variable, Constant):
             return variable.data
         if isinstance(variable, SharedVariable) and variable not in found:
-            shape = getattr(variable.type, "shape", (None,))
+            shape: tuple[Any, ...] = getattr(variable.type, "shape", (None,))
             if None in shape:
                 raise NotForTape("data whose shape may change")
             where, found[variable] = tape.input(shape)

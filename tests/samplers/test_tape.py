@@ -19,7 +19,7 @@ MATRIX = np.arange(12.0).reshape(3, 4) / 7 - 0.5
 EYES = "Surv(futime, status) ~ trt + (1 | id)"
 GRAPHS = {
     "arithmetic": lambda v, m: (2 - v) * v[::-1] / (3 + v**2) - (-v) ** 8 + 1 / v + pt.reciprocal(v),
-    "powers": lambda v, m: abs(v) ** 1.7 + 2.0**v + pt.exp(v) ** v + pt.sqrt(pt.sqr(v) + 1),
+    "powers": lambda v, m: abs(v) ** 1.7 + 2.1**v + pt.exp(v) ** v + pt.sqrt(pt.sqr(v) + 1),
     "logs": lambda v, m: pt.log(abs(v)) + pt.log1p(pt.exp(v)) * pt.expm1(v) + pt.softplus(40 * v) + pt.sigmoid(v),
     "gamma": lambda v, m: pt.gammaln(pt.exp(4 * v)),
     "choices": lambda v, m: pt.maximum(v, 0.1) * pt.minimum(v, m[0]) + pt.clip(v, -0.5, m[1] ** 2),
