@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from pathlib import Path
 
 from docutils import nodes
 from latex2mathml.converter import convert
@@ -43,13 +44,19 @@ def as_notebook(app, name, source):
         source[0] = NOTEBOOK + cell(SETUP, "remove-cell") + page
 
 
+def mathml(node, display):
+    """The converter takes functions and ∼ for variables, which get no space around them."""
+    text = convert(node.astext(), display=display).replace("<mi>&#x0007E;</mi>", "<mo>∼</mo>")
+    return re.sub(r"<mi>(log|exp)</mi>", r'<mo lspace="0.15em" rspace="0.15em">\1</mo>', text)
+
+
 def inline_math(translator, node):
-    translator.body.append(convert(node.astext()))
+    translator.body.append(mathml(node, "inline"))
     raise nodes.SkipNode
 
 
 def block_math(translator, node):
-    translator.body.append(f'<div class="equation">{convert(node.astext(), display="block")}</div>')
+    translator.body.append(f'<div class="equation">{mathml(node, "block")}</div>')
     raise nodes.SkipNode
 
 
@@ -58,7 +65,14 @@ def without_unknown(app, what, name, entry, options, signature, returned):
     return signature and re.sub(r"(, )?\*\*unknown", "", signature), returned
 
 
+def keep_to_one_folder(app):
+    """MyST-NB would leave its pictures beside the site, in the repository. The site hides itself from git."""
+    app.env.mystnb_config = app.env.mystnb_config.copy(output_folder=str(Path(app.doctreedir) / "outputs"))
+    (Path(app.outdir) / ".gitignore").write_text("*\n")
+
+
 def setup(app):
+    app.connect("builder-inited", keep_to_one_folder, priority=900)
     app.connect("autodoc-process-signature", without_unknown)
     app.connect("source-read", as_notebook)
     app.add_html_math_renderer("mathml", (inline_math, None), (block_math, None))
