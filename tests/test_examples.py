@@ -1,4 +1,4 @@
-"""Every example of the docstrings, the README, the manual and the notebooks runs."""
+"""The docstrings' examples, the notebooks and the demo run. `make docs` runs those of the manual."""
 
 import doctest
 import importlib
@@ -6,7 +6,6 @@ import json
 import os
 import pkgutil
 import re
-import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -16,11 +15,9 @@ import nbformat
 import pytest
 
 import frailtyzoo as fz
-from frailtyzoo._command import main
 
 pytestmark = pytest.mark.examples
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MODULES = [
     item.name for item in pkgutil.walk_packages(fz.__path__, "frailtyzoo.") if not item.name.endswith("__main__")
 ]
@@ -36,25 +33,21 @@ def test_docstrings(lenient):
     assert sum(result.failed for result in results) == 0 and sum(result.attempted for result in results) > 40
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page, lenient):
-    text, names = page.read_text(), {"__name__": "__main__"}
-    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
-        if language == "python":
-            exec(compile(code, page.name, "exec"), names)
-        for line in code.replace("\\\n", "").splitlines():
-            if line.startswith("frailtyzoo fit"):
-                assert main(shlex.split(line)[1:]) == 0
-    assert [link for link in re.findall(r"\]\(([^)#:]+)[)#]", text) if not (page.parent / link).exists()] == []
+def test_the_readme_has_one_example_and_no_broken_link():
+    """`test_wheel.py` runs that example."""
+    text = (ROOT / "README.md").read_text(encoding="utf-8")
+    assert text.count("```python") == 1
+    assert [link for link in re.findall(r"\]\(([^)#:]+)[)#]", text) if not (ROOT / link).exists()] == []
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
 def test_notebook(path, monkeypatch):
-    """The cell that sets the sizes is followed by one that makes them small."""
+    """The first cell sets the sizes, and lines added to it make them small."""
     notebook = nbformat.read(path, 4)
     code = [cell for cell in notebook.cells if cell.cell_type == "code"]
     assert all(cell.execution_count for cell in code) and any(cell.outputs for cell in code)
-    code[0].source += "\nSAMPLING, RESAMPLES = SAMPLING | {'draws': 100, 'tune': 100, 'chains': 2}, 10"
+    code[0].source += "\nSAMPLING = dict(draws=100, tune=100, chains=2, random_seed=1, progressbar=False)"
+    code[0].source += "\nRESAMPLES = 10"
     monkeypatch.setenv("PATH", os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
     nbclient.NotebookClient(notebook, timeout=900, kernel_name="python3").execute()
 
@@ -63,7 +56,7 @@ def test_the_demo(tmp_path):
     done = subprocess.run(
         [sys.executable, ROOT / "examples" / "retinopathy.py", "out"], capture_output=True, text=True, check=True
     )
-    assert "frailty_var[id]" in done.stdout and len(list(tmp_path.glob("out/*.png"))) == 5
+    assert "frailty_var[id]" in done.stdout and len(list(tmp_path.glob("out/*.png"))) == 6
 
 
 def test_the_study_runner_resumes(tmp_path):
