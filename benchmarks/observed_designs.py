@@ -1,14 +1,8 @@
-"""Studies of visits and survivors. In all, H(t | U, x) = U (t / 3)**1.5 exp(0.7 x), and U is gamma of variance 1.
-
-    python benchmarks/observed_designs.py run visits-estimate truncation-estimate
-
-The arguments are those of study.py.
-"""
+"""Studies of visits and survivors. In all, H(t | U, x) = U (t / 3)**1.5 exp(0.7 x), and U is gamma of variance 1."""
 
 import numpy as np
 import pandas as pd
-import study
-from designs import STUDIES, Study
+from designs import Study
 
 import frailtyzoo as fz
 
@@ -66,7 +60,4 @@ def truncation(rng):
     return found | fitted("Surv(entry, time, event)", rows, "weibull", rng, "weibull, not conditioned")
 
 
-STUDIES.update({"visits-estimate": Study(visits), "truncation-estimate": Study(truncation)})
-
-if __name__ == "__main__":
-    study.main()
+STUDIES = {"visits-estimate": Study(visits), "truncation-estimate": Study(truncation)}

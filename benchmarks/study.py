@@ -1,4 +1,4 @@
-"""Run and summarise the simulation studies of designs.py.
+"""Run and summarise the simulation studies of the *designs.py files.
 
     python benchmarks/study.py list
     python benchmarks/study.py run 'additive-estimate-*' --workers 2
@@ -22,11 +22,14 @@ import zlib
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 
+import death_designs
+import designs
 import numpy as np
+import observed_designs
 import pandas as pd
-from designs import STUDIES
 from scipy import stats
 
+STUDIES = designs.STUDIES | observed_designs.STUDIES | death_designs.STUDIES
 REPLICATES = Path(__file__).parent / "replicates"
 SUMMARY = Path(__file__).parent / "results" / "summary.csv"
 PICTURE = Path(__file__).parent.parent / "docs" / "coverage.png"

@@ -125,5 +125,6 @@ class TransitionModel(Model):
             raise FormulaError(
                 "A power needs one frailty term, (1 | g). With more, use power=1 or frailty='correlated'."
             )
+        assert read.design.transitions is not None
         survived = tuple(first_exits(read.design.transitions)) * bool(left_truncation)
         self._assemble(read, part, effects, priors, powers, survived)

@@ -106,7 +106,7 @@ def ask(
         raise DataError(f"given ({since[early][0]:g}) must not be before entry ({entered[early][0]:g}).")
     entered = np.minimum(entered, since)
     quiet = np.min([state.follow.law_holds_at(entered, own.stratum) for own in exits], axis=0)
-    starts = [Start(*map(float, own)) for own in zip(since, quiet, entered, strict=True)]
+    starts = [Start(float(since[k]), float(quiet[k]), float(entered[k])) for k in range(count)]
 
     past = None
     if history is not None:

@@ -1,12 +1,8 @@
-"""The coverage of the models in which death ends follow-up. It takes the arguments of study.py.
-
-python benchmarks/death_study.py run 'death-*'
-"""
+"""The coverage of the models in which death ends follow-up."""
 
 from functools import partial
 
 import designs
-import study
 
 import frailtyzoo as fz
 
@@ -42,7 +38,4 @@ REPLICATES = {
     "death-illness-restart": partial(illness, "restart", "weibull", 1.0),
     "death-illness-powers": partial(illness, "markov", "weibull", "estimate"),
 }
-designs.STUDIES.update({name: designs.Study(replicate) for name, replicate in REPLICATES.items()})
-
-if __name__ == "__main__":
-    study.main()
+STUDIES = {name: designs.Study(replicate) for name, replicate in REPLICATES.items()}
