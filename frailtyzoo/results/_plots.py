@@ -14,6 +14,7 @@ from frailtyzoo.results._asking import observed_data, read_rows, read_times, sub
 from frailtyzoo.results._bands import Level, level_of
 from frailtyzoo.results._checks import hazards_met
 from frailtyzoo.results._curves import GRID_DRAWS, summarised_curves
+from frailtyzoo.results._figures import ratio_axis
 from frailtyzoo.results._nonparametric import nelson_aalen, turnbull
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results._terms import axis_name, find_term
@@ -202,8 +203,7 @@ def plot_hazard_ratio(
     ax = _axes(ax)
     for (_, own), label in zip(ratios.groupby("row"), _row_labels(new), strict=True):
         _band(ax, own["time"], own.iloc[:, -4:], label)
-    ax.axhline(1, color="grey", linewidth=0.8)
-    ax.set_yscale("log")
+    ratio_axis(ax)
     return _finish(ax, "time", "hazard ratio")
 
 

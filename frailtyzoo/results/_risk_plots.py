@@ -10,6 +10,7 @@ from frailtyzoo.data._columns import as_frame
 from frailtyzoo.results._asking import read_times
 from frailtyzoo.results._bands import Level, level_of
 from frailtyzoo.results._cohorts import ask, layout_of
+from frailtyzoo.results._figures import ratio_axis
 from frailtyzoo.results._plots import _axes, _band, _finish, _row_labels, _text
 from frailtyzoo.results._risk_answers import risk_table
 from frailtyzoo.results._risk_checks import calendar_times, check_incidence
@@ -176,8 +177,7 @@ def plot_hazard_ratio(
         asked = np.linspace(read_times(entry, "entry").max(), asked[-1], 60)
     table = fit.hazard_ratio(new, reference, asked, frailty, prob=prob, simultaneous=simultaneous, entry=entry)
     ax = _curves(table, new, "hazard ratio", ax)
-    ax.axhline(1, color="grey", linewidth=0.8)
-    ax.set_yscale("log")
+    ratio_axis(ax)
     return ax
 
 
