@@ -2,6 +2,9 @@
 
 Each variance has a profile of its own, in which the other variances and correlations are chosen anew. Normal draws of
 all the parameters give the correlations and the ranks; each deviation is then read off its profile at its rank.
+
+Beside a slope, the covariance's draws follow the level's profile at the covariate's mean, so that no prediction depends
+on where the covariate's zero lies. The level's variance at zero, which the summary shows, has a profile of its own.
 """
 
 import dataclasses
@@ -28,12 +31,16 @@ _ROUGHLY = 0.04
 
 @dataclass(frozen=True)
 class _Deviation:
-    """That of one `column` of the `g`th structure, whose parameters begin at `first` among the frailty's."""
+    """That of one `column` of the `g`th structure, whose parameters begin at `first` among the frailty's.
+
+    With `at_zero`, it is the level's where the slopes' covariates are zero, and not where they are at their means.
+    """
 
     g: int
     item: Structure
     column: int
     first: int
+    at_zero: bool = False
 
     @property
     def alone(self) -> bool:
@@ -46,8 +53,13 @@ class _Deviation:
         return self.first + self.column * self.alone
 
     @property
-    def unit(self) -> float:
-        return float(np.linalg.norm(self.item.standardize[self.column]))
+    def weights(self) -> Array:
+        """On the standardised columns."""
+        return self.item.standardize[0] if self.at_zero else np.eye(self.item.width)[self.column]
+
+    @property
+    def is_shown(self) -> bool:
+        return self.at_zero or self.column > 0 or not _is_centred(self.item)
 
     def test(self, gain: float) -> dict[str, float]:
         """Against zero. Its k correlations vanish with it, which makes the statistic χ²(k) or χ²(k + 1) by halves."""
@@ -58,11 +70,9 @@ class _Deviation:
         return {"statistic": statistic, "p_value": float(stats.chi2.sf(statistic, [others, others + 1]).mean())}
 
     def of(self, parameters: Array) -> Array:
-        """From (..., frailty's parameter), in its `unit`."""
-        return (
-            np.linalg.norm(self.item.column_root(parameters[..., self.first :])[..., self.column, :], axis=-1)
-            / self.unit
-        )
+        """From (..., frailty's parameter), for `weights` of length one."""
+        root = np.linalg.inv(self.item.standardize) @ self.item.column_root(parameters[..., self.first :])
+        return np.linalg.norm(self.weights @ root, axis=-1) / np.linalg.norm(self.weights)
 
     def turned(self, parameters: Array) -> tuple[Structure, Array]:
         """The same covariance with the axes turned, so that this deviation is the factor's first entry."""
@@ -71,7 +81,7 @@ class _Deviation:
         if self.alone:
             turned[self.place] = abs(turned[self.place])
             return item, turned
-        axes = np.linalg.qr(item.standardize[self.column, :, None], mode="complete")[0]
+        axes = np.linalg.qr(self.weights[:, None], mode="complete")[0]
         item = dataclasses.replace(item, standardize=item.standardize @ axes)
         root = np.linalg.solve(item.standardize, self.item.column_root(parameters[self.first :]))
         lower = np.linalg.qr(root.T, mode="r").T
@@ -80,13 +90,18 @@ class _Deviation:
         return item, turned
 
 
+def _is_centred(item: Structure) -> bool:
+    return item.correlated and bool(item.standardize[0, 1:].any())
+
+
 def _deviations(structures: tuple[Structure, ...]) -> list[_Deviation]:
     count = sum(len(item.roles) for item in structures)
     places = split_parameters(structures, np.arange(count))
     return [
-        _Deviation(g, item, column, int(own[0]))
+        _Deviation(g, item, column, int(own[0]), at_zero)
         for g, (item, own) in enumerate(zip(structures, places, strict=True))
         for column in range(item.width)
+        for at_zero in ((False, True) if column == 0 and _is_centred(item) else (False,))
     ]
 
 
@@ -160,14 +175,16 @@ def _profiles(
     none = _no_frailty(search, optimum, resmooth)
     overall = found.info["frailty_test"] = boundary_test(highest - likelihood(none, none), search.problem.roles)
     profiles = []
-    for name, deviation, error in zip(names, _deviations(search.problem.structures), errors, strict=True):
+    shown = iter(names)
+    for deviation, error in zip(_deviations(search.problem.structures), errors, strict=True):
         own = _Slice(search, optimum, deviation)
         null = Stop(0.0, likelihood(none, none), np.zeros(0), none)
         test = overall
         if len(names) > 1:
             null = own.at(0.0, own.top) if own.top.deviation else own.top
             test = deviation.test(highest - likelihood(null.state, null.state))
-            found.info.setdefault("variance_tests", {})[name] = test
+            if deviation.is_shown:
+                found.info.setdefault("variance_tests", {})[next(shown)] = test
         # No interval may leave out zero at a level at which the test of all the variances together finds nothing.
         p_value = max(test["p_value"], overall["p_value"] / 2)
         # Far from zero a profile is nearly straight on the scale on which it is interpolated.
@@ -227,7 +244,11 @@ class VarianceIntervals:
                 normal[:, own.place] = values
         parameters = effects.from_variances(normal)
         for own, size, values in zip(deviations, sizes, drawn, strict=True):
-            if not own.alone:
-                ratios = np.where(np.arange(own.item.width) == own.column, (values / size.clip(1e-300))[:, None], 1.0)
-                parameters[f"covariance_{own.g}"] *= ratios[:, :, None] * ratios[:, None, :]
+            if own.at_zero:
+                parameters[f"level_variance_{own.g}"] = values**2 * (own.weights @ own.weights)
+            elif not own.alone:
+                ratios = np.where(own.weights == 1, (values / size.clip(1e-300))[:, None], 1.0)
+                stretch = (own.item.standardize * ratios[:, None, :]) @ np.linalg.inv(own.item.standardize)
+                name = f"covariance_{own.g}"
+                parameters[name] = stretch @ parameters[name] @ stretch.transpose(0, 2, 1)
         found.parameters |= parameters

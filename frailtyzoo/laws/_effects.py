@@ -297,9 +297,11 @@ class Effects:
             covariance = parameters[f"covariance_{g}"]
             labels = column_labels(grouping)
             for j, label in enumerate(labels):
-                rows["log_frailty_var"][label] = covariance[:, j, j]
+                # Beside a slope, an estimate has draws of the level's variance that follow its own profile.
+                variance = covariance[:, j, j] if j else parameters.get(f"level_variance_{g}", covariance[:, 0, 0])
+                rows["log_frailty_var"][label] = variance
                 if self._levels(grouping)[j]:
-                    rows["frailty_var"][label] = np.expm1(np.minimum(covariance[:, j, j], 200.0))
+                    rows["frailty_var"][label] = np.expm1(np.minimum(variance, 200.0))
             for i, j in itertools.combinations(range(item.width if item.correlated else 0), 2):
                 spread = np.sqrt(covariance[:, i, i] * covariance[:, j, j]).clip(1e-300)
                 rows["log_frailty_corr"][f"{grouping.columns[i].name},{labels[j]}"] = covariance[:, i, j] / spread

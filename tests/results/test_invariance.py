@@ -154,8 +154,9 @@ def test_no_answer_depends_on_how_the_table_is_kept(model, change):
 
 def test_that_property_covers_every_answer():
     methods = {name for name, _ in inspect.getmembers(fz.Fit, inspect.isfunction) if not name.startswith(("_", "plot"))}
-    # These are random, need a chain, or write a file.
-    assert methods - {*answers("anova"), *answers("cox")} == {"simulate", "dic", "knots", "save", "report"}
+    # These are random, need a chain, write a file, or need several kinds of event.
+    others = {"simulate", "dic", "knots", "save", "report", "check_incidence"}
+    assert methods - {*answers("anova"), *answers("cox")} == others
 
 
 def product_limit(rows, since, times):
