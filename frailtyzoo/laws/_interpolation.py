@@ -24,27 +24,35 @@ _SPLINE_SHIFT = 0.2
 _OTHER_SHIFT = 0.005
 _FEWEST_NODES = 8
 _MOST_NODES = 120
+# So many clusters can show a spline density's fine detail, and the first try then has twice the nodes.
+_MANY_CLUSTERS = 1500
 
 
 @inner_kernel
 def _series(places: Array, coefficients: Array, values: Array) -> None:
-    """Fill value i with Σ_k coefficient_k T_k(place_i), by Clenshaw's recurrence."""
+    """Fill value i with Σ_k coefficient_k T_k(place_i), by Clenshaw's recurrence, four terms to a pass."""
     later = np.empty(len(places))
     for i in range(len(places)):
         values[i] = 0.0
         later[i] = 0.0
-    for k in range(len(coefficients) - 1, -1, -1):
-        coefficient = coefficients[k]
-        factor = 2.0 if k else 1.0
+    for k in range(len(coefficients) - 4, -1, -4):
+        c0 = coefficients[k]
+        c1 = coefficients[k + 1]
+        c2 = coefficients[k + 2]
+        c3 = coefficients[k + 3]
+        last = 1.0 if k else 0.5
         for i in range(len(places)):
-            value = coefficient + factor * places[i] * values[i] - later[i]
-            later[i] = values[i]
-            values[i] = value
+            twice = 2.0 * places[i]
+            b3 = c3 + twice * values[i] - later[i]
+            b2 = c2 + twice * b3 - values[i]
+            b1 = c1 + twice * b2 - b3
+            values[i] = c0 + last * twice * b1 - b2
+            later[i] = b1
 
 
 @inner_kernel
 def _transform(places: Array, heights: Array, count: int) -> Array:
-    """(2 / count) Σ_i height_i T_k(place_i) for each k below `count`, halved at k = 0.
+    """(2 / count) Σ_i height_i T_k(place_i) for each k below `count`, halved at k = 0, four terms to a pass.
 
     At the nodes, those are the coefficients of the polynomial through the heights.
     """
@@ -54,14 +62,24 @@ def _transform(places: Array, heights: Array, count: int) -> Array:
     for i in range(len(places)):
         current[i] = heights[i]
         previous[i] = heights[i] * places[i]
-    for k in range(count):
-        total = 0.0
+    for k in range(0, count, 4):
+        sum0 = sum1 = sum2 = sum3 = 0.0
         for i in range(len(places)):
-            term = current[i]
-            total += term
-            current[i] = 2.0 * places[i] * term - previous[i]
-            previous[i] = term
-        coefficients[k] = total * (2.0 if k else 1.0) / count
+            twice = 2.0 * places[i]
+            t0 = current[i]
+            t1 = twice * t0 - previous[i]
+            t2 = twice * t1 - t0
+            t3 = twice * t2 - t1
+            current[i] = twice * t3 - t2
+            previous[i] = t3
+            sum0 += t0
+            sum1 += t1
+            sum2 += t2
+            sum3 += t3
+        coefficients[k] = sum0 * (2.0 if k else 1.0) / count
+        coefficients[k + 1] = sum1 * 2.0 / count
+        coefficients[k + 2] = sum2 * 2.0 / count
+        coefficients[k + 3] = sum3 * 2.0 / count
     return coefficients
 
 
@@ -97,7 +115,7 @@ def _place_nodes(
         half = 0.5 * (high - low) + 1e-6
         # More events see finer detail of the density, in proportion to their root.
         wanted = _FEWEST_NODES + half * (5.0 + 5.0 * math.sqrt(events[first]))
-        count = int(effort[g] * wanted) if ordinary else len(own)
+        count = 4 * int(effort[g] * wanted / 4 + 0.5) if ordinary else len(own)
         if count >= len(own) or count > _MOST_NODES:
             count = len(own)
             for i in range(count):
@@ -156,7 +174,8 @@ def _read_off(
             if row == 0 and not tail * count < _TOLERANCE:
                 effort[g] *= 2.0
                 good = False
-            _series(places[first:last], coefficients, found[row][first:last])
+            if good:
+                _series(places[first:last], coefficients, found[row][first:last])
         for i in range(first, last):
             found[1, i] /= sums[i] + shift
     return good
@@ -172,6 +191,8 @@ class Interpolant:
         self._back = np.argsort(self._order)
         self._events = events[self._order]
         self._ends = np.append(np.unique(self._events, return_index=True)[1], len(events))
+        detailed = law.is_flexible and len(events) >= _MANY_CLUSTERS
+        self._first_effort = np.full(len(self._ends) - 1, 2.0 if detailed else 1.0)
 
     @property
     def pays(self) -> bool:
@@ -182,7 +203,7 @@ class Interpolant:
         count = len(self._events)
         sums = clusters.sums[0][self._order]
         own_weights = np.zeros(count) if weights is None else weights[self._order]
-        effort = np.ones(len(self._ends) - 1)
+        effort = self._first_effort.copy()
         nodes = np.empty((4, count))
         plan = (self._shift, self._ends, effort, np.empty(count), nodes, np.zeros(len(self._ends), dtype=np.int64))
         while True:
