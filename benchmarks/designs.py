@@ -1,12 +1,10 @@
 """The simulation studies: each takes a generator, and gives one replicate's values."""
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 import frailtyzoo as fz
 
@@ -30,12 +28,6 @@ def against_truth(fit, data, prefix=""):
 
 def divergent(fit):
     return {"share of draws divergent": float(fit.idata["sample_stats"]["diverging"].mean())}
-
-
-def spline(scenario, size, rng):
-    data = fz.datasets.simulate_spline(scenario, 50, size, random_seed=rng)
-    fit = fz.SplineFrailty("Surv(time, event) ~ z + (1 | id)", data).sample(**CHAIN, random_seed=rng)
-    return against_truth(fit, data) | divergent(fit)
 
 
 def curve_coverage(fit, data, prefix="", **options):
@@ -207,65 +199,7 @@ def bivariate(centres, size, method, rng):
     )
 
 
-def calibration(adaptive, rng):
-    """Simulation-based calibration: the rank of a draw from the prior among the posterior draws of its own data.
-
-    The model centres its priors on the data's crude rate and covariate means. Here they must not move with the
-    data, so the refit keeps those of a fixed template, and every row is censored at time 1.
-    """
-    curves = {"hazard": fz.Spline(6, "equal"), "frailty": fz.Spline()}
-    if adaptive:
-        curves = {"hazard": fz.AdaptiveSpline(fz.priors.Poisson(4), 20, 12, "equal"), "frailty": fz.AdaptiveSpline()}
-    priors = {
-        "z": fz.priors.Normal(0, 0.5),
-        "hazard_level": fz.priors.Normal(0, 0.5),
-        "hazard_smoothing_var": fz.priors.OnSD(fz.priors.HalfNormal(0.7)),
-        "frailty_var": fz.priors.OnSD(fz.priors.HalfNormal(0.8)),
-    }
-    rows = pd.DataFrame(
-        {"id": np.arange(150) // 5, "z": np.tile([-1.0, 1.0], 75), "time": np.arange(1, 151) / 150, "event": 1}
-    )
-    model = fz.SplineFrailty("Surv(time, event) ~ z + (1 | id)", rows, priors=priors, **curves)
-    truth = model.sample_prior(2, random_seed=rng)
-    grid = np.linspace(0, 1, 2001)
-    cumulative = truth.predict_draws(rows, grid, "cumulative_hazard", "cluster")[0, 0].to_numpy()
-    time = np.array(
-        [
-            np.interp(target, curve, grid)
-            for target, curve in zip(rng.exponential(size=len(rows)), cumulative, strict=True)
-        ]
-    )
-    refit = copy.copy(model)
-    refit._data = fz.SplineFrailty("Surv(time, event) ~ z + (1 | id)", rows.assign(time=time, event=time < 1))._data
-    fit = refit.sample(**CHAIN, random_seed=rng)
-
-    def features(own, group):
-        found = {
-            name: own.idata[group][name].to_numpy().reshape(-1)
-            for name in own.idata[group].data_vars
-            if name in ("coef", "frailty_var") or name.endswith("_knots")
-        }
-        early = min(0.3, fit._state.horizon)
-        found["hazard at 0.3"] = own.predict_draws({"z": 0}, early, "log_hazard", "none").to_numpy().ravel()
-        found["marginal survival at 0.3"] = own.predict_draws({"z": 1}, early).to_numpy().ravel()
-        return found | {"a cluster's frailty": own.idata["frailties"]["frailty"].to_numpy()[0, :, 0]}
-
-    true, drawn = features(truth, "prior"), features(fit, "posterior")
-    # Ties, which counts of knots have, are broken at random.
-    ranks = {
-        name: (np.sum(drawn[name] < true[name][0]) + rng.random() * (np.sum(drawn[name] == true[name][0]) + 1))
-        / (len(drawn[name]) + 1)
-        for name in drawn
-    }
-    return {f"rank of {name}": rank for name, rank in ranks.items()}
-
-
 STUDIES = {
-    **{
-        f"spline-{name}-50x{size}": Study(partial(spline, name, size))
-        for size in (10, 50)
-        for name in ("parametric", "smooth", "step")
-    },
     **{
         f"additive-{method}-{variance}": Study(
             partial(additive, variance, method), 400 if method == "estimate" else 200
@@ -302,6 +236,4 @@ STUDIES = {
     },
     "bivariate-estimate-10x200": Study(large_centres, 400),
     "gap-time-sigma": Study(gap_time_sigma, 400),
-    "calibration-fixed": Study(partial(calibration, False)),
-    "calibration-adaptive": Study(partial(calibration, True)),
 }

@@ -22,14 +22,17 @@ import zlib
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 
+import calibration_designs
 import death_designs
 import designs
 import numpy as np
 import observed_designs
 import pandas as pd
+import spline_designs
 from scipy import stats
 
-STUDIES = designs.STUDIES | observed_designs.STUDIES | death_designs.STUDIES
+MODULES = (spline_designs, designs, observed_designs, death_designs, calibration_designs)
+STUDIES = {name: study for module in MODULES for name, study in module.STUDIES.items()}
 REPLICATES = Path(__file__).parent / "replicates"
 SUMMARY = Path(__file__).parent / "results" / "summary.csv"
 PICTURE = Path(__file__).parent.parent / "docs" / "coverage.png"
