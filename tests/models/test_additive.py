@@ -166,7 +166,9 @@ def test_structures_recover_their_parameters(lenient, kind, method):
     model = fz.AdditiveFrailty(
         "Surv(t, e) ~ (1 | g)", simulated(rng.multivariate_normal(0 * steps, covariance), rng), covariance={"g": spec}
     )
-    fit = model.estimate(random_seed=1) if method == "estimate" else model.sample(**SHORT | {"chains": 1})
+    # The ends of a 99.5% interval need some draws beyond them.
+    chain = SHORT | {"chains": 1, "draws": 800}
+    fit = model.estimate(random_seed=1) if method == "estimate" else model.sample(**chain)
     found = fit.summary(0.995).loc[list(truth)]
     assert ((found["lower"] < list(truth.values())) & (found["upper"] > list(truth.values()))).all() and len(
         fit.frailties()
