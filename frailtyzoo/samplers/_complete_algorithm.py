@@ -25,6 +25,7 @@ from frailtyzoo.estimators._gap_time import Approximated, Smoother
 from frailtyzoo.estimators._laplace import Mode
 from frailtyzoo.estimators._penalized import Problem, Variances, find_mode
 from frailtyzoo.laws._effects import Effects
+from frailtyzoo.samplers._controls import Controls
 from frailtyzoo.samplers._density import Layout, central_point, compile_values
 from frailtyzoo.samplers._latent import LatentStep
 from frailtyzoo.samplers._stochastic import Schedule, StochasticApproximation
@@ -102,15 +103,17 @@ class CompleteAlgorithm:
             self._add_likelihood(pt.concatenate([_unbounded(model, rv) for rv in parameters]), count, eta)
         self._start = point = central_point(model)
         point |= {name: np.array(float(start)) for name in point if name.startswith("deviation_") and start is not None}
+        controlled = effects.shared and settings.schedule == "adaptive"
         self._step = StochasticApproximation(
             parameters,
             model=model,
             initial_point=point,
-            schedule=settings.schedule,
+            schedule=Schedule(size=50) if controlled else settings.schedule,
             tolerance=settings.tolerance,
             max_iterations=settings.max_iterations,
         )
         self._latent = LatentStep(model, latent, point)
+        self._step._controls = Controls(self._latent) if controlled else None
         self._everything = Layout(model, [], point)
         # The mean of exp(b) would depend on the unit and the zero of a slope's covariate.
         self._sloped = effects.sloped(problem.structures)
@@ -188,6 +191,19 @@ class CompleteAlgorithm:
         change = self._problem.at_events @ (self._smoother.scale * move)
         self._smoother.u = self._smoother.u + gain * move / max(float(np.abs(change).max()), 1.0)
 
+    def _control_totals(self, point: dict[str, Array], size: int) -> None:
+        controls = self._step._controls
+        if controls is None or controls.either_side is None:
+            return
+        point = point | self._step._layout.unflatten(self._x)
+        above, below = (
+            self._multipliers(*self._everything.other_values(self._latent.moved(point, z)))
+            for z in controls.either_side
+        )
+        for total, high, low in zip(self._totals, above, below, strict=True):
+            # The bound keeps a mean positive, and binds only while the parameters are far from the maximum.
+            total += np.clip(size * (high - low) / 2, -total / 2, total / 2)
+
     def _after_draw(self, point: dict[str, Array], ends_iteration: bool) -> None:
         for total, drawn in zip(self._totals, self._multipliers(*self._everything.other_values(point)), strict=True):
             total += drawn
@@ -196,6 +212,7 @@ class CompleteAlgorithm:
         problem = self._problem
         progress = self._step.progress
         size = progress.path[-1].sample_size
+        self._control_totals(point, size)
         self._kept += size * bool(progress.batches)
         gain = size / (self._kept or size)
         here = self._smoother.point(np.log(self._totals[0] / size)[self._cell])

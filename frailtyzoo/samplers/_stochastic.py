@@ -19,6 +19,7 @@ from frailtyzoo._errors import ConvergenceWarning, check_between, check_choice, 
 from frailtyzoo._jit import Array
 from frailtyzoo._progress import progress
 from frailtyzoo.samplers._averaging import Average, Batch, average, positive, trend
+from frailtyzoo.samplers._controls import Controls
 from frailtyzoo.samplers._density import Layout, central_point, compile_density
 
 # The information is a difference of scores, and varies far less than they do.
@@ -215,6 +216,7 @@ class StochasticApproximation(BlockedStep):
         self.rng = get_random_generator(rng)
         self.tune = True
         self._warned = False
+        self._controls: Controls | None = None
         self.reset_tuning()
 
     @staticmethod
@@ -260,16 +262,26 @@ class StochasticApproximation(BlockedStep):
                     ]
                 )
             )
+            if self._controls is not None:
+                moved = [point | self._layout.unflatten(x + row) for row in np.diag(steps)]
+                self._controls.keep_difference(moved, steps)
         state.scores.append(score)
+        if self._controls is not None:
+            self._controls.keep_draw()
         if len(state.scores) < state.size:
             return point
 
         batch = Batch.of(x, np.array(state.scores), np.array(state.informations))
         if not np.isfinite(batch.score).all() or not np.isfinite(batch.complete).all():
             raise ValueError("The score is not finite. Start the parameters and the latent variables elsewhere.")
+        information = positive(batch.complete)
+        if self._controls is not None:
+            batch = self._controls.applied(batch, np.array(state.scores))
+            # The observed information is now precise enough to step by, up to five times as far.
+            information = 0.2 * information + 0.8 * positive(batch.complete - batch.missing)
         state.scores = []
         state.informations = []
-        state.proxy = (1 - state.gain) * state.proxy + state.gain * positive(batch.complete)
+        state.proxy = (1 - state.gain) * state.proxy + state.gain * information
         move = state.gain * np.linalg.solve(state.proxy, batch.score)
         # Far from the optimum a Newton step can overshoot without bound.
         for _ in range(30):

@@ -37,6 +37,15 @@ def test_stochastic_approximation_agrees_with_quadrature(bladder, name, start):
     assert (np.abs(found.summary()["estimate"] - exact.summary()["estimate"]) < 0.1 * exact.summary()["sd"]).all()
 
 
+def test_control_variates_reach_the_same_maximum_from_far_fewer_draws(bladder):
+    model = fz.GapTimeFrailty(FORMULA, bladder)
+    controlled = model.estimate(**FULL).info
+    plain = model.estimate(schedule=fz.samplers.Schedule(), **FULL).info
+    errors = [info["mcse"]["log_frailty_var[id]"] for info in (controlled, plain)]
+    assert abs(controlled["sigma"] - plain["sigma"]) < 4 * np.hypot(*errors)
+    assert errors[0] ** 2 * controlled["sweeps"] < errors[1] ** 2 * plain["sweeps"] / 3
+
+
 @pytest.mark.parametrize("seed", [34, 49])
 def test_the_restriction_settles_where_the_plain_variance_is_zero(seed):
     """On these data, steps that take the restriction as linear in the variance go round in a cycle."""
