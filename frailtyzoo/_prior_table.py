@@ -23,14 +23,18 @@ _RANGES = {
     "real": (-np.inf, np.inf),
     "variance": (0.0, np.inf),
     "positive": (0.0, np.inf),
+    "positive or zero": (0.0, np.inf),
     "share": (0.0, 1.0),
+    "share or zero": (0.0, 1.0),
     "below one": (-np.inf, 1.0),
 }
 _EXAMPLES = {
     "real": "Normal(0, 1)",
     "variance": "OnSD(HalfNormal(1)) or InverseGamma(2, 1)",
     "positive": "LogNormal(0, 1)",
+    "positive or zero": "LogNormal(0, 1) or Fixed(0)",
     "share": "Beta(1, 2)",
+    "share or zero": "Beta(1, 2) or Fixed(0)",
     "below one": "Uniform(-1, 0.5)",
     "count": "Poisson(10), Geometric(0.1) or NegativeBinomial(10, 2)",
     "gamma": "Gamma(0.1, 0.1)",
@@ -55,7 +59,7 @@ def _suits(prior: Any, kind: str) -> bool:
         case priors.OnSD(prior=inner):
             return kind == "variance" and _suits(inner, "positive")
         case priors.Fixed(value=value):
-            return low < value < high
+            return low < value < high or (value == 0 and kind.endswith("or zero"))
         case priors.Uniform(lower=lower, upper=upper):
             return low <= lower and upper <= high
         case priors.Prior() if not isinstance(prior, (*_COUNTS, priors.Hierarchical)):
@@ -76,6 +80,9 @@ def _variable(prior: Any, name: str, shape: tuple[int, ...] = ()) -> Any:
         return _variable(prior.prior, f"{name}_root", shape) ** 2
     # An inverse gamma as flat as the paper's has no mean to start from.
     start = np.ones(shape) if isinstance(prior, priors.InverseGamma) and prior.alpha < 1.5 else None
+    # A wide lognormal's mean lies far out in its tail.
+    if isinstance(prior, priors.LogNormal) and prior.sigma > 2:
+        start = np.full(shape, np.exp(prior.mu))
     return pm.modelcontext(None).register_rv(_distribution(prior, shape), _allowed(name), initval=start)
 
 
@@ -119,6 +126,9 @@ class Priors:
 
     def __getitem__(self, name: str) -> Any:
         return self._slots[name].prior
+
+    def is_replaced(self, name: str) -> bool:
+        return self._slots[name].replaced
 
     def support(self, name: str) -> tuple[float, float]:
         """The range of a prior. That of a PyMC distribution is read off the transform that PyMC gives it."""

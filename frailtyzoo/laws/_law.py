@@ -137,6 +137,9 @@ class SharedLaw:
         """The row of the summary that says how much the clusters differ."""
         return f"frailty_var[{grouping}]"
 
+    def learn(self, data: SurvivalData) -> None:
+        """Take from the data whatever its default priors depend on."""
+
     def declare(self, table: Priors, grouping: str) -> None:
         default = priors.OnSD(priors.Exponential(1))
         table.declare(self.strength_name(grouping), default, "variance", "the variance of the mean-one multiplier")

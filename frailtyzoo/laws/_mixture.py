@@ -86,6 +86,9 @@ class Mixture(SharedLaw):
         )
         return LawTable(grid, ps[:, -1:] * spline + (1 - ps[:, -1:]) * other)
 
+    def learn(self, data: SurvivalData) -> None:
+        self._spline.learn(data)
+
     def declare(self, table: Priors, grouping: str) -> None:
         self._spline.declare(table, grouping)
         table.declare("frailty_spline_weight", priors.Beta(1, 2), "share", "the spline's part of the mixture")

@@ -33,6 +33,16 @@ _TAPER = 1.8
 # Free knots leave the tails of the scores thin, and one wide function out there would rule the variance.
 _FREE_BOUND = 3.0
 _SMOOTHING = 2.0
+# Of the centre: where its humps stand, their log height over its middle, and ρ for a variance of a quarter.
+_HUMP_SCORE = 2.6
+_HUMP_HEIGHT = 16.0
+_ROOT_SPREAD = 0.16
+_CENTRE_PRIORS = {
+    "frailty_humps": (priors.LogNormal(-2, 3), "positive or zero", "the density's centre: one hump at 0, two at 1"),
+    "frailty_skew": (priors.Beta(3, 1), "share or zero", "a centre of one hump: a gamma at 0, near a lognormal at 1"),
+}
+# A cluster's D events tell of the law's first D moments, so with fewer than this on average the centre is a gamma.
+_LEAST_EVENTS = 2.0
 _SCORES = np.linspace(-SCORE_BOUND, SCORE_BOUND, 201)
 
 
@@ -140,15 +150,32 @@ def _place(asked: int | Sequence[float] | None, bound: float) -> Array:
     return np.array([-bound, *scores, bound])
 
 
-def _taper(scores: Array | TensorVariable, count: int, order: int) -> Array:
-    """A bell at the middle of each basis function, for `count` breaks.
-
-    The far tails hold no cluster but much of the variance, so it keeps them near the gamma's.
-    """
+def _middles(scores: Array | TensorVariable, count: int, order: int) -> Array:
+    """The middle of each basis function, for `count` breaks."""
     functions = np.arange(count + order - 2)
     left = scores[np.clip(functions + 1 - order, 0, count - 1)]
     right = scores[np.clip(functions + 1, 0, count - 1)]
-    return np.exp(-(((left + right) / 2) ** 2) / (2 * _TAPER**2))
+    return (left + right) / 2
+
+
+def _taper(scores: Array | TensorVariable, count: int, order: int) -> Array:
+    """A bell. The far tails hold no cluster but much of the variance, so it keeps them near the centre's."""
+    return np.exp(-(_middles(scores, count, order) ** 2) / (2 * _TAPER**2))
+
+
+def _centre(humps: TensorVariable, skew: TensorVariable, z: Array) -> TensorVariable:
+    """The shape that the penalty shrinks toward: h × two humps + k (1 - h)⁴ × lognormal.
+
+    `humps` is the odds h / (1 - h), and `skew` is k. With both at 0 the law is a gamma. A small h takes its tails away,
+    and from h = 0.1 on its middle sinks between two humps. The clusters show the middle, and so tell whether the tails
+    that they cannot show are there.
+    """
+    h = humps / (1 + humps)
+    two_humps = _HUMP_HEIGHT * (2 * (z / _HUMP_SCORE) ** 2 - (z / _HUMP_SCORE) ** 4)
+    # The cube root of U is proportional to 1 + ρz. This is its lognormal log density, less its normal one.
+    log_root = np.log1p(_ROOT_SPREAD * z)
+    lognormal = z**2 / 2 - (log_root / _ROOT_SPREAD) ** 2 / 2 - log_root
+    return h * two_humps + skew * (1 - h) ** 4 * lognormal
 
 
 def _information(functions: Array, data: SurvivalData) -> Array:
@@ -168,11 +195,13 @@ def _information(functions: Array, data: SurvivalData) -> Array:
 
 def _declare_smoothing(table: Priors) -> None:
     default = priors.OnSD(priors.Exponential(1 / _SMOOTHING))
-    table.declare("frailty_smoothing_var", default, "variance", "how far the log density strays from a gamma's")
+    table.declare("frailty_smoothing_var", default, "variance", "how far the log density strays from its centre")
 
 
 class PenalisedDensity(SplineDensity):
-    """The shape is a sum of the penalty's modes."""
+    """The shape is a sum of the penalty's modes, about a centre."""
+
+    _few_events = False
 
     def __init__(self, spec: Spline) -> None:
         super().__init__(spec.order)
@@ -189,12 +218,22 @@ class PenalisedDensity(SplineDensity):
     def declare(self, table: Priors, grouping: str) -> None:
         super().declare(table, grouping)
         _declare_smoothing(table)
+        # A user's own prior on the shape is about a gamma, unless they say otherwise.
+        plain = table.is_replaced("frailty_smoothing_var") or self._few_events
+        for name, (prior, kind, meaning) in _CENTRE_PRIORS.items():
+            table.declare(name, priors.Fixed(0) if plain else prior, kind, meaning)
+
+    def learn(self, data: SurvivalData) -> None:
+        clusters = np.unique(data.rows.clusters[0]) if data.design.groupings else ()
+        self._few_events = bool(data.event @ data.weight < _LEAST_EVENTS * len(clusters))
 
     def build(self, table: Priors, grouping: str, data: SurvivalData) -> TensorVariable:
         variance = super().build(table, grouping, data)
         deviations = mode_deviations(table.deviation("frailty_smoothing_var"), self._strengths, _REACH)
         information = _information(scipy_basis(self._breaks, self.order)(_SCORES) @ self._modes, data)
         shape = pt.sum(shrunk("frailty", deviations, information) * self._modes, axis=1)
+        middles = _middles(self._breaks, len(self._breaks), self.order)
+        shape += _centre(table.variable("frailty_humps"), table.variable("frailty_skew"), middles)
         return pt.concatenate([variance, shape, self._breaks])
 
     @property

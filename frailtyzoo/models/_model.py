@@ -155,6 +155,7 @@ class Model:
         self._parts = Parts(hazard, frailty, tuple(data.design.names), grouping, powers, survived * bool(grouping))
         check_parts(self._parts, data)
         hazard.learn(data)
+        frailty.law.learn(data)
         self._priors = Priors(priors)
         hazard.declare(self._priors)
         frailty.declare(self._priors)

@@ -254,7 +254,8 @@ def test_refusals(build, message, lenient):
 
 @pytest.mark.slow
 def test_the_joint_posterior_is_near_the_estimate(lenient):
-    rows = fz.datasets.simulate_joint(200, 0.7, -0.5, random_seed=1)
+    # With a few hundred subjects the variance may be small, and α then has heavy tails that no normal law follows.
+    rows = fz.datasets.simulate_joint(800, 0.7, -0.5, random_seed=1)
     model = fz.JointFrailty(JOINT, rows, hazard="weibull")
     fit = model.sample(**SHORT)
     exact = model.estimate(random_seed=1)

@@ -101,7 +101,8 @@ def log_densities(model):
             moves = size * np.random.default_rng(zlib.crc32(name.encode())).uniform(-1, 1, value.shape)
             if name in ("hazard", "frailty"):
                 moves[: (len(moves) + 1) // 2 - 1] = 0.0
-            point[name] = value + moves
+            # PyMC 5 finds a lognormal's mean in single precision, so its 0.5 is 0.49999997.
+            point[name] = np.where(np.abs(value - 0.5) < 1e-7, 0.5, value) + moves
         found.append(float(function(point)))
     return found
 
