@@ -32,6 +32,8 @@ _HAZARD_JUMPS = 22
 _FRAILTY_JUMPS = 8
 # Parameters, for a metric that holds all their correlations.
 _MOST_DENSE = 400
+# Beyond half a GiB, the clusters' log likelihoods are kept to seven digits.
+_MOST_DOUBLES = 2**26
 
 
 class Posterior:
@@ -170,7 +172,8 @@ class Posterior:
         likelihood = self._integrated
         count = len(values["law"])
         effects = np.empty((count, likelihood.count * len(self._parts.frailty.structures)), dtype=np.float32)
-        pointwise = np.empty((count, likelihood.count))
+        precision = float if count * likelihood.count <= _MOST_DOUBLES else np.float32
+        pointwise = np.empty((count, likelihood.count), dtype=precision)
         with np.errstate(all="ignore"):
             for draw, (coefficients, p, powers) in enumerate(
                 zip(values["coefficients"], values["law"], values["powers"], strict=True)

@@ -22,6 +22,7 @@ from frailtyzoo.samplers._tape import Block, Call, Tape
 
 # Beyond so many edges, compiled vector code and BLAS repay the wait for them.
 _MOST_EDGES = 150_000
+_FEWEST_REPEATS = 100
 # Ops go by their names, because the two versions of PyTensor have different ones, in different modules.
 _UNCHANGED = {"ViewOp", "DeepCopyOp", "ScalarFromTensor", "TensorFromScalar", "SpecifyShape", "TransformedValue"}
 _REARRANGING = {
@@ -113,8 +114,26 @@ class _Recorder:
             self.blocks.append(Block(operation, self._recorded[key], operands.reshape(slopes.shape), slopes))
         return Unknown(np.asarray(self._recorded[key] + np.arange(count).reshape(shape)))
 
+    def entrywise(
+        self, operation: int, operands: Array, slopes: Array | float = 0.0, start: Array | float = 0.0
+    ) -> Unknown:
+        """A block that computes equal entries once. Many clusters have the same prior spread, for instance."""
+        if not _FEWEST_REPEATS <= operands[0].size <= _MOST_EDGES:
+            return self.block(operation, operands, slopes, start)
+        shape = operands.shape[1:]
+        slopes = np.broadcast_to(slopes, operands.shape).reshape(len(operands), -1)
+        operands = operands.reshape(slopes.shape)
+        start = np.broadcast_to(start, shape).ravel()
+        entries = np.ascontiguousarray(np.vstack([operands, slopes, start]).T, dtype=float)
+        as_bytes = entries.view(f"V{entries[0].nbytes}").ravel()
+        first, inverse = np.unique(as_bytes, return_index=True, return_inverse=True)[1:]
+        if 2 * len(first) > len(start):
+            first = inverse = np.arange(len(start))
+        distinct = self.block(operation, operands[:, first], slopes[:, first], start[first])
+        return Unknown(distinct.addresses[inverse].reshape(shape))
+
     def apply(self, operation: int, *tensors: Tensor) -> Unknown:
-        return self.block(operation, np.stack(np.broadcast_arrays(*map(self.addresses, tensors))))
+        return self.entrywise(operation, np.stack(np.broadcast_arrays(*map(self.addresses, tensors))))
 
     def combine(self, *terms: tuple[Array | float, Tensor]) -> Tensor:
         """Σ factor × tensor, for known factors."""
@@ -125,7 +144,7 @@ class _Recorder:
             return np.asarray(start)
         slopes = np.stack([np.broadcast_to(factor, shape) for factor, _ in unknown])
         operands = np.stack([np.broadcast_to(addresses, shape) for _, addresses in unknown])
-        return self.block(_tape.LINEAR, operands, slopes, start)
+        return self.entrywise(_tape.LINEAR, operands, slopes, start)
 
     def times(self, a: Tensor, b: Tensor) -> Tensor:
         if not isinstance(a, Unknown):

@@ -58,6 +58,17 @@ def _forwards(code: Array, operands: Array, slopes: Array, memory: Array) -> Non
                     memory[np.uint64(result + i)] += slopes[edge] * memory[operands[edge]]
             continue
         to_second = count if width > 1 else 0
+        if operation == TIMES:
+            # The commonest operation has a loop of its own, without the branches below.
+            for i in range(count):
+                edge = np.uint64(first + i)
+                second = np.uint64(first + i + count)
+                a = memory[operands[edge]]
+                b = memory[operands[second]]
+                memory[np.uint64(result + i)] = a * b
+                slopes[edge] = b
+                slopes[second] = a
+            continue
         for i in range(count):
             edge = np.uint64(first + i)
             second = np.uint64(first + i + to_second)
@@ -65,11 +76,7 @@ def _forwards(code: Array, operands: Array, slopes: Array, memory: Array) -> Non
             b = memory[operands[second]]
             by_a = 0.0
             by_b = 0.0
-            if operation == TIMES:
-                value = a * b
-                by_a = b
-                by_b = a
-            elif operation == OVER:
+            if operation == OVER:
                 value = a / b
                 by_a = 1.0 / b
                 by_b = -value * by_a
