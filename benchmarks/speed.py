@@ -163,13 +163,11 @@ def read(path):
 def measure(name, scale, options):
     from cases import CASES
 
-    peers = CASES[name].peers if name in CASES else ()
+    peers = CASES[name].peers if name in CASES and not options.no_peers else ()
     sides = dict.fromkeys(["ours", "baseline"] if options.baseline and name != "gradient" else ["ours"], python_side)
     sides |= {getattr(peer, "__name__", peer): python_side if callable(peer) else r_side for peer in peers}
     key = f"{name} x{scale:g}"
     for side, run in sides.items():
-        if options.alone and side != "ours":
-            continue
         done = read(options.out).get(key, {}).get(side, {}).get("runs", [])
         seeds = list(range(len(done) + 1, (1 if name == "cold" else options.seeds) + 1))
         if not seeds:
@@ -222,7 +220,7 @@ def main():
     parser.add_argument("--scales", type=float, nargs="+", default=[1])
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--baseline", type=Path)
-    parser.add_argument("--alone", action="store_true", help="without the baseline and the peers")
+    parser.add_argument("--no-peers", action="store_true")
     parser.add_argument("--limit", type=float, default=300, help="CPU seconds after which an R peer is stopped")
     parser.add_argument("--own-limit", type=float, default=7200)
     parser.add_argument("--report", action="store_true")

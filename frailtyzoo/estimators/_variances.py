@@ -95,11 +95,12 @@ class Search:
             step = np.zeros(len(w))
             step[moving] = np.linalg.solve(hessian[np.ix_(moving, moving)], gradient[moving])
             promise = gradient @ step
-            if promise < tolerance:
+            # The slopes are differences over `_STEP`, and place the top no more finely than that.
+            if promise < tolerance or np.abs(step).max() < _STEP:
                 return w, point, True, iteration
             step /= max(np.abs(step).max() / 1.5, 1.0)
             base = self.criterion(point, point)
-            for _ in range(12):
+            while np.abs(step).max() > _STEP / 4:
                 new = np.clip(w + step, -self.bounds, self.bounds)
                 with suppress(np.linalg.LinAlgError):
                     trial = self.mode(new, point)
