@@ -77,7 +77,7 @@ def test_the_study_runner_resumes(tmp_path):
 
 
 def test_the_speed_benchmark_records_a_larger_size(tmp_path):
-    command = [ROOT / "benchmarks" / "speed.py", "gap-time-quadrature", "--scales=2", "--alone", "--out=speed.json"]
+    command = [ROOT / "benchmarks" / "speed.py", "gap-time-quadrature", "--scales=2", "--no-peers", "--out=speed.json"]
     subprocess.run([sys.executable, *command], capture_output=True, check=True)
     found = json.loads((tmp_path / "speed.json").read_text())["gap-time-quadrature x2"]
     assert found["rows"] == 2 * 208 and found["ours"]["seconds"] > 0

@@ -16,7 +16,7 @@ from frailtyzoo._compat import loo
 from frailtyzoo._records import RECORDS
 
 SAVED = Path(__file__).parents[1] / "saved"
-EXPECTED = json.loads((SAVED / "expected.json").read_text())
+EXPECTED = {name: own for path in sorted(SAVED.glob("*.json")) for name, own in json.loads(path.read_text()).items()}
 
 
 @pytest.fixture
