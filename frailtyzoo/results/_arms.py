@@ -18,9 +18,8 @@ from frailtyzoo.results._asking import read_times, subjects_of, typical_rows
 from frailtyzoo.results._assessed import assessed_rows, groups_of
 from frailtyzoo.results._bands import Level, level_of
 from frailtyzoo.results._curves import Subjects, met_between, summarised_curves
-from frailtyzoo.results._figures import COLOURS, DASHES, plain_frame
+from frailtyzoo.results._figures import COLOURS, DASHES, as_label, axes_of, plain_frame
 from frailtyzoo.results._nonparametric import turnbull
-from frailtyzoo.results._plots import _axes, _text
 from frailtyzoo.results._populations import _average, _population
 from frailtyzoo.results._ratios import Names
 from frailtyzoo.results._state import FitState
@@ -186,7 +185,7 @@ def plot_typical_by(state: FitState, by: str, ax: Any) -> Any:
     for k, (name, row) in enumerate(arms.items()):
         grid, stepped = _times(state, state.follow.first_entry[row.stratum[0]], state.follow.last_exit[row.stratum[0]])
         table = summarised_curves(state, subjects_of(state, row, "marginal", grid), grid, "survival", 0.95, _DRAWS)
-        _draw(ax, grid, table[0], stepped, k, _text(name))
+        _draw(ax, grid, table[0], stepped, k, as_label(name))
     ax.set(ylim=(0, 1.02), xlabel="time", ylabel="survival", xmargin=0)
     ax.legend(frameon=False)
     plain_frame(ax)
@@ -280,14 +279,14 @@ def plot_survival_by(
     table_of = Table(observed.frame)
     column = next((name for name in used if by and table_of.spelling(name) == table_of.spelling(by)), "")
     adjusted = adjusted and bool(column)
-    ax = _axes(ax)
+    ax = axes_of(ax)
     shown = []
     for k, arm in enumerate(arms):
         own = observed.take(arm.rows)
         # A bare number says nothing without its column.
         plain = by is None or isinstance(arm.value, str)
         shown.append(
-            _text(names.of(f"{by}[{arm.level}]", arm.level if plain else f"{names.of(str(by))} = {arm.level}"))
+            as_label(names.of(f"{by}[{arm.level}]", arm.level if plain else f"{names.of(str(by))} = {arm.level}"))
         )
         # The fitted strata of those who are averaged bound the curve.
         strata = (observed if adjusted and column not in columns_of(*design.strata_sources) else own).rows.stratum
@@ -304,7 +303,7 @@ def plot_survival_by(
     ax.set(xlim=(min(begin, marks.min(initial=begin)), last), ylim=(0, 1.02), ylabel="survival")
     ax.set_xlabel("gap time" if design.clock == "gap" else "time")
     if by is not None:
-        title = _text(names.of(by)) if isinstance(arms[0].value, str) or by in (labels or {}) else None
+        title = as_label(names.of(by)) if isinstance(arms[0].value, str) or by in (labels or {}) else None
         ax.legend(frameon=False, title=title, alignment="left")
     if at_risk:
         _risk_table(ax, marks, shown, [_at_risk(observed, arm.rows, marks) for arm in arms])

@@ -15,8 +15,7 @@ from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.results._asking import FRAILTIES, read_times, subjects_of
 from frailtyzoo.results._assessed import Units, assessed_rows, read_horizon, refuse_prior
 from frailtyzoo.results._curves import chunks, curves, without_clusters
-from frailtyzoo.results._figures import INK, plain_frame
-from frailtyzoo.results._plots import _axes
+from frailtyzoo.results._figures import INK, axes_of, plain_frame
 from frailtyzoo.results._product_limit import ProductLimit
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results._summary import thinned
@@ -280,7 +279,7 @@ def plot_calibration(
     cohort, risks, units = _predicted(fit, "plot_calibration()", np.array([time]), data, frailty, given, cluster)
     table = _calibration(cohort, risks[:, 0], units, time, groups, prob)
     top = min(1.1 * max(table[["estimate", "upper"]].max(axis=None), risks.max(), 1e-6), 1.0)
-    ax = _axes(ax)
+    ax = axes_of(ax)
     heights, edges = np.histogram(risks[:, 0], 50, (0, top), weights=cohort.weight)
     ax.stairs(0.08 * top * heights / heights.max(), edges, fill=True, color="0.8")
     ax.plot(table["predicted"], table["estimate"], "o", color=INK, markersize=5, clip_on=False, zorder=3)

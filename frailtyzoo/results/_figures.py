@@ -1,6 +1,8 @@
-"""The look of the figures that are meant for print."""
+"""What all plots share, and the look of those that are meant for print."""
 
 from typing import Any
+
+import numpy as np
 
 INK = "#1f4e79"
 # Okabe and Ito's colours, which colour-blind readers tell apart, and dashes for a page without colour.
@@ -24,3 +26,31 @@ def ratio_axis(ax: Any) -> None:
     ax.set_yscale("log")
     ax.yaxis.set_major_formatter(Decimals())
     ax.yaxis.set_minor_formatter(Decimals(minor_thresholds=(2, 0.6)))
+
+
+def axes_of(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def as_label(label: Any) -> str:
+    """A user's label, which matplotlib must not read as mathematics or hide from a legend."""
+    text = str(label).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def draw_band(ax: Any, x: Any, table: Any, label: str | None = None) -> Any:
+    table = np.asarray(table, dtype=float)
+    (line,) = ax.plot(x, table[:, 0], label=label and as_label(label))
+    ax.fill_between(x, table[:, 2], table[:, 3], color=line.get_color(), alpha=0.2, linewidth=0)
+    return line
+
+
+def finish(ax: Any, xlabel: str, ylabel: str) -> Any:
+    ax.set(xlabel=as_label(xlabel), ylabel=as_label(ylabel))
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False)
+    return ax

@@ -19,10 +19,12 @@ from frailtyzoo.results import (
     _answers,
     _arms,
     _calibration,
+    _check_plots,
     _checks,
     _compare,
     _concordance,
     _forest,
+    _frailty_plots,
     _heterogeneity,
     _plots,
     _populations,
@@ -132,13 +134,13 @@ class Fit:
     plot_hazard_ratio = _keywords_checked(_plots.plot_hazard_ratio)
     plot_surface = _keywords_checked(_plots.plot_surface)
     plot_effect = _keywords_checked(_plots.plot_effect)
-    plot_frailty_density = _keywords_checked(_plots.plot_frailty_density)
-    plot_frailties = _keywords_checked(_plots.plot_frailties)
-    plot_frailty_pairs = _keywords_checked(_plots.plot_frailty_pairs)
-    plot_knots = _keywords_checked(_plots.plot_knots)
-    plot_check = _keywords_checked(_plots.plot_check)
-    plot_residuals = _keywords_checked(_plots.plot_residuals)
-    plot_prior_posterior = _keywords_checked(_plots.plot_prior_posterior)
+    plot_frailty_density = _keywords_checked(_frailty_plots.plot_frailty_density)
+    plot_frailties = _keywords_checked(_frailty_plots.plot_frailties)
+    plot_frailty_pairs = _keywords_checked(_frailty_plots.plot_frailty_pairs)
+    plot_knots = _keywords_checked(_frailty_plots.plot_knots)
+    plot_check = _keywords_checked(_check_plots.plot_check)
+    plot_residuals = _keywords_checked(_check_plots.plot_residuals)
+    plot_prior_posterior = _keywords_checked(_frailty_plots.plot_prior_posterior)
     plot_forest = _keywords_checked(_forest.plot_forest)
     plot_survival_by = _keywords_checked(_arms.plot_survival_by)
     plot_proportional_hazards = _keywords_checked(_proportionality.plot_proportional_hazards)

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from frailtyzoo._jit import Array
-from frailtyzoo.results._figures import INK
-from frailtyzoo.results._plots import _text
+from frailtyzoo.results._figures import INK, as_label
 from frailtyzoo.results._ratios import hazard_ratios, p_text
 
 if TYPE_CHECKING:
@@ -125,7 +124,7 @@ def plot_forest(
     ax.minorticks_off()
     ax.spines[["top", "left", "right"]].set_visible(False)
 
-    names = ["Variable", *(_text(" ".join(line.label.split())).lstrip() for line in lines)]
+    names = ["Variable", *(as_label(" ".join(line.label.split())).lstrip() for line in lines)]
     left = _width(ax, names) + 20
     _column(ax, names, 0, [-left, *(10 * line.indented - left for line in lines)])
     figures = [ratios.heading, *map(ratios.text, lines)]

@@ -19,8 +19,7 @@ from frailtyzoo._jit import Array
 from frailtyzoo._newton import climb
 from frailtyzoo.data._weights import are_counts
 from frailtyzoo.results._assessed import Units, assessed_rows
-from frailtyzoo.results._figures import INK, plain_frame
-from frailtyzoo.results._plots import _axes, _text
+from frailtyzoo.results._figures import INK, as_label, axes_of, plain_frame
 from frailtyzoo.results._product_limit import ProductLimit
 from frailtyzoo.results._scores import RiskSetModel
 from frailtyzoo.results._wald import chi_square_table, matching_terms
@@ -269,7 +268,7 @@ def plot_proportional_hazards(
         linear = len(own) == 1 and own[0] < len(fit._state.design.names)
         panel.set_xlabel(_AXIS_SCALES.get(str(transform), "time"))
         panel.set_ylabel("log hazard ratio" if linear else "multiple of the fitted effect")
-        panel.set_title(_text(model.names[own[0]] if linear else name), loc="left", fontsize="medium")
+        panel.set_title(as_label(model.names[own[0]] if linear else name), loc="left", fontsize="medium")
         if model.data.robust is None and are_counts(model.data.weight):
             p_value = stats.chi2.sf(*_chi_square(score[own], variance[np.ix_(own, own)], least[own].max()))
             panel.set_title("p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}", loc="right", fontsize="medium")
@@ -285,7 +284,7 @@ def _panels(ax: Any, count: int) -> Array:
         lines = -(-count // columns)
         figure = plt.figure(figsize=(3.6 * columns, 2.9 * lines), layout="constrained")
         ax = [figure.add_subplot(lines, columns, k + 1) for k in range(count)]
-    panels = np.ravel(_axes(ax))
+    panels = np.ravel(axes_of(ax))
     if len(panels) != count:
         raise ValueError(f"There are {count} terms to draw, but ax has {len(panels)} axes. Name one term.")
     return panels

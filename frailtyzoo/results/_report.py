@@ -11,8 +11,8 @@ import pandas as pd
 
 from frailtyzoo.data._transitions import Layout
 from frailtyzoo.results._arms import plot_typical_by, report_arms
+from frailtyzoo.results._check_plots import curve_name
 from frailtyzoo.results._forest import forest_size
-from frailtyzoo.results._plots import curve_name
 from frailtyzoo.results._ratios import interpretable_terms
 from frailtyzoo.results._state import FitState
 

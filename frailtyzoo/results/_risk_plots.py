@@ -10,8 +10,8 @@ from frailtyzoo.data._columns import as_frame
 from frailtyzoo.results._asking import read_times
 from frailtyzoo.results._bands import Level, level_of
 from frailtyzoo.results._cohorts import ask, layout_of
-from frailtyzoo.results._figures import ratio_axis
-from frailtyzoo.results._plots import _axes, _band, _finish, _row_labels, _text
+from frailtyzoo.results._figures import as_label, axes_of, draw_band, finish, ratio_axis
+from frailtyzoo.results._plots import row_labels
 from frailtyzoo.results._risk_answers import risk_table
 from frailtyzoo.results._risk_checks import calendar_times, check_incidence
 from frailtyzoo.results._summary import COLUMNS
@@ -37,14 +37,14 @@ def _table(
 
 
 def _curves(table: pd.DataFrame, new: Any, ylabel: str, ax: Any) -> Any:
-    ax = _axes(ax)
-    labels = [""] if new is None else _row_labels(new)
+    ax = axes_of(ax)
+    labels = [""] if new is None else row_labels(new)
     for row, label in enumerate(labels):
         own = table[table["row"] == row]
         for event, curve in own.groupby("event", sort=False) if "event" in own else [("", own)]:
-            _band(ax, curve["time"], curve[COLUMNS], ": ".join(filter(None, (event, label))))
+            draw_band(ax, curve["time"], curve[COLUMNS], ": ".join(filter(None, (event, label))))
     ax.set_xlim(left=table["time"].min())
-    return _finish(ax, "time", ylabel)
+    return finish(ax, "time", ylabel)
 
 
 def plot_incidence(
@@ -117,13 +117,13 @@ def plot_states(
     table = _table(fit, "state", new, times, frailty, 0.95, entry, given, history)
     states = layout_of(fit._state).states
     heights = table["estimate"].to_numpy().reshape(-1, len(states))
-    ax = _axes(ax)
+    ax = axes_of(ax)
     # Posterior medians need not quite sum to one.
     shares = (heights / heights.sum(axis=1, keepdims=True)).T
-    ax.stackplot(table["time"][:: len(states)], shares, labels=list(map(_text, states)), alpha=0.6)
+    ax.stackplot(table["time"][:: len(states)], shares, labels=list(map(as_label, states)), alpha=0.6)
     ax.set_ylim(0, 1)
     ax.margins(x=0)
-    return _finish(ax, "time", "probability of each state")
+    return finish(ax, "time", "probability of each state")
 
 
 def plot_survival(
@@ -194,11 +194,11 @@ def plot_check(
     """`check_incidence`, which draws nothing at random."""
     table = check_incidence(fit, by, draws=draws, prob=prob, data=data)
     recurring = [move.name for move in layout_of(fit._state).moves if move.recurs]
-    ax = _axes(ax)
+    ax = axes_of(ax)
     for (group, event), own in table.groupby(["group", "event"], sort=False):
-        line = _band(ax, own["time"], own[COLUMNS])
+        line = draw_band(ax, own["time"], own[COLUMNS])
         line.set(linestyle=":", linewidth=1)
         label = event + " (mean count)" * (event in recurring) + ("" if by is None else f": {by} = {group}")
-        ax.step(own["time"], own["observed"], where="mid", color=line.get_color(), label=_text(label))
+        ax.step(own["time"], own["observed"], where="mid", color=line.get_color(), label=as_label(label))
     ax.set_ylim(bottom=0)
-    return _finish(ax, "time", "observed (steps) and the fit (band)")
+    return finish(ax, "time", "observed (steps) and the fit (band)")
