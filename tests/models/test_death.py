@@ -266,3 +266,19 @@ def test_the_joint_posterior_is_near_the_estimate(lenient):
     ):
         assert ((ask(fit)["estimate"] - ask(exact)["estimate"]).abs() < 0.6 * ask(exact)["sd"]).all()
         assert ask(fit)["sd"].to_numpy() == pytest.approx(ask(exact)["sd"].to_numpy(), rel=0.35)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("design", ["competing", "illness"])
+def test_the_other_posteriors_are_near_their_estimates(design, lenient):
+    if design == "competing":
+        rows = fz.datasets.simulate_competing(random_seed=1)
+        model = fz.CompetingRisks("Surv(time, cause) ~ x + (1 | g)", rows, hazard="weibull")
+    else:
+        rows = fz.datasets.simulate_illness_death(random_seed=1)
+        model = fz.IllnessDeath("Surv(t1, ill) ~ x + (1 | id)", rows, "Surv(t2, died)", hazard="weibull")
+    fit = model.sample(**SHORT)
+    exact = model.estimate(random_seed=1)
+    for ask in (lambda own: own.summary(), lambda own: own.predict({"x": 1}, 1, "cumulative_incidence")):
+        assert ((ask(fit)["estimate"] - ask(exact)["estimate"]).abs() < 0.6 * ask(exact)["sd"]).all()
+        assert ask(fit)["sd"].to_numpy() == pytest.approx(ask(exact)["sd"].to_numpy(), rel=0.35)
