@@ -113,6 +113,11 @@ class PiecewiseRates(HazardPart):
     def learn(self, data: SurvivalData) -> None:
         self.terms = Terms(data, pooled=True)
         self.breaks = place_breaks(data, self.discretization, self.asked)
+        exposure = exposure_in(self.breaks, data.start, data.stop, data.rows.stratum)
+        stratum = np.repeat(np.arange(len(self.breaks)), [len(own) - 1 for own in self.breaks])
+        at_risk = np.bincount(stratum, by_piece(np.exp(self.offset(data)), *exposure))
+        deaths = np.bincount(data.rows.stratum, data.event, len(self.breaks))
+        self._crude_rates = (deaths.clip(0.5) / at_risk.clip(1e-300))[stratum]
 
     def offset(self, data: SurvivalData) -> Array:
         return self.terms.offset(data.rows)
@@ -128,12 +133,9 @@ class PiecewiseRates(HazardPart):
     def partial_likelihood(self, data: SurvivalData, effects: int) -> IntegratedRates:  # type: ignore[override]
         exposure = exposure_in(self.breaks, data.start, data.stop, data.rows.stratum)
         deaths = np.bincount(exposure.last, data.event, len(exposure.widths))
-        stratum = np.repeat(np.arange(len(self.breaks)), [len(own) - 1 for own in self.breaks])
-        at_risk = np.bincount(stratum, by_piece(np.exp(self.offset(data)), *exposure))
-        crude = np.bincount(stratum, deaths).clip(0.5) / at_risk.clip(1e-300)
-        shapes = np.full(len(stratum), float(self._prior.alpha))
+        shapes = np.full(len(deaths), float(self._prior.alpha))
         x = np.asfortranarray(self.terms.matrix(data.rows))
-        return IntegratedRates(exposure, x, data.event, deaths, shapes, self._prior.beta / crude[stratum])
+        return IntegratedRates(exposure, x, data.event, deaths, shapes, self._prior.beta / self._crude_rates)
 
     def build(self, table: Priors, data: SurvivalData) -> dict[str, TensorVariable]:
         standardized = table.coefficients(self.terms.names, self.terms.scale)
