@@ -201,7 +201,7 @@ def shrunk(name: str, deviation: Any, information: Array) -> Any:
     gives the same posterior.
     """
     stretch = pt.sqrt(1.0 + deviation**2 * rounded(information))
-    return pm.Normal(_allowed(f"{name}_z"), 0.0, stretch, shape=np.shape(information)) * deviation / stretch
+    return pm.Normal(_allowed(f"{name}_z"), 0.0, stretch, shape=np.shape(information)) * (deviation / stretch)
 
 
 def rounded(information: Any) -> Array:

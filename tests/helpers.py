@@ -38,3 +38,9 @@ def weibull_gamma(clusters, size, rng, variance=0.8, shape=1.5, slope=0.7, censo
     time = (rng.exponential(size=len(x)) / (frailty * np.exp(slope * x))) ** (1 / shape)
     end = rng.uniform(0.3, 1, len(x)) * censoring
     return pd.DataFrame({"id": cluster, "x": x, "time": np.minimum(time, end), "event": (time < end) * 1})
+
+
+def z_score(series, expected):
+    """By the means of 30 batches."""
+    means = series[: len(series) // 30 * 30].reshape(30, -1).mean(axis=1)
+    return (means.mean() - expected) / (means.std(ddof=1) / np.sqrt(30) + 1e-9)

@@ -46,7 +46,7 @@ class _EffectsBlock:
     def colour(self, noise: Array) -> Array:
         """Standard normal columns become columns with the covariance A⁻¹."""
         if self.is_diagonal:
-            return noise / np.sqrt(self.diagonal)[:, None]
+            return noise * (self.diagonal**-0.5).astype(noise.dtype)[:, None]
         if self._lu is None:
             return solve_triangular(self._lower, noise, lower=True, trans="T")
         return self._lu.solve((self._lu.L @ (noise * np.sqrt(self._pivots)[:, None]))[self._lu.perm_r])
@@ -130,5 +130,5 @@ class Factor:
         if len(dense):
             dense = solve_triangular(self._lower, dense, lower=True, trans="T")
         effects = self.effects.colour(rng.standard_normal((len(self._carried), count), dtype=np.float32))
-        effects -= self._carried @ dense
+        effects -= self._carried.astype(effects.dtype) @ dense.astype(effects.dtype)
         return dense[self._extra :], effects

@@ -65,12 +65,12 @@ class Mode:
         coefficients = np.empty((point.problem.size, count))
         effects = np.empty((len(self.effects), count), dtype=np.float32)
         # Centred so that the multipliers' mean is the estimate; a slope has no such level.
-        centre = self.effects - self.spread / 2
+        centre = (self.effects - self.spread / 2).astype(np.float32)
         size = max(_BATCH // max(len(effects), 1), 50)
         for first in range(0, count, size):
             u, v = point.factor.draw(min(size, count - first), rng)
             coefficients[:, first : first + size] = point.coefficients[:, None] + variances.scale[:, None] * u
-            effects[:, first : first + size] = centre[:, None] + variances.root.times(v)
+            np.add(centre[:, None], variances.root.times(v), out=effects[:, first : first + size])
         return coefficients, effects
 
 

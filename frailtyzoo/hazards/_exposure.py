@@ -55,7 +55,9 @@ def by_row(rates: Array, widths: Array, first: Array, last: Array, skipped: Arra
         before[k] = before[k - 1] + rates[k - 1] * widths[k - 1]
     result = np.empty(len(first))
     for i in range(len(first)):
-        result[i] = (before[last[i]] - before[first[i]]) + (rates[last[i]] * reached[i] - rates[first[i]] * skipped[i])
+        leaving = np.uint64(last[i])
+        entry = np.uint64(first[i])
+        result[i] = (before[leaving] - before[entry]) + (rates[leaving] * reached[i] - rates[entry] * skipped[i])
     return result
 
 
@@ -65,10 +67,13 @@ def by_piece(risk: Array, widths: Array, first: Array, last: Array, skipped: Arr
     whole = np.zeros(len(widths))
     result = np.zeros(len(widths))
     for i in range(len(risk)):
-        whole[last[i]] += risk[i]
-        whole[first[i]] -= risk[i]
-        result[last[i]] += risk[i] * reached[i]
-        result[first[i]] -= risk[i] * skipped[i]
+        leaving = np.uint64(last[i])
+        entry = np.uint64(first[i])
+        own = risk[i]
+        whole[leaving] += own
+        whole[entry] -= own
+        result[leaving] += own * reached[i]
+        result[entry] -= own * skipped[i]
     later = 0.0
     for k in range(len(widths) - 1, -1, -1):
         result[k] += later * widths[k]

@@ -19,6 +19,7 @@ from frailtyzoo.hazards._baseline import Baseline, FittedBaseline, Scope
 from frailtyzoo.hazards._parametric import FAMILIES, ParametricBaseline, SmoothBaseline
 from frailtyzoo.hazards._spline_curve import MixedCurve, SplineCurve
 from frailtyzoo.terms._bspline import distinct_knots, penalty_modes, scipy_basis
+from frailtyzoo.terms._guides import NO_COUNTS, Counts, counts_of
 from frailtyzoo.terms._penalties import RIDGE, Block, Coordinates, mode_deviations
 from frailtyzoo.terms._splines import WEIGHT_RIDGE, AdaptiveSpline, Spline, centred_free_spline, describe
 
@@ -150,10 +151,18 @@ class SplineBaseline(Baseline):
         name = f"{self.scope.prefix}hazard".replace("/", "_")
         names = [name] if self.strata == 1 else [f"{name}_{s}" for s in range(self.strata)]
         pairs = [
-            centred_free_spline(own, spec, self._breaks, knot_prior, smoothing, count / 32)
-            for own, count in zip(names, events, strict=True)
+            centred_free_spline(own, spec, self._breaks, knot_prior, smoothing, count / 32, self._counts(s))
+            for s, (own, count) in enumerate(zip(names, events, strict=True))
         ]
         return pt.stack([shape for _, shape in pairs]), pt.stack([spline.breaks for spline, _ in pairs])
+
+    def _counts(self, stratum: int) -> Counts:
+        """What guides a stratum's jumps. Visits, or a parametric partner, leave the crude counts a poor guide."""
+        data = self.scope.data
+        if self._partner is not None or data.intervals.any():
+            return NO_COUNTS
+        own = data.rows.stratum == self.scope.strata.start + stratum
+        return counts_of(data.start[own] / self.unit, data.stop[own] / self.unit, data.event[own], data.weight[own])
 
     def _fixed_shape(self, spec: Spline, smoothing: TensorVariable, events: Array) -> TensorVariable:
         shape = pt.zeros((self.strata, 1), dtype="float64")

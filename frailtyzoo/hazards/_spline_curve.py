@@ -43,7 +43,7 @@ def _intervals(times: Array, low: int, high: int, breaks: Array) -> Array:
 
 
 @vector_kernel
-def _spline(times: Array, bounds: Array, all_breaks: Array, log_weights: Array, order: int, found: Array) -> None:
+def fill_spline(times: Array, bounds: Array, all_breaks: Array, log_weights: Array, order: int, found: Array) -> None:
     """Fill the rows of `found` with the spline, its log and its integral, by Horner's rule in each interval's own x."""
     heights = found[HEIGHT]
     areas = found[AREA]
@@ -164,7 +164,7 @@ class SplineCurve:
         breaks = np.array(p[:, size:], order="C") if self.breaks is None else self.breaks
         found = np.empty((3, len(times.values)))
         spline = (times.values, times.bounds, breaks, np.array(p[:, :size], order="C"), self.order, found)
-        _spline(*spline)
+        fill_spline(*spline)
 
         def pull_back(by_log: Array, by_cumulative: Array) -> Array:
             gradient = np.zeros(p.shape)

@@ -231,7 +231,7 @@ class PairedFrailties:
         between, within = np.expm1(logs)
         if self.structure == "scaled":
             within *= 1 + between
-        elif len(self._prefixes) == 2:
+        elif len(self._prefixes) == 2 and logs[1, :, 0, 1].any():
             within[:, 0, 1] = within[:, 1, 0] = _mean_covariance(*logs)
         return self.from_moments(between, within)
 

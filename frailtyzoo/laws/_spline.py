@@ -60,7 +60,8 @@ class SplineDensity(SharedLaw):
     def _split(self, p: Array) -> tuple[float, Array, Array]:
         """The variance, the scores and the shape."""
         size = (len(p) + self.order - 3) // 2
-        return p[0], p[1 + size :].copy(), p[1 : 1 + size].copy()
+        p = p.copy()
+        return p[0], p[1 + size :], p[1 : 1 + size]
 
     def _placed(self, p: Array) -> tuple[Array, Array, Array, Array, float, float]:
         variance, scores, shape = self._split(p)

@@ -116,7 +116,7 @@ class Root:
                 self.matrix = self.matrix.toarray()
 
     def times(self, v: Array) -> Array:
-        return (self.matrix * v.T).T if self.diagonal else self.matrix @ v
+        return (self.matrix.astype(v.dtype, copy=False) * v.T).T if self.diagonal else self.matrix @ v
 
     def transposed(self, b: Array) -> Array:
         return self.times(b) if self.diagonal else self.matrix.T @ b

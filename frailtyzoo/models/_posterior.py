@@ -23,11 +23,11 @@ from frailtyzoo.likelihoods._parts import Parts
 from frailtyzoo.likelihoods._sampled import SampledLikelihood
 from frailtyzoo.samplers._chains import Chain, Gradients, step_chain
 from frailtyzoo.samplers._density import Density, Layout, central_point, compile_density
-from frailtyzoo.samplers._reversible_jump import ReversibleJump
+from frailtyzoo.samplers._guided import GuidedJumps
 from frailtyzoo.terms._free_knots import FreeKnotsRV
 from frailtyzoo.terms._membership import Membership
 
-# Proposals an iteration. The data tell a hazard's knots apart far better than a density's, so those are slower to mix.
+# The fewest proposals an iteration. The data tell a hazard's knots apart better than a density's, so those mix slowly.
 _HAZARD_JUMPS = 22
 _FRAILTY_JUMPS = 8
 # Parameters, for a metric that holds all their correlations.
@@ -58,7 +58,7 @@ class Posterior:
             # Each gradient takes a quadrature for every cluster, and the draws are nearly independent.
             defaults = defaults._replace(draws=700, tune=200, target_accept=0.85)
         if self.has_free_knots:
-            defaults = defaults._replace(draws=2500, tune=250)
+            defaults = defaults._replace(draws=2500, tune=350)
         if self._parts.frailty.law.is_flexible:
             defaults = defaults._replace(target_accept=max(defaults.target_accept, 0.93))
         return defaults
@@ -114,9 +114,7 @@ class Posterior:
         point = central_point(model)
         splines = [rv.name for rv in model.free_RVs if isinstance(rv.owner.op, FreeKnotsRV)]
         jumps = [_FRAILTY_JUMPS if name == "frailty" else _HAZARD_JUMPS for name in splines]
-        step = ReversibleJump(
-            model.free_RVs, jumps=jumps, model=model, initial_point=point, target_accept=target_accept
-        )
+        step = GuidedJumps(model=model, jumps=jumps, point=point, target_accept=target_accept)
         step.step(point)
 
         def start(rng: np.random.Generator) -> dict[str, Array]:

@@ -13,6 +13,7 @@ from pymc.initial_point import make_initial_point_expression
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.basic import Constant, clone_get_equiv
 from pytensor.graph.replace import graph_replace, vectorize_graph
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import toposort
 
 from frailtyzoo._compat import fast_function, python_mode
@@ -96,6 +97,7 @@ class Layout:
 
     def __init__(self, model: Any, variables: Sequence[Any], point: dict[str, Array]) -> None:
         self.variables = list(variables)
+        self.checks = bool(model.check_bounds)
         self.others = [variable for variable in model.value_vars if variable not in self.variables]
         self.shapes = {variable.name: np.shape(point[variable.name]) for variable in self.variables}
         self.other_shapes = {variable: np.shape(point[variable.name]) for variable in self.others}
@@ -126,11 +128,14 @@ class Layout:
 
 def compile_density(logp: Any, layout: Layout) -> Density:
     """`logp` is a graph of the model's value variables."""
+    shapes = dict(zip(layout.variables, layout.shapes.values(), strict=True))
+    # A tape folds constants and shares steps by itself, so at first PyTensor only puts formulas in their stable forms.
+    with suppress(NotForTape):
+        return record(shapes, layout.other_shapes, [rewrite_graph(logp, include=("stabilize",))], layout.checks)
     logp = rewrite_pregrad(logp)
-    try:
-        return record(dict(zip(layout.variables, layout.shapes.values(), strict=True)), layout.other_shapes, [logp])
-    except NotForTape:
-        return _compiled_density(logp, layout)
+    with suppress(NotForTape):
+        return record(shapes, layout.other_shapes, [logp], layout.checks)
+    return _compiled_density(logp, layout)
 
 
 def compile_values(graphs: Sequence[Any], layout: Layout) -> Callable[..., list[Array]]:

@@ -70,7 +70,8 @@ Tensor = Unknown | Array
 class _Recorder:
     """Arithmetic on tensors, which broadcasts as NumPy's does. What was recorded once is not recorded again."""
 
-    def __init__(self) -> None:
+    def __init__(self, checks: bool) -> None:
+        self.checks = checks
         self.pieces: list[Array] = []
         self.size = 0
         self.blocks: list[Block] = []
@@ -144,6 +145,8 @@ class _Recorder:
             return np.asarray(start)
         slopes = np.stack([np.broadcast_to(factor, shape) for factor, _ in unknown])
         operands = np.stack([np.broadcast_to(addresses, shape) for _, addresses in unknown])
+        if len(unknown) == 1 and (slopes == 1).all() and not start.any():
+            return Unknown(np.asarray(operands[0]))
         return self.entrywise(_tape.LINEAR, operands, slopes, start)
 
     def times(self, a: Tensor, b: Tensor) -> Tensor:
@@ -306,6 +309,8 @@ def _node(tape: _Recorder, node: Apply, inputs: list[Any]) -> Sequence[Tensor | 
             return [tape.negation(tape.sum(tape.negation(first), op.axis))]
         case "DisconnectedGrad" | "ZeroGrad":
             return [tape.apply(_tape.HELD, first)]
+        case "CheckParameterValue" if not tape.checks:
+            return [first]
         case "CheckParameterValue":
             # As in PyMC's own samplers, a parameter out of its range has no density.
             return [tape.switch(functools.reduce(tape.times, rest), first, np.array(-np.inf))]
@@ -340,9 +345,13 @@ def record(
     variables: Mapping[Variable, tuple[int, ...]],
     others: Mapping[Variable, tuple[int, ...]],
     outputs: Sequence[Variable],
+    checks: bool = True,
 ) -> Tape:
-    """The `outputs` as a function of one vector that holds the `variables`, and of the `others`; each has its shape."""
-    tape = _Recorder()
+    """The `outputs` as a function of one vector that holds the `variables`, and of the `others`; each has its shape.
+
+    `checks` is a model's ``check_bounds``.
+    """
+    tape = _Recorder(checks)
     inputs = {variable: tape.input(shape) for variable, shape in {**variables, **others}.items()}
     with np.errstate(all="ignore"):
         results = _graph(tape, {variable: unknown for variable, (_, unknown) in inputs.items()}, outputs)

@@ -17,7 +17,7 @@ from frailtyzoo._jit import Array
 from frailtyzoo.samplers._density import Layout, central_point, compile_density, run_once
 from frailtyzoo.samplers._hamiltonian import geometric_root
 from frailtyzoo.samplers._jumps import DEATH, MOVE, propose, spans
-from frailtyzoo.terms._free_knots import FreeKnotsRV
+from frailtyzoo.terms._free_knots import FreeKnotsRV, log_set_counts
 
 _FIRST_WINDOW = 25
 _MOST_LEAPS = 48
@@ -30,11 +30,21 @@ class _Spline:
     where: slice
     places: Array
     chances: Array
+    log_sets: Array
     order: int
 
     @property
     def most(self) -> int:
         return self.chances.shape[1] - 1
+
+
+class Jumped(NamedTuple):
+    """Where some proposals led, whether each was `accepted`, and the `kind` of the last."""
+
+    x: Array
+    logp: float
+    accepted: list[bool]
+    kind: int
 
 
 class _Visit(NamedTuple):
@@ -58,10 +68,14 @@ class _Transition(NamedTuple):
 
 @dataclass
 class _Tuning:
-    """All that warm-up learns. A weight's momentum has precision ``stiffness @ (1, its share of the candidates)``."""
+    """All that warm-up learns. A weight's momentum has precision ``stiffness @ (1, its share of the candidates)``.
+
+    `walk` is for `GuidedJumps`.
+    """
 
     birth_scale: list[float]
     reach: list[float]
+    walk: list[float]
     stiffness: list[Array]
     root: Array
     log_step: float = math.log(0.1)
@@ -108,6 +122,8 @@ class ReversibleJump(BlockedStep):
     name = "reversible_jump"
     default_blocked = True
     _state_class = _State
+    # The range of a trajectory's length, in the metric's deviations.
+    _lengths = (0.8, 2.8)
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
         "move": (np.int64, []),
         "accepted": (bool, []),
@@ -168,7 +184,8 @@ class ReversibleJump(BlockedStep):
         places, log_prior, template = run_once([], rv.owner.inputs[-3:])
         odds = np.diff(log_prior)
         chances = c * np.exp(np.minimum([np.append(odds, -np.inf), np.append(-np.inf, -odds)], 0.0))
-        return _Spline(where, np.array(places), chances, len(template) - 2 * len(log_prior))
+        log_sets = log_prior - log_set_counts(len(places) - 2, len(log_prior) - 1)
+        return _Spline(where, np.array(places), chances, log_sets, len(template) - 2 * len(log_prior))
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:
@@ -179,6 +196,7 @@ class ReversibleJump(BlockedStep):
         self.tuning = _Tuning(
             birth_scale=[0.7] * count,
             reach=[3.0] * count,
+            walk=[20.0] * count,
             stiffness=[np.array([1.0, 0.0])] * count,
             root=0.3 * np.eye(len(self._plain)),
         )
@@ -194,34 +212,21 @@ class ReversibleJump(BlockedStep):
             return self._density(x, *others)
 
         x = self._layout.flatten(point)
-        logp, gradient = density(x)
-        taken = 0
-        transitions = []
+        logp = float(self._density.values(x, *others)[0])
+        accepted: list[bool] = []
+        transitions: list[_Transition] = []
         for turn in self._turns:
-            before = x
-            for index, uniforms, normal in zip(
-                turn, self.rng.random((len(turn), 6)), self.rng.normal(size=len(turn)), strict=True
-            ):
-                proposal = x.copy()
-                kind, log_ratio, offset = self._propose(proposal, index, uniforms, normal)
-                accepted = False
-                if not math.isnan(log_ratio):
-                    new_logp = float(self._density.values(proposal, *others)[0])
-                    accepted = math.log1p(-uniforms[5]) < new_logp - logp + log_ratio
-                if accepted:
-                    x = proposal
-                    logp = new_logp
-                    taken = taken + 1
-                if self.tune:
-                    self._tune_jump(index, kind, accepted, offset, uniforms[3] >= 0.5)
-            if x is not before:
+            jumped = self._jump(turn, x, logp, others)
+            accepted += jumped.accepted
+            x = jumped.x
+            if any(jumped.accepted) or not transitions:
                 logp, gradient = density(x)
             x, logp, gradient, transition = self._leapfrog(density, x, logp, gradient)
             transitions.append(transition)
         statistics = {
-            "move": kind,
-            "accepted": accepted,
-            "jump_rate": taken / sum(map(len, self._turns)),
+            "move": jumped.kind,
+            "accepted": accepted[-1],
+            "jump_rate": sum(accepted) / len(accepted),
             "n_knots": sum(int(np.sum(x[s.where][1 : s.most + 1] < s.places[-1])) for s in self._splines),
             "acceptance_rate": sum(item.probability for item in transitions) / len(transitions),
             "step_size": transitions[-1].step_size,
@@ -229,6 +234,26 @@ class ReversibleJump(BlockedStep):
             "diverging": any(item.diverging for item in transitions),
         }
         return point | self._layout.unflatten(x), [statistics]
+
+    def _jump(self, turn: list[int], x: Array, logp: float, others: list[Array]) -> Jumped:
+        """One proposal for each of these splines."""
+        outcomes = []
+        for index, uniforms, normal in zip(
+            turn, self.rng.random((len(turn), 6)), self.rng.normal(size=len(turn)), strict=True
+        ):
+            proposal = x.copy()
+            kind, log_ratio, offset = self._propose(proposal, index, uniforms, normal)
+            accepted = False
+            if not math.isnan(log_ratio):
+                new_logp = float(self._density.values(proposal, *others)[0])
+                accepted = math.log1p(-uniforms[5]) < new_logp - logp + log_ratio
+            if accepted:
+                x = proposal
+                logp = new_logp
+            outcomes.append(accepted)
+            if self.tune:
+                self._tune_jump(index, kind, accepted, offset, uniforms[3] >= 0.5)
+        return Jumped(x, logp, outcomes, kind)
 
     def _propose(self, x: Array, index: int, uniforms: Array, normal: float) -> tuple[int, float, float]:
         """Change one spline in `x`: the kind of proposal, its log ratio with the Jacobian, and a death's offset."""
@@ -268,24 +293,28 @@ class ReversibleJump(BlockedStep):
             constant + slope * weights.shares
             for (constant, slope), weights in zip(tuning.stiffness, shares, strict=True)
         ]
-        root = np.diag(np.concatenate([np.zeros(plain), *precisions]).clip(1e-12) ** -0.5)
-        root[:plain, :plain] = tuning.root
+        # From the momenta to x, whose breaks and padding stay.
+        root = np.zeros((len(x), len(active)))
+        root[self._plain, :plain] = tuning.root
+        root[active[plain:], np.arange(plain, len(active))] = np.concatenate(precisions).clip(1e-12) ** -0.5
         size = math.exp(tuning.log_step) * self.rng.uniform(0.6, 1.2)
-        leaps = min(math.ceil(self.rng.uniform(0.8, 2.8) / size), _MOST_LEAPS)
+        leaps = min(math.ceil(self.rng.uniform(*self._lengths) / size), _MOST_LEAPS)
         root *= size
+        kicks = root[active]
         momentum = self.rng.normal(size=len(active))
         energy = 0.5 * momentum @ momentum - logp
         new = x.copy()
         new_logp = logp
         new_gradient = gradient
         with np.errstate(all="ignore"):
-            momentum += 0.5 * gradient[active] @ root
+            momentum += 0.5 * gradient[active].dot(kicks)
             for leap in range(leaps):
-                new[active] += root @ momentum
+                new += root.dot(momentum)
                 new_logp, new_gradient = density(new)
                 if not new_logp > -energy - 1000.0:
                     break
-                momentum += (new_gradient[active] @ root) * (1.0 if leap < leaps - 1 else 0.5)
+                kick = new_gradient[active].dot(kicks)
+                momentum += kick if leap < leaps - 1 else 0.5 * kick
             error = float(0.5 * momentum @ momentum - new_logp - energy)
         # Leaving the support is an ordinary rejection.
         diverging = not error < 1000.0 and new_logp != -math.inf

@@ -21,6 +21,7 @@ from frailtyzoo._jit import Array, kernel
 LINEAR, TIMES, OVER, POWER, EXP, EXPM1, LOG, LOG1P, ROOT, SOFTPLUS, EXPIT, LOG_GAMMA, SWITCH, CALL = range(14)
 # From here on there is no derivative. RANK counts the entries below a number in a sorted stretch of the memory.
 HELD, LESS, AT_MOST, EQUAL, RANK = range(14, 19)
+_LONG_SUM = 8
 
 
 class Block(NamedTuple):
@@ -51,6 +52,13 @@ def _forwards(code: Array, operands: Array, slopes: Array, memory: Array) -> Non
         count = code[block, 2]
         width = code[block, 3]
         first = code[block, 4]
+        if operation == LINEAR and count == 1:
+            total = memory[result]
+            for j in range(width):
+                edge = np.uint64(first + j)
+                total += slopes[edge] * memory[operands[edge]]
+            memory[result] = total
+            continue
         if operation == LINEAR:
             for j in range(width):
                 for i in range(count):
@@ -58,8 +66,18 @@ def _forwards(code: Array, operands: Array, slopes: Array, memory: Array) -> Non
                     memory[np.uint64(result + i)] += slopes[edge] * memory[operands[edge]]
             continue
         to_second = count if width > 1 else 0
+        # The commonest operations have loops of their own, without the branches below.
+        if operation == OVER:
+            for i in range(count):
+                edge = np.uint64(first + i)
+                second = np.uint64(first + i + count)
+                inverse = 1.0 / memory[operands[second]]
+                value = memory[operands[edge]] / memory[operands[second]]
+                memory[np.uint64(result + i)] = value
+                slopes[edge] = inverse
+                slopes[second] = -value * inverse
+            continue
         if operation == TIMES:
-            # The commonest operation has a loop of its own, without the branches below.
             for i in range(count):
                 edge = np.uint64(first + i)
                 second = np.uint64(first + i + count)
@@ -76,11 +94,7 @@ def _forwards(code: Array, operands: Array, slopes: Array, memory: Array) -> Non
             b = memory[operands[second]]
             by_a = 0.0
             by_b = 0.0
-            if operation == OVER:
-                value = a / b
-                by_a = 1.0 / b
-                by_b = -value * by_a
-            elif operation == POWER:
+            if operation == POWER:
                 value = a**b
                 by_a = b * a ** (b - 1.0)
                 by_b = value * math.log(a) if a != 0.0 else 0.0
@@ -167,6 +181,31 @@ def _fold_factors(blocks: list[Block], memory: Array) -> list[Block]:
     return folded
 
 
+def _fold_sums(blocks: list[Block], memory: Array) -> list[Block]:
+    """A total of sums adds their operands itself, each of them once. Their constants join its own in `memory`."""
+    sums: dict[int, Block] = {}
+    owner = np.full(len(memory), -1)
+    folded = []
+    for block in blocks:
+        if block.operation == LINEAR and block.operands.shape[1] == 1 and len(block.operands) >= _LONG_SUM:
+            operands = block.operands[:, 0]
+            slopes = block.slopes[:, 0]
+            while (first := owner[operands].max()) >= 0:
+                inner = sums[first]
+                mine = owner[operands] == first
+                columns = operands[mine] - first
+                memory[block.result] += slopes[mine] @ memory[operands[mine]]
+                slopes = np.append(slopes[~mine], inner.slopes[:, columns] * slopes[mine])
+                operands = np.append(operands[~mine], inner.operands[:, columns])
+            distinct, which = np.unique(operands, return_inverse=True)
+            block = block._replace(operands=distinct[:, None], slopes=np.bincount(which, slopes)[:, None])
+        elif block.operation == LINEAR and 0 < len(block.operands) < _LONG_SUM:
+            sums[block.result] = block
+            owner[block.results] = block.result
+        folded.append(block)
+    return folded
+
+
 def _needed(blocks: list[Block], outputs: Sequence[Array], size: int) -> list[Block]:
     wanted = np.zeros(size, dtype=bool)
     for addresses in outputs:
@@ -222,7 +261,7 @@ class Tape:
         shared: Sequence[tuple[slice, Callable[[], Array]]],
         outputs: Sequence[Array],
     ) -> None:
-        blocks = _needed(_fold_factors(blocks, memory), outputs, len(memory))
+        blocks = _needed(_fold_sums(_fold_factors(blocks, memory), memory), outputs, len(memory))
         self._memory = memory
         self._variables = variables
         self._others = others

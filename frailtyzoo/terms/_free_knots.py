@@ -32,6 +32,12 @@ def count_log_prior(prior: priors.Prior, most: int) -> Array:
     return log_mass - special.logsumexp(log_mass)
 
 
+def log_set_counts(candidates: int, most: int) -> Array:
+    """log C(candidates, n) for n = 0, ..., most."""
+    counts = np.arange(most + 1)
+    return special.gammaln(candidates + 1) - special.gammaln(counts + 1) - special.gammaln(candidates - counts + 1)
+
+
 class FreeKnotsRV(RandomVariable):
     """One vector: the breaks padded with the upper bound, then the weights padded with zeros.
 
@@ -69,11 +75,7 @@ class _FreeKnots(Continuous):
 
     def logp(value: Any, mu: Any, sigma: Any, places: Any, log_prior: Any, template: Any) -> Any:
         most = log_prior.type.shape[0] - 1
-        candidates = places.type.shape[0] - 2
-        counts = np.arange(most + 1)
-        log_sets = (
-            special.gammaln(candidates + 1) - special.gammaln(counts + 1) - special.gammaln(candidates - counts + 1)
-        )
+        log_sets = log_set_counts(places.type.shape[0] - 2, most)
         count, used = _weights_in_use(pt.specify_shape(value, template.type.shape), places, log_prior)
         normal = -0.5 * ((value[most + 2 :] - mu) / sigma) ** 2 - pt.log(sigma) - 0.5 * np.log(2 * np.pi)
         return (log_prior - log_sets)[count] + pt.sum(used * normal)

@@ -16,7 +16,7 @@ def add_effects(eta: Array, index: Array, value: Array, effects: Array) -> Array
     result = eta.copy()
     for i in range(len(eta)):
         for m in range(index.shape[1]):
-            result[i] += value[i, m] * effects[index[i, m]]
+            result[i] += value[i, m] * effects[np.uint64(index[i, m])]
     return result
 
 
@@ -26,7 +26,7 @@ def sum_by_effect(index: Array, value: Array, size: int, by_eta: Array) -> Array
     result = np.zeros(size)
     for i in range(len(by_eta)):
         for m in range(index.shape[1]):
-            result[index[i, m]] += value[i, m] * by_eta[i]
+            result[np.uint64(index[i, m])] += value[i, m] * by_eta[i]
     return result
 
 

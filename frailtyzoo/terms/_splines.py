@@ -13,6 +13,7 @@ from frailtyzoo._errors import check_choice, check_count
 from frailtyzoo._jit import Array
 from frailtyzoo._prior_table import rounded
 from frailtyzoo.terms._free_knots import FreeKnotSpline
+from frailtyzoo.terms._guides import NO_COUNTS, Counts, Guide
 
 # On the logit of a mixture's weight, for an estimator: a spline that can mimic its partner leaves the weight free.
 WEIGHT_RIDGE = 0.25
@@ -119,7 +120,13 @@ def describe(spec: Spline | AdaptiveSpline, knots: int) -> str:
 
 
 def centred_free_spline(
-    name: str, spec: AdaptiveSpline, places: Array, knot_prior: priors.Prior, spread: TensorVariable, information: float
+    name: str,
+    spec: AdaptiveSpline,
+    places: Array,
+    knot_prior: priors.Prior,
+    spread: TensorVariable,
+    information: float,
+    counts: Counts = NO_COUNTS,
 ) -> tuple[FreeKnotSpline, TensorVariable]:
     """A free-knot spline, and its weights about their mean; partly non-centred as `shrunk` is."""
     stretch = pt.sqrt(1.0 + spread**2 * float(rounded(information)))
@@ -132,5 +139,6 @@ def centred_free_spline(
         knot_prior=knot_prior,
         sigma=stretch,
     )
+    spline.variable.tag.guide = Guide(counts, spread / stretch)
     mean = pt.sum(spline._spans() * spline.weights)
     return spline, (spline.weights - mean) * (spread / stretch)

@@ -6,6 +6,7 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+from helpers import z_score
 from scipy import special, stats
 from scipy.interpolate import BSpline
 
@@ -31,12 +32,6 @@ def run(model, draws, seed=0, **options):
         point = step.step(point)[0]
         kept.append(point["curve"])
     return np.array(kept[200:])
-
-
-def z_score(series, expected):
-    """By the means of 30 batches."""
-    means = series[: len(series) // 30 * 30].reshape(30, -1).mean(axis=1)
-    return (means.mean() - expected) / (means.std(ddof=1) / np.sqrt(30) + 1e-9)
 
 
 def departures_from_prior(name, order, **options):
