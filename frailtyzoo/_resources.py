@@ -93,7 +93,7 @@ def one_blas_thread() -> AbstractContextManager[Any]:
 
 
 def keep_freed_memory() -> None:
-    """Spare a sampler the page faults of its working arrays, which can cost twice its arithmetic.
+    """Spare a fit the page faults of its working arrays, which can cost twice its arithmetic.
 
     The GNU C library hands freed memory back to the system beyond twice the largest block that it has freed, up to
     32 MiB. So one such block is made and freed. Its pages are never touched.

@@ -17,6 +17,7 @@ _WEIGHTS = _WEIGHTS / 2
 # From values at the nodes to the coefficients of their cubic.
 _TO_CUBIC = np.linalg.inv(np.vander(_NODES, increasing=True))
 _HIGH_POWERS = _NODES ** np.arange(4, 7)[:, None]
+_BATCH = 512
 
 
 class Quadrature(NamedTuple):
@@ -71,6 +72,35 @@ def make_quadrature(
         ends,
         reach,
     )
+
+
+class Batch(NamedTuple):
+    """The quadrature of some `rows`, which are in the order of their patterns."""
+
+    rows: Array
+    quadrature: Quadrature
+
+
+def batches_of(whole: Quadrature) -> list[Batch]:
+    """Patterns of like reach, so few that their nodes stay in the processor's cache. Each ends at its last panel."""
+    by_reach = np.argsort(whole.reach, kind="stable")
+    rank = np.argsort(by_reach)[whole.places[0]]
+    order = np.argsort(rank, kind="stable")
+    firsts = np.arange(0, len(by_reach), _BATCH)
+    batches = []
+    for first, rows in zip(firsts, np.split(order, np.searchsorted(rank[order], firsts[1:])), strict=True):
+        patterns = by_reach[first : first + _BATCH]
+        nodes = max(whole.reach[patterns[-1]], 4)
+        own = whole._replace(
+            in_time=np.ascontiguousarray(whole.in_time[:, :nodes]),
+            x=whole.x[patterns],
+            widths=whole.widths[: nodes // 4],
+            places=np.ascontiguousarray(np.vstack([rank[rows] - first, whole.places[1:, rows]])),
+            ends=np.ascontiguousarray(whole.ends[:, rows]),
+            reach=whole.reach[patterns],
+        )
+        batches.append(Batch(rows, own))
+    return batches
 
 
 @vector_kernel
@@ -262,19 +292,17 @@ def effect_means(
     columns: Array,
     places: Array,
     ends: Array,
-    order: Array,
     index: Array,
     value: Array,
-    size: int,
-) -> Array:
-    """(effect, column): Z' times each row's integral of each column. `order` sorts the rows by pattern."""
+    result: Array,
+) -> None:
+    """Add to (effect, column) Z' times each row's integral of each column. The rows are sorted by pattern."""
     count = by_node.shape[1]
-    result = np.zeros((size, columns.shape[1]))
     before = np.zeros((len(by_node) // 4 + 1, count))
     moments = np.empty(count)
     pattern = -1
     done = 0
-    for i in order:
+    for i in range(len(risk)):
         u = places[0, i]
         first = places[1, i]
         last = places[2, i]
@@ -299,4 +327,3 @@ def effect_means(
             weight = risk[i] * value[i, m]
             for j in range(len(row)):
                 row[j] += weight * moments[columns[0, j]] * x[u, columns[1, j]]
-    return result

@@ -5,6 +5,7 @@ The likelihood is (2.1) of Du and Ma (2010). `_anova_quadrature` takes the integ
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,10 @@ from frailtyzoo._jit import Array
 from frailtyzoo._linear_algebra import cholesky, solve_cholesky
 from frailtyzoo._newton import climb
 from frailtyzoo.hazards._anova_quadrature import (
+    Batch,
+    Quadrature,
     add_products,
+    batches_of,
     column_means,
     effect_means,
     high_coefficients,
@@ -23,8 +27,6 @@ from frailtyzoo.hazards._anova_quadrature import (
 )
 from frailtyzoo.hazards._part import Predictor, Spans
 from frailtyzoo.terms._membership import Membership
-
-_CHUNK = 512
 
 
 class SurfaceSums(Predictor):
@@ -37,56 +39,77 @@ class SurfaceSums(Predictor):
         self.quadrature = make_quadrature(edges, in_time, x, pattern[spans.row], columns, spans.start, spans.stop)
         self.at_events = in_time(spans.stop[spans.events])[:, columns[0]] * x[pattern[spans.events]][:, columns[1]]
         self.event_sums = spans.event_weights @ self.at_events
-        self.order = np.argsort(pattern[spans.row], kind="stable")
+        self.batches = batches_of(self.quadrature)
 
     @cached_property
-    def time_pairs(self) -> tuple[Array, Array]:
-        """The product of each two time functions, and which belongs to a function and a column."""
+    def time_pairs(self) -> tuple[Array, Array, Array]:
+        """The product of each two time functions, its high coefficients, and which is a function's with a column's."""
         functions = self.quadrature.in_time
         a, b = np.tril_indices(len(functions))
         place = np.empty((len(functions),) * 2, dtype=np.int64)
         place[a, b] = place[b, a] = np.arange(len(a))
-        products = np.vstack([(functions[a] * functions[b]).T, high_coefficients(functions[a], functions[b])])
-        return products, np.ascontiguousarray(place[:, self.quadrature.columns[0]])
+        products = np.ascontiguousarray((functions[a] * functions[b]).T)
+        high = np.ascontiguousarray(high_coefficients(functions[a], functions[b]))
+        return products, high, np.ascontiguousarray(place[:, self.quadrature.columns[0]])
 
     def at(self, coefficients: Array, eta: Array) -> "SurfaceHazards":
         return SurfaceHazards(self, coefficients, eta)
 
 
+class _Masses(NamedTuple):
+    """A batch's `rows`, their `risk`, and what `integrate` gives of them."""
+
+    rows: Array
+    quadrature: Quadrature
+    risk: Array
+    integrals: Array
+    mass: Array
+    parts: Array
+
+    @classmethod
+    def of(cls, batch: Batch, coefficients: Array, risk: Array) -> "_Masses":
+        return cls(*batch, risk[batch.rows], *integrate(coefficients, *batch.quadrature))
+
+    def node_weights(self, pull: Array) -> Array:
+        q = self.quadrature
+        return weigh_nodes(pull[self.rows] * self.risk, self.mass, self.parts, q.places, q.ends)
+
+
 class SurfaceHazards:
     def __init__(self, owner: SurfaceSums, coefficients: Array, eta: Array) -> None:
         self._owner = owner
-        integrals, self._mass, self._parts = integrate(np.ascontiguousarray(coefficients), *owner.quadrature)
-        self._risk = np.exp(np.minimum(eta, 200.0))[owner.spans.row]
-        self.cumulative = self._risk * integrals
+        risk = np.exp(np.minimum(eta, 200.0))[owner.spans.row]
+        self._batches = [_Masses.of(batch, np.ascontiguousarray(coefficients), risk) for batch in owner.batches]
+        self.cumulative = np.empty(len(risk))
+        for own in self._batches:
+            self.cumulative[own.rows] = own.risk * own.integrals
         self.log_hazard = owner.at_events @ coefficients + eta[owner.spans.events]
 
-    def _node_weights(self, pull: Array) -> Array:
-        q = self._owner.quadrature
-        return weigh_nodes(pull * self._risk, self._mass, self._parts, q.places, q.ends)
-
     def gradient(self, pull: Array) -> Array:
-        q = self._owner.quadrature
-        return self._owner.event_sums - column_means(
-            self._node_weights(pull), q.in_time, q.x, q.columns, q.varying, q.reach
-        )
+        gradient = self._owner.event_sums.copy()
+        for own in self._batches:
+            q = own.quadrature
+            gradient -= column_means(own.node_weights(pull), q.in_time, q.x, q.columns, q.varying, q.reach)
+        return gradient
 
     def information(self, pull: Array) -> Array:
-        q = self._owner.quadrature
-        products, pairs = self._owner.time_pairs
-        weights = self._node_weights(pull)
-        missed = missed_moments(pull * self._risk, self._parts, q.places, len(q.x), len(q.widths))
-        lower = np.zeros((q.columns.shape[1],) * 2)
-        for first in range(0, len(q.x), _CHUNK):
-            own = slice(first, first + _CHUNK)
-            add_products(np.hstack([weights[own], missed[own]]) @ products, pairs, q.x[own], q.columns, lower)
+        products, high, pairs = self._owner.time_pairs
+        lower = np.zeros((pairs.shape[1],) * 2)
+        for own in self._batches:
+            q = own.quadrature
+            weights = own.node_weights(pull)
+            missed = missed_moments(pull[own.rows] * own.risk, own.parts, q.places, len(q.x), len(q.widths))
+            moments = weights @ products[: weights.shape[1]] + missed @ high[: missed.shape[1]]
+            add_products(moments, pairs, q.x, q.columns, lower)
         return lower + lower.T - np.diag(np.diag(lower))
 
     def slopes(self, z: Membership) -> Array:
-        q = self._owner.quadrature
-        by_node = np.ascontiguousarray(q.in_time.T)
-        places = (q.x, q.columns, q.places, q.ends, self._owner.order)
-        return effect_means(self._risk, self._mass, self._parts, by_node, *places, z.index, z.value, z.size)
+        result = np.zeros((z.size, len(self._owner.event_sums)))
+        for own in self._batches:
+            q = own.quadrature
+            places = (np.ascontiguousarray(q.in_time.T), q.x, q.columns, q.places, q.ends)
+            effect_means(own.risk, own.mass, own.parts, *places, z.index[own.rows], z.value[own.rows], result)
+        return result
 
     def event_slopes(self) -> Array:
         return self._owner.at_events

@@ -12,7 +12,7 @@ import numpy as np
 from frailtyzoo._errors import DataError, check_count
 from frailtyzoo._jit import Array
 from frailtyzoo._quantities import Parameters, Quantity
-from frailtyzoo._resources import one_blas_thread
+from frailtyzoo._resources import keep_freed_memory, one_blas_thread
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.estimators._bootstrap import independent_units, refit_all, resample
 from frailtyzoo.estimators._draws import Draws
@@ -65,6 +65,7 @@ def run_estimator(estimator: Estimator, parts: Parts[Frailty], data: SurvivalDat
         raise DataError("The bootstrap resamples independent clusters, and these are correlated. Use sample().")
     units = independent_units(data) if request.bootstrap else None
     first, *seeds = spawn(request.random_seed, 1 + (request.bootstrap or 0))
+    keep_freed_memory()
     with one_blas_thread():
         found = estimator(parts, data, request.bootstrap or request.draws, np.random.default_rng(first))
     if units is not None:
