@@ -14,6 +14,7 @@ FILES = Path(__file__).parents[1] / "tests" / "files"
 EYES = "Surv(futime, status) ~ adult + trt + both + (1 | id)"
 ONE_COVARIATE = "Surv(time, event) ~ z + (1 | id)"
 BLADDER = "Surv(start, stop, event) ~ time() * treatment + s(number) + (1 | id)"
+SHORT = {"tune": 300, "draws": 200}
 
 
 def copies(rows, scale, cluster, times):
@@ -186,6 +187,16 @@ CASES = {
         for_blupsurv,
     ),
     # Growth and memory alone, on continuous times and covariates.
+    "spline-estimate": Case(two_humps(1000, 10), estimator(fz.SplineFrailty, ONE_COVARIATE)),
+    "additive-sample": Case(
+        lambda scale: fz.datasets.simulate_additive(0.5, round(50 * scale), 10, random_seed=1),
+        sampler(fz.AdditiveFrailty, "Surv(time, event) ~ w + s(f1) + (1 | id)", 1, **SHORT),
+    ),
+    "anova-sample": Case(
+        two_humps(20, 10),
+        sampler(fz.AnovaFrailty, "Surv(time, event) ~ time() * z + (1 | id)", 1, {"knots": 8}, **SHORT),
+    ),
+    "gap-time-sample": Case(bladder, sampler(fz.GapTimeFrailty, BLADDER, 1, **SHORT)),
     "anova-large": Case(
         two_humps(500, 10),
         estimator(fz.AnovaFrailty, "Surv(time, event) ~ time() * z + (1 | id)", {"knots": 20}),
@@ -203,4 +214,21 @@ CASES = {
             discretization=1,
         ),
     ),
+}
+
+# Each model and method: a case, and the scale that is set beside ten times itself.
+GROWTH = {
+    "spline-100k": 0.1,
+    "spline-estimate": 1,
+    "spline-adaptive": 1,
+    "cox": 1,
+    "additive": 1,
+    "additive-sample": 1,
+    "anova-large": 1,
+    "anova-sample": 1,
+    "gap-time-large": 1,
+    "gap-time-quadrature": 1,
+    "gap-time-sample": 1,
+    "bivariate-large": 1,
+    "bivariate-sample": 1,
 }

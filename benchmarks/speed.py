@@ -3,6 +3,7 @@
     python benchmarks/speed.py --baseline PATH          every case; PATH is a checkout of the release to compare with
     python benchmarks/speed.py cox --scales 0.02 0.2    some of it, at multiples of the usual size
     python benchmarks/speed.py cold gradient            the first fit's compiling; one gradient beside a bare pass
+    python benchmarks/speed.py growth --seeds 1         each model and method, at ten times the rows
     python benchmarks/speed.py --report                 what has been measured
 
 Each side of each case runs alone in a fresh process. Seconds are CPU seconds of a process and its children, from the
@@ -176,6 +177,30 @@ def measure(name, scale, options):
         record(options.out, key, side, found, done)
 
 
+def growth(options):
+    from cases import GROWTH
+
+    alone = argparse.Namespace(**vars(options) | {"baseline": None, "no_peers": True})
+    for name, scale in GROWTH.items():
+        measure(name, scale, alone)
+        measure(name, 10 * scale, alone)
+    report_growth(read(options.out))
+
+
+def report_growth(results):
+    """Seconds and peak memory, wherever a case has been run at a scale and at ten times that."""
+    for key, sides in results.items():
+        name, scale = key.split(" x")
+        small = sides.get("ours", {})
+        large = results.get(f"{name} x{10 * float(scale):g}", {}).get("ours", {})
+        if "seconds" in small and "seconds" in large:
+            figures = [
+                f"{what} {small[what]:.3g} to {large[what]:.3g} (x{large[what] / small[what]:.1f})"
+                for what in ("seconds", "GiB")
+            ]
+            print(f"growth of {name} from {small['rows']:g} rows:", "; ".join(figures))
+
+
 def record(path, key, side, found, done):
     """Add the runs that were `found`, or the reason for none, to those `done`."""
     results = read(path)
@@ -216,7 +241,7 @@ def report(results):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("cases", nargs="*", metavar="CASE", help="cold, gradient, or a name in cases.py")
+    parser.add_argument("cases", nargs="*", metavar="CASE", help="cold, gradient, growth, or a name in cases.py")
     parser.add_argument("--scales", type=float, nargs="+", default=[1])
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--baseline", type=Path)
@@ -230,14 +255,18 @@ def main():
     options = parser.parse_args()
     if options.report:
         report(read(options.out))
+        report_growth(read(options.out))
         return
 
     from cases import CASES
 
-    known = ["cold", "gradient", *CASES]
+    known = ["cold", "gradient", *CASES, "growth"]
     if unknown := [name for name in options.cases if name not in known]:
         parser.error(f"there is no case {unknown[0]!r}. Choose from {', '.join(known)}.")
     for name in options.cases or known:
+        if name == "growth":
+            growth(options)
+            continue
         for scale in options.scales:
             measure(name, scale, options)
 

@@ -31,6 +31,7 @@ from frailtyzoo.estimators._marginal import (
     Setting,
     maximise,
 )
+from frailtyzoo.estimators._power_intervals import profiled_powers
 from frailtyzoo.estimators._profile import Profile, Stop, follow
 from frailtyzoo.estimators._sandwich import recoloured, robust_groups, sandwich
 from frailtyzoo.estimators._smoothing import Quadratic
@@ -66,6 +67,8 @@ class ExactEstimator:
             if draws:
                 thetas, root = _draw(point, null, robust_groups(data), draws, notes, rng)
             found = marginal_draws(point, data, thetas, root, rng)
+            if thetas is not None and root is not None and point is not null and robust_groups(data) is None:
+                _profile_powers(found, point, thetas, root)
         found.notes += notes
         found.info |= {"converged": point.converged, "iterations": iterations, "criterion": "exact"}
         if not point.converged:
@@ -242,6 +245,20 @@ def _draw(
     impossible = ~problem.law.possible(problem.natural(thetas[:, problem.size :])[0])
     thetas[impossible, problem.size :] = point.psi
     return thetas, scale[:, None] * square_root(covariance)
+
+
+def _profile_powers(found: Draws, point: MarginalPoint, thetas: Array, root: Array) -> None:
+    """For the summary alone. Predictions keep the draws in which a power goes with its transition's hazard."""
+    problem = point.setting.problem
+    if problem.parts.powers is None or not problem.powers:
+        return
+    drawn = thetas[:, problem.size : problem.size + problem.powers]
+    found.parameters["profiled_power"], unlimited = profiled_powers(point, drawn, root @ root.T)
+    found.notes += [
+        f"The data set no limit to {name} on one side or both, so its interval ends where the search did. Fix that "
+        "power with power=, or use sample()."
+        for name in np.array(problem.parts.powers.names(problem.parts.grouping))[unlimited]
+    ]
 
 
 def _scores(point: MarginalPoint, groups: Array) -> Array:

@@ -82,7 +82,11 @@ class MarginalProblem:
         ps, powers = self.natural(np.vstack([psi, psi + steps, psi - steps]))
         found = self.likelihood.integrate(channels, ps[0], powers[0])
         by_law = (ps[1 : 1 + len(steps)] - ps[1 + len(steps) :]) @ found.by_parameters / (2 * _STEP)
-        free = self.parts.powers.gradient(found.by_powers) if self.parts.powers and self.powers else NOTHING
+        free = (
+            self.parts.powers.gradient(psi[: self.powers], found.by_powers)
+            if self.parts.powers and self.powers
+            else NOTHING
+        )
         return found, np.append(free, by_law)
 
 

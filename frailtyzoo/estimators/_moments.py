@@ -14,7 +14,7 @@ from frailtyzoo.estimators._dispersion import Dispersions
 from frailtyzoo.estimators._draws import Draws
 from frailtyzoo.estimators._paired import LEAST_FRAILTY, Paired, State, solve
 from frailtyzoo.estimators._paired_sandwich import at_least, sandwich_covariance
-from frailtyzoo.hazards._exposure import exposure_in
+from frailtyzoo.hazards._exposure import Exposure, exposure_in
 from frailtyzoo.hazards._piecewise import Breaks, PiecewiseRates, place_breaks
 from frailtyzoo.laws._paired import PairedFrailties
 from frailtyzoo.likelihoods._parts import Parts
@@ -100,9 +100,17 @@ def paired_rows(
         (owner[this] == owner[following]) & (data.stop[this] == data.start[following]) & (data.event[this] == 0)
     )
     exposure = exposure_in(breaks, data.start, data.stop, data.rows.stratum)
-    x = terms.matrix(data.rows)
+    # In the order of their last pieces, the rows read the pieces' tables from the processor's cache.
+    rows = np.lexsort((exposure.first, exposure.last))
     return Paired(
-        exposure, data.event, x, terms.offset(data.rows), unit, frailties.cluster_of(data), continued, exact_means
+        Exposure(exposure.widths, *(own[rows] for own in exposure[1:])),
+        data.event[rows],
+        terms.matrix(data.rows)[rows],
+        terms.offset(data.rows)[rows],
+        unit[rows],
+        frailties.cluster_of(data),
+        continued[rows],
+        exact_means,
     )
 
 

@@ -12,6 +12,20 @@ from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity, quantity
 from frailtyzoo.terms._penalties import Coordinates
 
+# As σ falls to zero a power can grow without end, and the integral's nodes with it. So an estimator's coordinate is the
+# power itself up to `_STRAIGHT`, and the power levels off within `_BEND` beyond that.
+_STRAIGHT = 5.0
+_BEND = 3.0
+
+
+def _bent(xs: Array) -> Array:
+    return np.tanh((xs - xs.clip(-_STRAIGHT, _STRAIGHT)) / _BEND)
+
+
+def levelled(xs: Array) -> Array:
+    """The powers at these coordinates."""
+    return xs.clip(-_STRAIGHT, _STRAIGHT) + _BEND * _bent(xs)
+
 
 @dataclass(frozen=True)
 class Powers:
@@ -24,15 +38,15 @@ class Powers:
     def _free(self) -> Array:
         return np.flatnonzero(np.isnan(self.values))
 
-    def _names(self, grouping: str) -> list[str]:
+    def names(self, grouping: str) -> list[str]:
         return [f"{prefix}frailty_power[{grouping}]" for prefix in self.prefixes]
 
     def declare(self, table: Priors, grouping: str) -> None:
-        for name in self._names(grouping):
+        for name in self.names(grouping):
             table.declare(name, priors.Normal(0, 2), "real", "the power of the frailty", "frailty_power")
 
     def build(self, table: Priors, grouping: str) -> TensorVariable:
-        free = dict(zip(self._free, map(table.variable, self._names(grouping)), strict=True))
+        free = dict(zip(self._free, map(table.variable, self.names(grouping)), strict=True))
         return pt.stack([free.get(t, value) for t, value in enumerate(self.values)])
 
     @property
@@ -42,14 +56,14 @@ class Powers:
 
     def natural(self, xs: Array) -> Array:
         powers = np.tile(self.values, (len(xs), 1))
-        powers[:, self._free] = xs
+        powers[:, self._free] = levelled(xs)
         return powers
 
-    def gradient(self, by_powers: Array) -> Array:
-        return by_powers[self._free]
+    def gradient(self, x: Array, by_powers: Array) -> Array:
+        return by_powers[self._free] * (1 - _bent(x) ** 2)
 
     def quantities(self, parameters: Parameters, grouping: str) -> list[Quantity]:
         if not self.prefixes:
             return []
-        draws = parameters["frailty_power"][:, self._free]
+        draws = parameters.get("profiled_power", parameters["frailty_power"][:, self._free])
         return [quantity("frailty_power", draws, "power", [grouping] * len(self.prefixes), prefixes=self.prefixes)]

@@ -8,6 +8,7 @@ import frailtyzoo as fz
 from frailtyzoo.estimators._moments import dispersions_of, paired_rows
 from frailtyzoo.estimators._paired import LEAST_FRAILTY, State, solve
 from frailtyzoo.estimators._paired_sandwich import sandwich_covariance
+from frailtyzoo.terms._terms import processes_of
 
 FORMULA = "Surv(start, stop, event) ~ z + (1 | centre/subject)"
 
@@ -36,10 +37,12 @@ class Oracle:
                     )
                 )
         row, piece, self.delta, self.seen, width = map(np.array, zip(*cells, strict=True))
-        self.rate = np.exp(state.log_rates[piece] + paired.x[row] @ state.beta)
+        x = model._hazard.terms.matrix(data.rows)
+        unit = 2 * model._parts.frailty.subject(data) + processes_of(data)
+        self.rate = np.exp(state.log_rates[piece] + x[row] @ state.beta)
         self.mu = self.rate * self.seen if exposure_means else 1 - np.exp(-self.rate * width)
-        self.x = np.hstack([np.eye(firsts[-1])[piece], paired.x[row]])
-        self.unit, self.cluster = paired.unit[row], paired.cluster
+        self.x = np.hstack([np.eye(firsts[-1])[piece], x[row]])
+        self.unit, self.cluster = unit[row], paired.cluster
         self.owner = np.kron(np.eye(self.cluster.max() + 1)[self.cluster], np.eye(2))
         self.between = block_diag(*[state.predictor.between] * (self.cluster.max() + 1))
         self.within = block_diag(*[state.predictor.within] * len(self.cluster))
