@@ -147,8 +147,8 @@ class GuidedJumps(ReversibleJump):
     The statistics `accepted` and `jump_rate` are of the walks.
     """
 
-    # One transition follows all the walks, so it is twice as long.
-    _lengths = (1.6, 5.6)
+    # One transition follows all the walks, so it is half as long again.
+    _lengths = (1.2, 4.0)
 
     def __init__(self, *, model: Any, jumps: list[int], point: dict[str, Array], target_accept: float) -> None:
         super().__init__(model.free_RVs, jumps=jumps, model=model, initial_point=point, target_accept=target_accept)

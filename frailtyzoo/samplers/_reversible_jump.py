@@ -21,6 +21,7 @@ from frailtyzoo.terms._free_knots import FreeKnotsRV, log_set_counts
 
 _FIRST_WINDOW = 25
 _MOST_LEAPS = 48
+_MOST_HASTE = 2.0
 # Between two Hamiltonian transitions, which then take about half of the time.
 _MOST_JUMPS = 10
 
@@ -356,14 +357,20 @@ class ReversibleJump(BlockedStep):
 
 
 def _metric_root(points: Array, gradients: Array) -> Array:
-    """Each covariance is shrunk toward its diagonal."""
+    """Each covariance is shrunk toward its diagonal.
+
+    A variable that leans on the weights is wider than it is given them, and gets steps as wide as its draws.
+    """
 
     def covariance(sample: Array) -> Array:
         matrix = np.atleast_2d(np.cov(sample.T))
         weight = len(sample) / (len(sample) + 3.0 * len(matrix))
         return weight * matrix + np.diag((1 - weight) * np.diag(matrix) + 1e-10)
 
-    return geometric_root(covariance(points), covariance(gradients))
+    of_points = covariance(points)
+    root = geometric_root(of_points, covariance(gradients))
+    wider = np.sqrt(np.diag(of_points) / np.sum(root**2, axis=1))
+    return wider.clip(1.0, _MOST_HASTE)[:, None] * root
 
 
 pm.step_methods.STEP_METHODS.append(ReversibleJump)

@@ -9,6 +9,7 @@ from helpers import SHORT
 from scipy import special, stats
 
 import frailtyzoo as fz
+from frailtyzoo.models import _posterior
 from frailtyzoo.results._pointwise import Pointwise
 
 ROWS = cells.patients()
@@ -146,3 +147,14 @@ def test_aic_is_on_one_scale_for_every_estimator(lenient):
 def test_aic_refuses_other_scales(eyes, other, message):
     with pytest.raises(ValueError, match=message):
         fz.compare({"cox": fz.Model(YEARS, eyes, "cox").estimate(draws=2), "other": other(eyes).estimate(draws=2)})
+
+
+def test_a_huge_posteriors_rounded_likelihoods_give_the_same_loo(eyes, lenient, monkeypatch, tmp_path):
+    model = fz.Model("Surv(futime, status) ~ trt + (1 | id)", eyes, hazard="weibull")
+    whole = model.sample(**SHORT)
+    monkeypatch.setattr(_posterior, "_MOST_DOUBLES", 0)
+    model.sample(**SHORT).save(tmp_path / "fit.nc")
+    rounded = fz.load(tmp_path / "fit.nc")
+    assert rounded._state.log_likelihood.dtype == np.float32
+    table = fz.compare({"whole": whole, "rounded": rounded})
+    assert np.ptp(table.filter(regex="^elpd(_loo)?$").to_numpy()) < 1e-3

@@ -56,11 +56,14 @@ def misses(counts):
     return np.abs([*scores, z_score(draws[:, 6], chances @ first_weights)])
 
 
-@pytest.mark.parametrize("counts", [NO_COUNTS, foreign_counts()], ids=["prior", "wrong guide"])
+@pytest.mark.parametrize(
+    "counts", [pytest.param(NO_COUNTS, marks=pytest.mark.slow), foreign_counts()], ids=["prior", "wrong guide"]
+)
 def test_visits_match_the_enumerated_posterior(counts):
     assert misses(counts).max() < 4.5
 
 
+@pytest.mark.slow
 def test_that_test_fails_if_the_guide_is_not_taken_out(monkeypatch):
     walk = _guided.walk
     monkeypatch.setattr(_guided, "walk", lambda *arguments: 0 * walk(*arguments))

@@ -8,6 +8,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from pytensor.gradient import disconnected_grad
+from scipy import special
 
 import frailtyzoo as fz
 from frailtyzoo._compat import python_mode
@@ -27,6 +28,7 @@ GRAPHS = {
     "indices": lambda v, m: m[[2, 0, 2]][:, 1:] * pt.concatenate([v[:2], pt.stack([m[1, 1]])]),
     "shapes": lambda v, m: pt.repeat(m.T.reshape((2, 6)), 2, axis=0) * pt.ones_like(v)[:, None] * v.shape[0],
     "sums": lambda v, m: pt.sum(m * MATRIX, axis=1) * pt.sum(m) + pt.sum(m[:, None] * m, axis=(0, 2)),
+    "totals": lambda v, m: pt.sum(3 * (m - v[0] + 1) - 2 * (v - 0.5) + m**2) * (m - v[0] + 1) + pt.sum(m[0] + 0 * m),
     "products": lambda v, m: pt.dot(m, m.T) * pt.dot(MATRIX, v) + pt.dot(v, v) * pt.dot(m[:, 0], m)[:3],
     "held": lambda v, m: disconnected_grad(v**2) * v,
     "look-up": lambda v, m: v * pt.as_tensor_variable(MATRIX[0])[pt.sum(v < 0)] + v[-1 - pt.sum(v < 0)],
@@ -53,6 +55,18 @@ def test_a_branch_not_taken_may_be_nan():
     v = pt.dvector()
     value, gradient = record({v: (2,)}, {}, [pt.switch(v > 0, pt.sqrt(v), v).sum()])(np.array([4.0, -1.0]))
     assert (value, *gradient) == (1.0, 0.25, 1.0)
+
+
+@pytest.mark.parametrize("logit", [-60.0, 60.0])
+def test_a_share_keeps_its_density_far_in_the_tails(logit):
+    """There the share itself rounds to 0 or 1."""
+    with pm.Model(check_bounds=False) as model:
+        pm.Beta("share", 0.2, 0.1)
+    density = compile_density(model.logp(), Layout(model, model.value_vars, central_point(model)))
+    value, gradient = density(np.array([logit]))
+    slope = 0.2 if logit < 0 else -0.1
+    assert value == pytest.approx(slope * logit - special.betaln(0.2, 0.1))
+    assert gradient[0] == pytest.approx(slope)
 
 
 def test_other_inputs_and_shared_variables_are_read_at_each_run():
