@@ -92,7 +92,7 @@ class IntegratedRates:
 class PiecewiseRates(HazardPart):
     partial = True
     allows_for_ties = True
-    sampling = Sampling(draws=1000, tune=400, target_accept=0.85, low_rank=False)
+    sampling = Sampling(draws=1000, tune=400, target_accept=0.9, low_rank=False)
 
     def __init__(self, discretization: float, breaks: Breaks) -> None:
         self.discretization = discretization
