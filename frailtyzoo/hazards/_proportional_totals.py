@@ -46,19 +46,36 @@ def _backwards(
     for first in range(0, len(risk), _BLOCK):
         own = risk[first : first + _BLOCK]
         where = places[first : first + _BLOCK]
+        # Most spans share their entry. Summed in memory, each would wait for the one before.
+        usual = where[0, ENTRY]
+        at_usual = 0.0
         for j in range(len(own)):
             entry = where[j, ENTRY]
             leaving = where[j, LEAVING]
             amount = by_channel[where[j, CHANNEL]] * own[j] if leaving != entry else 0.0
             by_linear[j] = amount * max(baseline[leaving] - baseline[entry], 0.0)
             by_baseline[leaving] += amount
-            by_baseline[entry] -= amount
+            if entry == usual:
+                at_usual += amount
+            else:
+                by_baseline[entry] -= amount
+        by_baseline[usual] -= at_usual
         for k in range(len(gradient)):
             column = columns[k][first : first + _BLOCK]
             total = 0.0
             for j in range(len(own)):
                 total += by_linear[j] * column[j]
             gradient[k] += total
+
+
+@vector_kernel
+def _at_deaths(deaths: Array, log_hazard: Array) -> float:
+    """Σ deaths × log hazard, where that may be infinite at a time without any."""
+    total = 0.0
+    for j in range(len(deaths)):
+        height = log_hazard[j]
+        total += deaths[j] * (height if deaths[j] != 0.0 else 0.0)
+    return total
 
 
 class Baselines(Protocol):
@@ -94,9 +111,6 @@ class ProportionalTotals:
         self._event_columns = np.asfortranarray(owner.x[spans.events])
         self._offset_total = float(spans.event_weights @ self._event_offsets)
         self._column_totals = spans.event_weights @ self._event_columns
-        # The log hazard may be infinite at a time that has no event.
-        self._event_times = np.flatnonzero(owner.deaths)
-        self._deaths = owner.deaths[self._event_times]
 
     def __call__(self, coefficients: Array) -> Totals:
         owner = self._owner
@@ -121,5 +135,5 @@ class ProportionalTotals:
         def log_hazard() -> Array:
             return log_baseline[owner.at_event] + self._event_columns @ linear + self._event_offsets
 
-        at_events = self._deaths.dot(log_baseline.take(self._event_times)) + self._column_totals.dot(linear)
+        at_events = _at_deaths(owner.deaths, log_baseline) + self._column_totals.dot(linear)
         return Totals(at_events + self._offset_total, channels, gradient, log_hazard)
