@@ -21,6 +21,7 @@ class Quantity:
 
     Without `labels` it is one number. An estimator gives `estimate`, and `error` if it has an exact
     standard error; with `wald`, intervals are estimate ± z × error. A `hidden` quantity is only diagnosed.
+    `profiled` draws, where there are any, give the summary's interval.
     """
 
     variable: str
@@ -33,6 +34,7 @@ class Quantity:
     wald: bool = False
     hidden: bool = False
     prior: Array | None = None
+    profiled: Array | None = None
 
     @property
     def names(self) -> list[str]:

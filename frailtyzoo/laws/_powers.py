@@ -1,6 +1,6 @@
 """The powers α to which transitions raise their shared frailty. The first transition's is 1."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytensor.tensor as pt
@@ -65,5 +65,6 @@ class Powers:
     def quantities(self, parameters: Parameters, grouping: str) -> list[Quantity]:
         if not self.prefixes:
             return []
-        draws = parameters.get("profiled_power", parameters["frailty_power"][:, self._free])
-        return [quantity("frailty_power", draws, "power", [grouping] * len(self.prefixes), prefixes=self.prefixes)]
+        draws = parameters["frailty_power"][:, self._free]
+        row = quantity("frailty_power", draws, "power", [grouping] * len(self.prefixes), prefixes=self.prefixes)
+        return [replace(row, profiled=parameters.get("profiled_power"))]

@@ -27,7 +27,7 @@ from frailtyzoo.samplers._guided import GuidedJumps
 from frailtyzoo.terms._free_knots import FreeKnotsRV
 from frailtyzoo.terms._membership import Membership
 
-# The fewest proposals an iteration. The data tell a hazard's knots apart better than a density's, so those mix slowly.
+# Plain proposals an iteration. The data tell a hazard's knots apart better than a density's, so those mix slowly.
 _HAZARD_JUMPS = 22
 _FRAILTY_JUMPS = 8
 # Parameters, for a metric that holds all their correlations.
@@ -58,7 +58,7 @@ class Posterior:
             # Each gradient takes a quadrature for every cluster, and the draws are nearly independent.
             defaults = defaults._replace(draws=700, tune=200, target_accept=0.85)
         if self.has_free_knots:
-            defaults = defaults._replace(draws=2500, tune=350)
+            defaults = defaults._replace(draws=2500, tune=400)
         if self._parts.frailty.law.is_flexible:
             defaults = defaults._replace(target_accept=max(defaults.target_accept, 0.93))
         return defaults

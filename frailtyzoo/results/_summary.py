@@ -119,7 +119,7 @@ def summary(fit: "Fit", prob: float = 0.95, exponentiate: bool = False, *, p_val
     for item in fit._state.quantities:
         if item.hidden:
             continue
-        table = summarise(item.draws, item.estimate, prob)
+        table = summarise(item.draws if item.profiled is None else item.profiled, item.estimate, prob)
         if item.error is not None:
             table[:, 1] = item.error
             if item.wald:

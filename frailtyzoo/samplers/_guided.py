@@ -1,159 +1,38 @@
-"""Many jumps for one evaluation of the likelihood: the surrogate transitions of Liu (2001), Monte Carlo
-Strategies in Scientific Computing.
-
-A *walk* is a run of Metropolis steps on a cheap density π*, the spline's prior times its guide's likelihood. It is
-reversible under π*, so its end y replaces its start x with the chance min(1, π(y) π*(x) / (π(x) π*(y))).
-
-The guide leaves each block's log total s free, where the data do not. So each walk is tied to a draw z ~ N(s(x), τ²),
-and π* has the factor N(z; s, τ²). The joint target has it too, and it cancels from the chance.
-"""
+"""Reversible jump by the walks of `_walks`, where warm-up finds that they pay."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from frailtyzoo._jit import Array, inner_kernel, kernel
-from frailtyzoo.hazards._spline_curve import AREA, LOG_HEIGHT, fill_spline
+from frailtyzoo._jit import Array
 from frailtyzoo.samplers._density import Layout, compile_values
-from frailtyzoo.samplers._jumps import MOVE, propose, spans
-from frailtyzoo.samplers._reversible_jump import Jumped, ReversibleJump
-from frailtyzoo.terms._bspline import count_intervals
+from frailtyzoo.samplers._jumps import MOVE
+from frailtyzoo.samplers._reversible_jump import Jumped, Plan, ReversibleJump
+from frailtyzoo.samplers._walks import KIND, NUDGE, TAKEN, Cheap, walk
 from frailtyzoo.terms._free_knots import FreeKnotsRV
-from frailtyzoo.terms._guides import NO_COUNTS, Counts, Guide
+from frailtyzoo.terms._guides import NO_COUNTS, Guide
 
-# τ, as a share of the data's own 1 / sqrt(events).
-_TIE = 0.7
-# The share of a guided walk's steps that only nudge a weight, so that the weights follow the knots.
-_NUDGES = 0.2
-_NUDGE = -1
 # Warm-up lengthens walks until this share of them is accepted, and tunes the proposals on each one's first steps.
 _ACCEPTED = 0.4
 _LONGEST = 100.0
 _LESSONS = 10
-_KIND, _TAKEN, _OFFSET = range(3)
-
-
-class _Cheap(NamedTuple):
-    """π*. `log_sets` is the log prior of one set of so many knots."""
-
-    places: Array
-    log_sets: Array
-    order: int
-    mu: float
-    sigma: float
-    factor: float
-    counts: Counts
-
-
-@inner_kernel
-def _log_cheap(value: Array, cheap: _Cheap, log_totals: Array) -> float:
-    """log prior + Σ events × log h(t) - Σ_blocks total × s, where s = log ∫ at risk × h. Fills `log_totals` with s."""
-    most = len(cheap.log_sets) - 1
-    breaks = value[: most + 2]
-    count = count_intervals(breaks) - 1
-    weights = value[most + 2 : most + 2 + count + cheap.order]
-    height = cheap.log_sets[count] - len(weights) * math.log(cheap.sigma * math.sqrt(2.0 * math.pi))
-    for k in range(len(weights)):
-        height -= 0.5 * ((weights[k] - cheap.mu) / cheap.sigma) ** 2
-    counts = cheap.counts
-    if not len(counts.times):
-        return height
-    shares = spans(value, cheap.places, most, cheap.order)
-    mean = 0.0
-    for k in range(len(weights)):
-        mean += shares[k] * weights[k]
-    log_weights = np.empty((1, len(weights)))
-    for k in range(len(weights)):
-        log_weights[0, k] = cheap.factor * (weights[k] - mean)
-    found = np.empty((3, len(counts.times)))
-    bounds = np.empty(2, np.int64)
-    bounds[0] = 0
-    bounds[1] = len(counts.times)
-    fill_spline(counts.times, bounds, breaks.reshape(1, most + 2), log_weights, cheap.order, found)
-    for b in range(len(log_totals)):
-        log_totals[b] = 0.0
-    for j in range(1, len(counts.times)):
-        height += counts.events[j] * found[LOG_HEIGHT, j]
-        log_totals[counts.block[j]] += counts.at_risk[j] * (found[AREA, j] - found[AREA, j - 1])
-    for b in range(len(log_totals)):
-        log_totals[b] = np.log(log_totals[b])
-        height -= counts.totals[b] * log_totals[b]
-    return height
-
-
-@kernel
-def walk(
-    value: Array,
-    cheap: _Cheap,
-    chances: Array,
-    scale: float,
-    reach: int,
-    uniforms: Array,
-    normals: Array,
-    steps: Array,
-) -> float:
-    """Walk `value` in place, and give the rise of log π* without its tie.
-
-    Each row of `steps` gets the kind of a proposal, whether it was taken, and a death's offset.
-    """
-    totals = cheap.counts.totals
-    most = len(cheap.log_sets) - 1
-    log_totals = np.empty(len(totals))
-    first = here = _log_cheap(value, cheap, log_totals)
-    anchors = np.empty(len(totals))
-    tie = 0.0
-    for b in range(len(totals)):
-        normal = normals[len(steps) + b]
-        anchors[b] = log_totals[b] + normal * _TIE / math.sqrt(totals[b])
-        tie -= 0.5 * normal * normal
-    proposal = np.empty(len(value))
-    for step in range(len(steps)):
-        for k in range(len(value)):
-            proposal[k] = value[k]
-        own = uniforms[step]
-        width = scale * (1.0 if own[4] < 0.75 else 0.25)
-        if own[6] < _NUDGES and len(totals):
-            in_use = count_intervals(value[: most + 2]) - 1 + cheap.order
-            proposal[most + 2 + int(own[1] * in_use)] += scale * normals[step]
-            kind = _NUDGE
-            log_ratio = log_jacobian = offset = 0.0
-        else:
-            kind, log_ratio, log_jacobian, offset = propose(
-                proposal, cheap.places, chances, cheap.order, False, width, reach, own, normals[step]
-            )
-        steps[step, _KIND] = kind
-        steps[step, _TAKEN] = 0.0
-        steps[step, _OFFSET] = offset
-        if math.isnan(log_ratio):
-            continue
-        there = _log_cheap(proposal, cheap, log_totals)
-        new_tie = 0.0
-        for b in range(len(totals)):
-            new_tie -= 0.5 * totals[b] * ((log_totals[b] - anchors[b]) / _TIE) ** 2
-        if math.log1p(-own[5]) < there + new_tie - here - tie + log_ratio + log_jacobian:
-            for k in range(len(value)):
-                value[k] = proposal[k]
-            here = there
-            tie = new_tie
-            steps[step, _TAKEN] = 1.0
-    return here - first
+# Walks are measured after so many transitions, and not followed until they pay: poor ones can lead to a local mode.
+_FIRST_TRY = 100
+# They pay if each changes the knots so many times on average.
+_LEAST_CHANGES = 3.0
+# One transition then follows all the walks, so it is half as long again.
+_LENGTHS = (1.2, 4.0)
 
 
 class GuidedJumps(ReversibleJump):
-    """For all of a model's variables. Each spline makes its `jumps` at least, in walks whose length warm-up learns.
+    """For all of a model's variables. A spline without a guide walks on its prior.
 
-    So a poor guide leads to many short walks, which cost what plain jumps do. A spline without one walks on its prior.
-    The statistics `accepted` and `jump_rate` are of the walks.
+    Unless every spline's walks pay, it makes its plain `jumps`. In the statistics, a walk is one proposal.
     """
-
-    # One transition follows all the walks, so it is half as long again.
-    _lengths = (1.2, 4.0)
 
     def __init__(self, *, model: Any, jumps: list[int], point: dict[str, Array], target_accept: float) -> None:
         super().__init__(model.free_RVs, jumps=jumps, model=model, initial_point=point, target_accept=target_accept)
-        self._least = jumps
-        self._turns = [list(range(len(jumps)))]
         self._counts = []
         tensors = []
         for rv in model.free_RVs:
@@ -165,31 +44,45 @@ class GuidedJumps(ReversibleJump):
         self._apart = Layout(model, [], point)
         self._settings = compile_values(model.replace_rvs_by_values(tensors), self._apart)
 
+    @property
+    def _walks_pay(self) -> bool:
+        return min(self.tuning.changes) >= _LEAST_CHANGES
+
+    def _plan(self) -> Plan:
+        if not self._walks_pay:
+            return super()._plan()
+        # A hazard's knots are slower to mix, and get two walks.
+        walks = [1 + bool(len(counts.totals)) for counts in self._counts]
+        return Plan([np.repeat(np.arange(len(walks)), walks).tolist()], _LENGTHS, self._walk_each)
+
     def _jump(self, turn: list[int], x: Array, logp: float, others: list[Array]) -> Jumped:
+        jumped = super()._jump(turn, x, logp, others)
+        if self.tune and self.tuning.iteration >= _FIRST_TRY:
+            self._walk_each(list(range(len(self._splines))), jumped.x, jumped.logp, others)
+        return jumped
+
+    def _walk_each(self, turn: list[int], x: Array, logp: float, others: list[Array]) -> Jumped:
         settings = np.reshape(self._settings(*self._apart.other_values(self._layout.unflatten(x))), (-1, 3))
         outcomes = []
         for index in turn:
             spline = self._splines[index]
-            counts = self._counts[index]
             mu, sigma, factor = settings[index].tolist()
-            cheap = _Cheap(spline.places, spline.log_sets, spline.order, mu, sigma, factor, counts)
-            length = round(self.tuning.walk[index])
-            for _ in range(max(math.ceil(self._least[index] / length), 2 if len(counts.totals) else 1)):
-                proposal = x.copy()
-                rise, steps = self._walk(proposal, index, cheap, length)
-                accepted = False
-                if steps[:, _TAKEN].any():
-                    new_logp = float(self._density.values(proposal, *others)[0])
-                    accepted = math.log1p(-self.rng.random()) < new_logp - logp - rise
-                    if self.tune:
-                        self._tune_length(index, accepted)
-                if accepted:
-                    x = proposal
-                    logp = new_logp
-                outcomes.append(accepted)
-        return Jumped(x, logp, outcomes, max(int(steps[-1, _KIND]), MOVE))
+            cheap = Cheap(spline.places, spline.log_sets, spline.order, mu, sigma, factor, self._counts[index])
+            x, logp, accepted, kind = self._try_walk(x, logp, others, index, cheap)
+            outcomes += accepted
+        return Jumped(x, logp, outcomes, kind)
 
-    def _walk(self, x: Array, index: int, cheap: _Cheap, length: int) -> tuple[float, Array]:
+    def _try_walk(self, x: Array, logp: float, others: list[Array], index: int, cheap: Cheap) -> Jumped:
+        proposal = x.copy()
+        rise, steps = self._walk(proposal, index, cheap, round(self.tuning.walk[index]))
+        new_logp = float(self._density.values(proposal, *others)[0])
+        accepted = math.log1p(-self.rng.random()) < new_logp - logp - rise
+        if self.tune:
+            self._tune_walk(index, accepted, int(steps[steps[:, KIND] != NUDGE, TAKEN].sum()))
+        kind = max(int(steps[-1, KIND]), MOVE)
+        return Jumped(proposal, new_logp, [True], kind) if accepted else Jumped(x, logp, [False], kind)
+
+    def _walk(self, x: Array, index: int, cheap: Cheap, length: int) -> tuple[float, Array]:
         """Change one spline in `x`: the rise of log π*, and the steps."""
         spline = self._splines[index]
         uniforms = self.rng.random((length, 7))
@@ -198,11 +91,13 @@ class GuidedJumps(ReversibleJump):
         scale = self.tuning.birth_scale[index]
         reach = round(self.tuning.reach[index])
         rise = walk(x[spline.where], cheap, spline.chances, scale, reach, uniforms, normals, steps)
-        if self.tune:
+        if self.tune and self._walks_pay:
             for (kind, taken, offset), own in zip(steps[:_LESSONS].tolist(), uniforms, strict=False):
                 self._tune_jump(index, int(kind), bool(taken), offset, own[3] >= 0.5)
         return rise, steps
 
-    def _tune_length(self, index: int, accepted: bool) -> None:
-        length = self.tuning.walk[index] * math.exp(0.1 * (accepted - _ACCEPTED))
-        self.tuning.walk[index] = min(max(length, 1.0), _LONGEST)
+    def _tune_walk(self, index: int, accepted: bool, changes: int) -> None:
+        tuning = self.tuning
+        length = tuning.walk[index] * math.exp(0.1 * (accepted - _ACCEPTED))
+        tuning.walk[index] = min(max(length, 1.0), _LONGEST)
+        tuning.changes[index] += 0.02 * (accepted * changes - tuning.changes[index])

@@ -1,7 +1,7 @@
 """Reversible jump over the knots of B-splines, as a PyMC step method."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
@@ -22,6 +22,7 @@ from frailtyzoo.terms._free_knots import FreeKnotsRV, log_set_counts
 _FIRST_WINDOW = 25
 _MOST_LEAPS = 48
 _MOST_HASTE = 2.0
+_LENGTHS = (0.8, 2.8)
 # Between two Hamiltonian transitions, which then take about half of the time.
 _MOST_JUMPS = 10
 
@@ -48,6 +49,14 @@ class Jumped(NamedTuple):
     kind: int
 
 
+class Plan(NamedTuple):
+    """An iteration. In each of its `turns` some splines `jump`, and a trajectory of one of the `lengths` follows."""
+
+    turns: list[list[int]]
+    lengths: tuple[float, float]
+    jump: Callable[[list[int], Array, float, list[Array]], Jumped]
+
+
 class _Visit(NamedTuple):
     x: Array
     gradient: Array
@@ -71,12 +80,13 @@ class _Transition(NamedTuple):
 class _Tuning:
     """All that warm-up learns. A weight's momentum has precision ``stiffness @ (1, its share of the candidates)``.
 
-    `walk` is for `GuidedJumps`.
+    `GuidedJumps` learns the length of a `walk`, and how many `changes` it makes on average.
     """
 
     birth_scale: list[float]
     reach: list[float]
     walk: list[float]
+    changes: list[float]
     stiffness: list[Array]
     root: Array
     log_step: float = math.log(0.1)
@@ -123,8 +133,6 @@ class ReversibleJump(BlockedStep):
     name = "reversible_jump"
     default_blocked = True
     _state_class = _State
-    # The range of a trajectory's length, in the metric's deviations.
-    _lengths = (0.8, 2.8)
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
         "move": (np.int64, []),
         "accepted": (bool, []),
@@ -197,7 +205,8 @@ class ReversibleJump(BlockedStep):
         self.tuning = _Tuning(
             birth_scale=[0.7] * count,
             reach=[3.0] * count,
-            walk=[20.0] * count,
+            walk=[40.0] * count,
+            changes=[0.0] * count,
             stiffness=[np.array([1.0, 0.0])] * count,
             root=0.3 * np.eye(len(self._plain)),
         )
@@ -216,13 +225,14 @@ class ReversibleJump(BlockedStep):
         logp = float(self._density.values(x, *others)[0])
         accepted: list[bool] = []
         transitions: list[_Transition] = []
-        for turn in self._turns:
-            jumped = self._jump(turn, x, logp, others)
+        plan = self._plan()
+        for turn in plan.turns:
+            jumped = plan.jump(turn, x, logp, others)
             accepted += jumped.accepted
             x = jumped.x
             if any(jumped.accepted) or not transitions:
                 logp, gradient = density(x)
-            x, logp, gradient, transition = self._leapfrog(density, x, logp, gradient)
+            x, logp, gradient, transition = self._leapfrog(density, x, logp, gradient, plan.lengths)
             transitions.append(transition)
         statistics = {
             "move": jumped.kind,
@@ -235,6 +245,9 @@ class ReversibleJump(BlockedStep):
             "diverging": any(item.diverging for item in transitions),
         }
         return point | self._layout.unflatten(x), [statistics]
+
+    def _plan(self) -> Plan:
+        return Plan(self._turns, _LENGTHS, self._jump)
 
     def _jump(self, turn: list[int], x: Array, logp: float, others: list[Array]) -> Jumped:
         """One proposal for each of these splines."""
@@ -283,7 +296,7 @@ class ReversibleJump(BlockedStep):
         ]
 
     def _leapfrog(
-        self, density: Any, x: Array, logp: float, gradient: Array
+        self, density: Any, x: Array, logp: float, gradient: Array, lengths: tuple[float, float]
     ) -> tuple[Array, float, Array, _Transition]:
         """One Hamiltonian transition with the knots held, so that the metric may depend on them."""
         tuning = self.tuning
@@ -299,7 +312,7 @@ class ReversibleJump(BlockedStep):
         root[self._plain, :plain] = tuning.root
         root[active[plain:], np.arange(plain, len(active))] = np.concatenate(precisions).clip(1e-12) ** -0.5
         size = math.exp(tuning.log_step) * self.rng.uniform(0.6, 1.2)
-        leaps = min(math.ceil(self.rng.uniform(*self._lengths) / size), _MOST_LEAPS)
+        leaps = min(math.ceil(self.rng.uniform(*lengths) / size), _MOST_LEAPS)
         root *= size
         kicks = root[active]
         momentum = self.rng.normal(size=len(active))

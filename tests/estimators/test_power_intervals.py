@@ -26,13 +26,14 @@ def test_the_likelihood_has_fallen_by_half_a_chi_square_at_each_end(lenient, nam
         assert np.sqrt(2 * fall) == pytest.approx(1.96, abs=0.25)
 
 
-def test_a_power_without_a_limit_says_so(lenient):
+def test_a_power_without_a_limit_says_so(lenient, tmp_path):
     """With a frailty that the test cannot tell from none, any power fits."""
     rows = fz.datasets.simulate_illness_death(200, variance=0.3, random_seed=1)
     fit = illness_death(rows, "estimate")
     assert 0 < fit.info["frailty_test"]["statistic"] < 3.84
     assert any("no limit to death.frailty_power[id]" in text for text in fit.warnings)
-    lower, upper = fit.summary().loc["death.frailty_power[id]", ["lower", "upper"]]
+    fit.save(tmp_path / "fit.nc")
+    lower, upper = fz.load(tmp_path / "fit.nc").summary().loc["death.frailty_power[id]", ["lower", "upper"]]
     assert -8 < lower < -7 and 7 < upper < 8
 
 

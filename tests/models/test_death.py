@@ -33,7 +33,7 @@ def assert_matches(fit, twin, names):
 
 
 @pytest.mark.parametrize(("law", "clock", "power"), [("gamma", "calendar", -0.5), ("lognormal", "gap", 1.0)])
-def test_the_joint_fit_is_the_brute_force_maximum(law, clock, power):
+def test_the_joint_fit_is_the_brute_force_maximum(lenient, law, clock, power):
     rows = fz.datasets.simulate_joint(150, 0.7, power, clock=clock, frailty=law, random_seed=1)
     fit = fz.JointFrailty(JOINT, rows, "death", clock, hazard="weibull", frailty=law).estimate(**QUICK)
     assert_matches(fit, maximise(joint_spells(rows, clock == "gap"), [1, np.nan], law), ["recurrence", "terminal"])

@@ -27,8 +27,9 @@ def foreign_counts():
     return counts_of(np.zeros(24), stop, np.ones(24), np.ones(24))
 
 
-def misses(counts):
+def misses(counts, monkeypatch):
     """z scores of the visits to each likely set of knots, and of the first weight's mean, against the enumeration."""
+    monkeypatch.setattr(_guided, "_LEAST_CHANGES", 0.0)
     log_posterior, first_weights = [], []
     for own in SETS:
         design = BSpline.design_matrix(X, np.r_[[0] * 3, own, [1] * 3], 2).toarray()
@@ -59,15 +60,15 @@ def misses(counts):
 @pytest.mark.parametrize(
     "counts", [pytest.param(NO_COUNTS, marks=pytest.mark.slow), foreign_counts()], ids=["prior", "wrong guide"]
 )
-def test_visits_match_the_enumerated_posterior(counts):
-    assert misses(counts).max() < 4.5
+def test_visits_match_the_enumerated_posterior(counts, monkeypatch):
+    assert misses(counts, monkeypatch).max() < 4.5
 
 
 @pytest.mark.slow
 def test_that_test_fails_if_the_guide_is_not_taken_out(monkeypatch):
     walk = _guided.walk
     monkeypatch.setattr(_guided, "walk", lambda *arguments: 0 * walk(*arguments))
-    assert misses(foreign_counts()).max() > 6
+    assert misses(foreign_counts(), monkeypatch).max() > 6
 
 
 def test_counts_keep_the_events_and_the_time_at_risk():
@@ -97,4 +98,4 @@ def test_a_hazards_guide_is_good_enough_for_long_walks():
     give_generator(step, np.random.default_rng(0), 200, 0)
     for _ in range(200):
         point = step.step(point)[0]
-    assert step.tuning.walk[0] > 50
+    assert step.tuning.walk[0] > 50 and step.tuning.changes[0] > _guided._LEAST_CHANGES
