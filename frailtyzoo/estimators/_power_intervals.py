@@ -96,7 +96,7 @@ def profiled_powers(top: MarginalPoint, drawn: Array, covariance: Array) -> tupl
     problem = top.setting.problem
     found = drawn.copy()
     unlimited = np.zeros(problem.powers, dtype=bool)
-    for j, k in enumerate(problem.size + np.arange(problem.powers)):
+    for j, k in enumerate(range(problem.size, problem.size + problem.powers)):
         error = float(np.sqrt(covariance[k, k]))
         path = covariance[k] / covariance[k, k] / np.where(top.setting.scale > 0, top.setting.scale, np.inf)
         if _is_normal(top, k, path, error):

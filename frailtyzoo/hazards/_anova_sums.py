@@ -129,7 +129,7 @@ class Projection:
         self._weight = sums.spans.weight
         full = sums.at(fitted, eta)
         self._score = full.gradient(self._weight)
-        self._expected = self._weight @ full.cumulative
+        self._expected = float(self._weight @ full.cumulative)
         self._place(fitted)
 
     def _place(self, coefficients: Array) -> "Projection":

@@ -49,6 +49,7 @@ def test_it_finds_what_quadrature_finds(model, exact):
     assert not hasattr(found.idata, "posterior") and "mu" in found.idata["optimization_path"]
 
 
+@pytest.mark.slow
 def test_the_stated_monte_carlo_error_is_the_real_one(model, exact):
     step, latent = (
         StochasticApproximation(parameters(model), model=model, schedule=Schedule(size=30), tolerance=0.05),
