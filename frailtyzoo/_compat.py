@@ -11,10 +11,13 @@ from typing import Any, ParamSpec, TypeVar
 import arviz as az
 import numpy as np
 import pyarrow
+import pymc as pm
 import pytensor
 import xarray as xr
+from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile.mode import Mode
 from pytensor.graph.op import Op
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.link.c.cmodule import std_include_dirs
 from pytensor.link.c.exceptions import CompileError
 from pytensor.link.vm import VMLinker
@@ -86,6 +89,11 @@ def fast_function(inputs: list[Any], outputs: list[Any]) -> Any:
             )
     with pytensor_settings(compiler=""):
         return pytensor.function(inputs, outputs, mode="NUMBA", on_unused_input="ignore")
+
+
+def stabilised(graph: Any) -> Any:
+    """With formulas in their stable forms. PyMC 5 needs the slower, whole rewrite to round its constants as it does."""
+    return rewrite_pregrad(graph) if pm.__version__.startswith("5.") else rewrite_graph(graph, include=("stabilize",))
 
 
 def python_mode() -> Any:

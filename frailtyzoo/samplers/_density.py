@@ -13,10 +13,9 @@ from pymc.initial_point import make_initial_point_expression
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.basic import Constant, clone_get_equiv
 from pytensor.graph.replace import graph_replace, vectorize_graph
-from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import toposort
 
-from frailtyzoo._compat import fast_function, python_mode
+from frailtyzoo._compat import fast_function, python_mode, stabilised
 from frailtyzoo._jit import Array
 from frailtyzoo.likelihoods._op import LikelihoodOp, Ticket
 from frailtyzoo.samplers._recording import NotForTape, record
@@ -131,7 +130,7 @@ def compile_density(logp: Any, layout: Layout) -> Density:
     shapes = dict(zip(layout.variables, layout.shapes.values(), strict=True))
     # A tape folds constants and shares steps by itself, so at first PyTensor only puts formulas in their stable forms.
     with suppress(NotForTape):
-        return record(shapes, layout.other_shapes, [rewrite_graph(logp, include=("stabilize",))], layout.checks)
+        return record(shapes, layout.other_shapes, [stabilised(logp)], layout.checks)
     logp = rewrite_pregrad(logp)
     with suppress(NotForTape):
         return record(shapes, layout.other_shapes, [logp], layout.checks)
