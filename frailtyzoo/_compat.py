@@ -92,8 +92,9 @@ def fast_function(inputs: list[Any], outputs: list[Any]) -> Any:
 
 
 def stabilised(graph: Any) -> Any:
-    """With formulas in their stable forms. PyMC 5 needs the slower, whole rewrite to round its constants as it does."""
-    return rewrite_pregrad(graph) if pm.__version__.startswith("5.") else rewrite_graph(graph, include=("stabilize",))
+    """With formulas in their stable forms. PyMC 5 needs its whole rewrite too, to round its constants as it does."""
+    graph = rewrite_graph(graph, include=("stabilize",))
+    return rewrite_pregrad(graph) if pm.__version__.startswith("5.") else graph
 
 
 def python_mode() -> Any:
