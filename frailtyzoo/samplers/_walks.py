@@ -1,5 +1,4 @@
-"""Many jumps for one evaluation of the likelihood: the surrogate transitions of Liu (2001), Monte Carlo
-Strategies in Scientific Computing.
+"""Many jumps for one evaluation of the likelihood: the method of surrogate transitions.
 
 A *walk* is a run of Metropolis steps on a cheap density π*, the spline's prior times its guide's likelihood. It is
 reversible under π*, so its end y replaces its start x with the chance min(1, π(y) π*(x) / (π(x) π*(y))).
