@@ -26,7 +26,7 @@ from frailtyzoo.data._identify import (
     note_separation,
 )
 from frailtyzoo.data._processes import idle_rows, split_by_process, terms_by_process
-from frailtyzoo.data._weights import Method, are_counts, quantiles
+from frailtyzoo.data._weights import Method, are_counts, quantiles, sampling_unit
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class SurvivalData:
 
     `frame` is a copy of the same rows of the user's table. `origin` is the calendar time at which a row's
     clock read zero. `subject` numbers the subjects where they are known, and `robust` the clusters of
-    ``cluster()``.
+    ``cluster()``. Sampling weights have been divided by their `weight_unit`; counts have none.
     """
 
     design: Design
@@ -54,6 +54,7 @@ class SurvivalData:
     lower: Array
     weight: Array
     robust: Array | None = None
+    weight_unit: float | None = None
 
     def __len__(self) -> int:
         return len(self.stop)
@@ -71,6 +72,7 @@ class SurvivalData:
             lower=self.lower[where],
             weight=self.weight[where],
             robust=None if self.robust is None else self.robust[where],
+            weight_unit=self.weight_unit,
         )
 
     @property
@@ -81,6 +83,11 @@ class SurvivalData:
     @property
     def weighted(self) -> bool:
         return bool((self.weight != 1).any())
+
+    @property
+    def counted(self) -> bool:
+        """Whether each weight is a whole number of rows."""
+        return self.weight_unit is None and are_counts(self.weight)
 
     @cached_property
     def midpoints(self) -> Array:
@@ -99,7 +106,7 @@ class SurvivalData:
 
     @cached_property
     def event_count(self) -> float:
-        return float(self.event @ self.weight)
+        return round(float(self.event @ self.weight), 9)
 
     def event_quantiles(self, shares: Any, method: Method = "linear") -> Array:
         """NumPy's quantiles of the event times, as if each row were repeated by its weight."""
@@ -109,7 +116,7 @@ class SurvivalData:
     def rows_are_counted_units(self) -> bool:
         """Whether a weight counts independent subjects, because nothing ties a row's copies together."""
         tied = self.rows.clusters or self.robust is not None or self.subject is not None
-        return self.weighted and not tied and are_counts(self.weight)
+        return self.weighted and not tied and self.counted
 
     @cached_property
     def information(self) -> Array:
@@ -211,6 +218,7 @@ def read_survival(
     table = table.take(follow.kept)
     if not follow.event.any():
         raise DataError(f"There are no events: {formula.response[-1]} marks every row as censored. Check its coding.")
+    follow, unit = _without_scale(follow, formula, formula.robust, table)
 
     variables = {}
     for label, atom in atoms.items():
@@ -245,7 +253,7 @@ def read_survival(
     design = dataclasses.replace(design, types=types, learnt=dict(table.reading.learnt))
     for note in table.reading.notes:
         warn(note)
-    return _assemble(design, coded, follow, table, tuple(table.reading.notes))
+    return _assemble(design, coded, follow, table, tuple(table.reading.notes), unit)
 
 
 def read_like(design: Design, data: Any, argument: str, clusters: bool = True) -> SurvivalData:
@@ -279,13 +287,30 @@ def read_like(design: Design, data: Any, argument: str, clusters: bool = True) -
         one_is_censored=design.one_is_censored,
     )
     table = table.take(follow.kept)
+    follow, unit = _without_scale(follow, formula, design.robust_sources, table)
     coded = design.code(table, clusters)
     for note in table.reading.notes:
         warn(note)
-    return _assemble(design, coded, follow, table, ())
+    return _assemble(design, coded, follow, table, (), unit)
 
 
-def _assemble(design: Design, coded: Rows, follow: FollowUp, table: Table, notes: tuple[str, ...]) -> SurvivalData:
+def _without_scale(
+    follow: FollowUp, formula: Formula, robust: tuple[str, ...], table: Table
+) -> tuple[FollowUp, float | None]:
+    """Sampling weights in their own unit, and that unit. With a frailty, or if whole without cluster(), they count."""
+    events = np.flatnonzero(follow.event)
+    if formula.random or not len(events) or (not robust and are_counts(follow.weight)):
+        return follow, None
+    groups = labels_of(robust, table)[0][events] if robust else events
+    unit = sampling_unit(follow.weight[events], np.column_stack([groups, follow.lower[events], follow.stop[events]]))
+    if unit == 1 and (follow.weight == 1).all():
+        return follow, None
+    return dataclasses.replace(follow, weight=follow.weight / unit), unit
+
+
+def _assemble(
+    design: Design, coded: Rows, follow: FollowUp, table: Table, notes: tuple[str, ...], unit: float | None
+) -> SurvivalData:
     return SurvivalData(
         design,
         coded,
@@ -299,6 +324,7 @@ def _assemble(design: Design, coded: Rows, follow: FollowUp, table: Table, notes
         lower=follow.lower,
         weight=follow.weight,
         robust=labels_of(design.robust_sources, table)[0] if design.robust_sources else None,
+        weight_unit=unit,
     )
 
 

@@ -10,15 +10,20 @@ from scipy.linalg import solve_triangular
 from frailtyzoo._errors import DataError
 from frailtyzoo._jit import Array
 from frailtyzoo._linear_algebra import cholesky
+from frailtyzoo.data._individuals import individuals_of
 from frailtyzoo.data._survival import SurvivalData
-from frailtyzoo.data._weights import are_counts
 
 
 def robust_groups(data: SurvivalData) -> Array | None:
-    """Each row's group: by ``cluster()``; or, as in R, by the independent units if the weights are not counts."""
+    """Each row's group: by ``cluster()``; or, as in R, by the independent units if the weights are not counts.
+
+    Rows that were split in time are one unit.
+    """
     groups = data.robust
-    if groups is None and not are_counts(data.weight):
-        groups = min(data.rows.clusters, key=np.max, default=data.units)
+    if groups is None and not data.counted:
+        groups = data.units
+        if not data.rows.clusters and data.subject is None:
+            groups = individuals_of(data).code
     if groups is None:
         return None
     for grouping, codes in zip(data.design.groupings, data.rows.clusters, strict=True):

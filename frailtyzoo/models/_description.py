@@ -51,7 +51,10 @@ def overview(parts: Parts[Frailty], data: SurvivalData) -> dict[str, str]:
         lines = _transition_lines(parts, data, design.transitions)
         strata = strata[1:]
     if design.weights is not None:
-        lines["Weights"] = f"{design.weights.replace('`', '')}, summing to {data.weight.sum():,.6g}"
+        total = data.weight.sum() * (data.weight_unit or 1)
+        lines["Weights"] = f"{design.weights.replace('`', '')}, summing to {total:,.6g}"
+        if data.weight_unit is not None:
+            lines["Weights"] += f"; sampling weights, worth {data.event_count:,.4g} events"
     if design.groupings:
         lines["Clusters"] = ", ".join(f"{len(g.levels):,} of {g.name}" for g in design.groupings)
     if strata:

@@ -7,7 +7,6 @@ from frailtyzoo._errors import listing
 from frailtyzoo._jit import Array
 from frailtyzoo._quantities import Quantity
 from frailtyzoo.data._survival import SurvivalData
-from frailtyzoo.data._weights import are_counts
 from frailtyzoo.estimators._draws import variance_at_zero
 
 
@@ -39,7 +38,12 @@ def without_sandwich(data: SurvivalData) -> list[str]:
             "A posterior has no sandwich errors, so cluster() does not widen its intervals. Use estimate(), or a "
             "frailty for those clusters."
         )
-    if not are_counts(data.weight):
+    if data.weight_unit is not None and data.design.weights is not None:
+        notes.append(
+            f"The posterior takes the sampling weights as counts, scaled to their effective number of "
+            f"{data.event_count:,.4g} events. For sandwich errors use estimate()."
+        )
+    elif data.weight_unit is None and not data.counted:
         notes.append(
             f"The posterior takes the weights as counts, of {data.weight.sum():,.6g} rows in all, so its intervals "
             "depend on their scale. For sampling weights use estimate(), which gives sandwich errors."

@@ -76,7 +76,8 @@ class Model:
     priors : dict, optional
         For `sample`, by the names that the model prints.
     weights : str, optional
-        The column of case weights. A row of weight 2 counts as two rows of its cluster.
+        The column of case weights. A row of weight 2 counts as two rows of its cluster. Without a frailty, fractions
+        and any weights beside ``cluster()`` are sampling weights, whose scale changes nothing.
     left_truncation : bool
         Take the frailty's law as that of the whole population, and condition each cluster on survival to its entry.
         Otherwise the law is that of the clusters as they enter.

@@ -17,7 +17,6 @@ from scipy.interpolate import CubicSpline
 from frailtyzoo._errors import DataError, check_between, check_choice, check_count, warn
 from frailtyzoo._jit import Array
 from frailtyzoo._newton import climb
-from frailtyzoo.data._weights import are_counts
 from frailtyzoo.results._assessed import Units, assessed_rows
 from frailtyzoo.results._figures import INK, as_label, axes_of, plain_frame
 from frailtyzoo.results._product_limit import ProductLimit
@@ -63,7 +62,7 @@ def _transformed(model: RiskSetModel, transform: Transform) -> Array:
     """g at each risk set's time. As in R, the strata are pooled and sampling weights are not used."""
     data = model.data
     times = model.times
-    counts = data.weight if are_counts(data.weight) else np.ones(len(data))
+    counts = data.weight if data.counted else np.ones(len(data))
     if not callable(transform):
         check_choice("transform", transform, ("km", "rank", "identity", "log"))
     if transform == "km":
@@ -127,7 +126,8 @@ def proportional_hazards_test(
         One test for each term, such as a whole factor; otherwise one for each coefficient.
     robust : bool, optional
         Take the score's variance from its spread between independent clusters, which needs many of them. By default,
-        as in R, it comes from the model, with a warning if the fit itself has sandwich errors.
+        as in R, it comes from the model, with a warning if the fit itself has sandwich errors. False gives R's very
+        statistic, which grows with the scale of sampling weights.
     data : data frame, optional
         The rows to test on; by default the fitted ones.
 
@@ -145,15 +145,17 @@ def proportional_hazards_test(
     [12.003, 2.1, 0.284, 19.102]
     """
     model = _null_model(fit, data)
-    if robust is None and (model.data.robust is not None or not are_counts(model.data.weight)):
+    if robust is None and (model.data.robust is not None or not model.data.counted):
         warn(
-            "Like R's cox.zph, this test takes the rows as independent and the weights as counts. Pass robust=True to "
-            "allow for cluster() and for sampling weights, or robust=False to keep R's test."
+            "Like R's cox.zph, this test takes the rows as independent. Pass robust=True to allow for cluster() and "
+            "for sampling weights, or robust=False for R's test, which takes the weights as counts."
         )
     units = Units(model.data) if robust else None
     if units is not None and (count := len(np.unique(units.code))) < 10 * len(model.names):
         warn(f"robust=True rests on {count} independent clusters, too few for {len(model.names)} columns.")
     score, variance, least = _trend(model, _transformed(model, transform), units)
+    if robust is not None and not robust:
+        score *= np.sqrt(model.data.weight_unit or 1)
     groups = list(model.terms.items()) if terms else [(name, [j]) for j, name in enumerate(model.names)]
     groups.append(("GLOBAL", list(range(len(score)))))
     return chi_square_table(
@@ -269,7 +271,7 @@ def plot_proportional_hazards(
         panel.set_xlabel(_AXIS_SCALES.get(str(transform), "time"))
         panel.set_ylabel("log hazard ratio" if linear else "multiple of the fitted effect")
         panel.set_title(as_label(model.names[own[0]] if linear else name), loc="left", fontsize="medium")
-        if model.data.robust is None and are_counts(model.data.weight):
+        if model.data.robust is None and model.data.counted:
             p_value = stats.chi2.sf(*_chi_square(score[own], variance[np.ix_(own, own)], least[own].max()))
             panel.set_title("p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}", loc="right", fontsize="medium")
         plain_frame(panel)
