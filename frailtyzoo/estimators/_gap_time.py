@@ -30,8 +30,9 @@ from frailtyzoo.estimators._exact import (
     profile_of,
     shifts_given_deviation,
 )
-from frailtyzoo.estimators._laplace import Mode, add_smoothing, held_smoothing, over_smoothing
+from frailtyzoo.estimators._laplace import add_smoothing, held_smoothing
 from frailtyzoo.estimators._marginal import MarginalPoint, MarginalProblem, Setting, Tilt, maximise
+from frailtyzoo.estimators._mode import Mode, over_smoothing
 from frailtyzoo.estimators._penalized import Point, Problem, Variances, find_mode
 from frailtyzoo.estimators._variance_intervals import VarianceIntervals
 from frailtyzoo.estimators._variances import Search

@@ -22,7 +22,7 @@ from frailtyzoo._jit import Array
 from frailtyzoo._prior_table import Priors
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.estimators._gap_time import Approximated, Smoother
-from frailtyzoo.estimators._laplace import Mode
+from frailtyzoo.estimators._mode import Mode
 from frailtyzoo.estimators._penalized import Problem, Variances, find_mode
 from frailtyzoo.laws._effects import Effects
 from frailtyzoo.samplers._controls import Controls
