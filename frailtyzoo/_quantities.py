@@ -22,6 +22,9 @@ class Quantity:
     Without `labels` it is one number. An estimator gives `estimate`, and `error` if it has an exact
     standard error; with `wald`, intervals are estimate ± z × error. A `hidden` quantity is only diagnosed.
     `profiled` draws, where there are any, give the summary's interval.
+
+    With few clusters, Wald's interval takes the `corrected_error` and Student's t on so many `degrees` of freedom.
+    A row that is marked `flat` takes the interval of its draws instead.
     """
 
     variable: str
@@ -35,6 +38,9 @@ class Quantity:
     hidden: bool = False
     prior: Array | None = None
     profiled: Array | None = None
+    corrected_error: Array | None = None
+    degrees: Array | None = None
+    flat: Array | None = None
 
     @property
     def names(self) -> list[str]:

@@ -9,6 +9,8 @@ from scipy import special
 
 from frailtyzoo._jit import Array
 from frailtyzoo._quantities import Parameters, Quantity
+from frailtyzoo.estimators._few_clusters import FewClusters
+from frailtyzoo.estimators._surface import Surface
 from frailtyzoo.hazards._part import FittedHazard, HazardPart
 from frailtyzoo.laws._law import FittedFrailty
 
@@ -19,7 +21,8 @@ _NUDGE = 1e-4
 class Draws:
     """Draws in the form that `Fit` takes, and for an estimator its exact `point` as one draw.
 
-    An estimator gives standard `errors` by variable; NaN says that a row has no interval.
+    An estimator gives standard `errors` by variable; NaN says that a row has no interval. Its `surface` is what the
+    self-check examines, and `flat` marks the coefficients that the repair gave a prior.
     """
 
     hazard: FittedHazard
@@ -31,6 +34,9 @@ class Draws:
     info: dict[str, Any] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    surface: Surface | None = None
+    few_clusters: FewClusters | None = None
+    flat: Array | None = None
 
     @property
     def covariances(self) -> dict[str, Array]:
@@ -46,6 +52,37 @@ def delta_errors(rows_at: Callable[[Array], Iterable[Quantity]], centre: Array, 
     """By the delta method, for the rows that a stack of points gives. The covariance of `centre` is axes' axes."""
     rows = rows_at(np.vstack([centre, centre + _NUDGE * axes]))
     return {item.variable: np.linalg.norm(item.draws[1:] - item.draws[0], axis=0) / _NUDGE for item in rows}
+
+
+def coefficient_map(hazard: HazardPart) -> Array:
+    """(coefficient, coordinate). The coefficients that users see are linear in the hazard's coordinates."""
+    size = hazard.coordinates.size
+    values = hazard.parameters(hazard.natural(np.vstack([np.zeros(size), np.eye(size)])))["coef"]
+    return (values[1:] - values[0]).T
+
+
+def few_cluster_shifts(
+    few: FewClusters, hazard: HazardPart, surface: Surface, count: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """What is added to the draws for few clusters: to the coordinates, as (coordinate, draw), and to the level.
+
+    Each coefficient gets normal noise, and the other coordinates follow by their regression on it.
+    """
+    contrasts = coefficient_map(hazard)
+    size = contrasts.shape[1]
+    covariances = surface.covariance[:, :size] @ contrasts.T
+    variances = np.einsum("jk,kj->j", contrasts, covariances[:size]).clip(1e-300)
+    has_prior = hazard.coordinates.ridge > 0.5 / hazard.coordinates.weak_prior.reach**2
+    has_prior &= np.isfinite(hazard.coordinates.weak_prior.reach)
+    shares = np.where(depends_on(contrasts, has_prior), 0.0, few.added_to_draws)
+    noise = np.sqrt(shares / variances)[:, None] * rng.standard_normal((len(shares), count))
+    return covariances @ noise, np.sqrt(few.level_variance) * rng.standard_normal(count)
+
+
+def depends_on(contrasts: Array, coordinates: Array) -> Array:
+    """Which rows of a `coefficient_map` involve any of the marked coordinates."""
+    weights = np.abs(contrasts)
+    return weights[:, coordinates[: weights.shape[1]]].sum(axis=1) > 1e-8 * weights.sum(axis=1)
 
 
 def hazard_errors(hazard: HazardPart, coefficients: Array, root: Array) -> dict[str, Array]:

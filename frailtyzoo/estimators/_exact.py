@@ -6,8 +6,10 @@ until neither moves. The frailty's deviation is drawn from its profile likelihoo
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from frailtyzoo._errors import DataError
 from frailtyzoo._jit import Array
@@ -22,6 +24,7 @@ from frailtyzoo.estimators._draws import (
     variance_at_bound,
     variance_at_zero,
 )
+from frailtyzoo.estimators._few_clusters import FewClusters, with_sandwich
 from frailtyzoo.estimators._laplace import note_vanished
 from frailtyzoo.estimators._marginal import (
     LEAST_DEVIATION,
@@ -31,9 +34,16 @@ from frailtyzoo.estimators._marginal import (
     Setting,
     maximise,
 )
+from frailtyzoo.estimators._marginal_surface import (
+    few_cluster_noise,
+    frailty_allowance,
+    log_channel_changes,
+    marginal_surface,
+    sampled_shifts,
+)
 from frailtyzoo.estimators._power_intervals import profiled_powers
 from frailtyzoo.estimators._profile import Profile, Stop, follow
-from frailtyzoo.estimators._sandwich import recoloured, robust_groups, sandwich
+from frailtyzoo.estimators._sandwich import robust_groups, sandwich, with_covariance
 from frailtyzoo.estimators._smoothing import Quadratic
 from frailtyzoo.estimators._variances import boundary_test, error_near_zero
 from frailtyzoo.hazards._part import Drawn
@@ -51,25 +61,32 @@ _GROUPS = 20
 
 @dataclass(frozen=True)
 class ExactEstimator:
+    """If `sampled`, the hazard's coefficients are drawn by a short run of the sampler."""
+
+    sampled: bool = False
+
     def for_refits(self, found: Draws) -> "ExactEstimator":
         return self
 
     def __call__(self, parts: Parts[Effects], data: SurvivalData, draws: int, rng: np.random.Generator) -> Draws:
         data = parts.hazard.arranged(data)
         problem = MarginalProblem(parts, data)
+        groups = robust_groups(data)
         with np.errstate(all="ignore"):
             point, iterations = _smoothed(problem)
             null = point
             if not point.setting.held and (draws or point.x[-1] < 0.1):
                 point, null = against_zero(point)
-            thetas = root = None
+            thetas = root = few = None
             notes: list[str] = []
             if draws:
-                thetas, root = _draw(point, null, robust_groups(data), draws, notes, rng)
-            found = marginal_draws(point, data, thetas, root, rng)
-            if thetas is not None and root is not None and point is not null and robust_groups(data) is None:
+                few = frailty_allowance(point, data) if groups is None else with_sandwich(data, groups)
+                thetas, root = _draw(point, null, groups, few, self.sampled, draws, notes, rng)
+            found = marginal_draws(point, data, thetas, root, rng, self.sampled)
+            if thetas is not None and root is not None and point is not null and groups is None:
                 _profile_powers(found, point, thetas, root)
         found.notes += notes
+        found.few_clusters = few
         found.info |= {"converged": point.converged, "iterations": iterations, "criterion": "exact"}
         if not point.converged:
             found.problems.append(
@@ -77,15 +94,15 @@ class ExactEstimator:
             )
         if draws:
             _describe(found, point, null)
-        if (groups := robust_groups(data)) is not None:
+        if groups is not None:
             found.info["robust_clusters"] = int(groups.max()) + 1
         return found
 
 
-def _quadratic(point: MarginalPoint) -> Quadratic:
-    """In all but the deviation."""
+def _quadratic(point: MarginalPoint, mirrored: bool = False) -> Quadratic:
+    """In all but the deviation. Negative curvature is set to zero, or if `mirrored` to its size."""
     ridge = np.diag(point.setting.problem.ridge[:-1])
-    information = nearest_positive(point.information[:-1, :-1] - ridge) + ridge
+    information = nearest_positive(point.information[:-1, :-1] - ridge, mirrored) + ridge
     precision = point.setting.problem.precision[:-1] + 1e-12
     return Quadratic(information, information @ point.theta[:-1] + point.score[:-1], precision)
 
@@ -203,7 +220,8 @@ def deviation_error(point: MarginalPoint) -> float:
 def shifts_given_deviation(point: MarginalPoint, count: int, rng: np.random.Generator) -> Array:
     """(θ, draw) less the estimate, with σ held and the smoothing drawn too."""
     problem = point.setting.problem
-    drawn = _quadratic(point).draw(point.setting.scale[:-1], problem.blocks, problem.slices, count, rng)
+    # Without curvature, a direction would be as free as the largest smoothing allows.
+    drawn = _quadratic(point, mirrored=True).draw(point.setting.scale[:-1], problem.blocks, problem.slices, count, rng)
     return np.vstack([drawn - point.theta[:-1, None], np.zeros(count)])
 
 
@@ -211,6 +229,8 @@ def _draw(
     point: MarginalPoint,
     null: MarginalPoint,
     groups: Array | None,
+    few: FewClusters,
+    sampled: bool,
     count: int,
     notes: list[str],
     rng: np.random.Generator,
@@ -220,6 +240,8 @@ def _draw(
     scale = point.setting.scale
     curvature = point.curvature
     shifts = shifts_given_deviation(point, count, rng)
+    if sampled:
+        shifts = sampled_shifts(point, shifts, rng)
     covariance = np.pad(curvature.covariance(), (0, 1))
     free = len(covariance) - 1
     if problem.parts.frailty.structures:
@@ -238,9 +260,11 @@ def _draw(
         # At zero the deviation has no score, and keeps the profile's interval.
         penalty = (problem.precision + problem.ridge * scale**2)[:free]
         penalty[len(scale) - 1 :] += (point.x[-1] == 0) / plain[-1, -1]
-        covariance[:free, :free] = sandwich(plain, (_scores(point, groups) * scale)[:, :free], penalty)
-        shifts[:free] = recoloured(shifts[:free], scale[:free], plain, covariance[:free, :free])
-    thetas = point.theta + shifts.T
+        scores = (_scores(point, groups) * scale)[:, :free]
+        covariance[:free, :free] = sandwich(plain, scores, penalty)
+        for_draws = sandwich(plain, scores * np.sqrt(few.inflation), penalty)
+        shifts[:free] = with_covariance(shifts[:free], scale[:free], plain, for_draws, sampled, rng)
+    thetas = point.theta + shifts.T + few_cluster_noise(point, few, count, rng)
     thetas[:, -1] = thetas[:, -1].clip(0, problem.law.largest_deviation)
     impossible = ~problem.law.possible(problem.natural(thetas[:, problem.size :])[0])
     thetas[impossible, problem.size :] = point.psi
@@ -276,33 +300,43 @@ def _scores(point: MarginalPoint, groups: Array) -> Array:
     return np.hstack([group_scores(point.hazards, likelihood.spans, point.pull, groups), by_psi])
 
 
-def _draw_frailties(point: MarginalPoint, thetas: Array, rng: np.random.Generator) -> Array:
+def _draw_frailties(point: MarginalPoint, thetas: Array, sampled: bool, rng: np.random.Generator) -> Array:
     """(draw, cluster): each log frailty given the data and a draw of θ.
 
     A group of draws uses the exact conditional law at its mean. The rest of a draw's change in the cluster's log hazard
-    then lowers log U by a share Var(U) A / E[U] of it, which is how E[U] responds.
+    then lowers log U by a share Var(U) A / E[U] of it, which is how E[U] responds. That change is linear in θ, unless
+    the draws were `sampled` because nothing is.
     """
     problem = point.setting.problem
     likelihood = point.likelihood
     changes = thetas[:, : problem.size] - point.coefficients
+    to_log_channels: Any = point.log_slopes
+    if sampled:
+        changes = log_channel_changes(point, thetas[:, : problem.size])
+        to_log_channels = sparse.eye_array(changes.shape[1], format="csr")
     effects = np.empty((len(thetas), likelihood.count), dtype=np.float32)
     for own in np.array_split(np.argsort(thetas[:, -1], kind="stable"), min(_GROUPS, len(thetas))):
         middle = changes[own].mean(axis=0)
         ps, powers = problem.natural(thetas[own[len(own) // 2], None, problem.size :])
-        channels = point.channels * np.exp((point.log_slopes @ middle).clip(-30, 30))
+        channels = point.channels * np.exp((to_log_channels @ middle).clip(-30, 30))
         effects[own] = problem.law.draw(ps[0], likelihood.clusters(channels, powers[0]), len(own), rng)
         changes[own] -= middle
     expected = Membership.each(likelihood.owner, np.abs(point.channels * point.integrated.by_channel), likelihood.count)
     totals = expected.sums(np.ones(len(likelihood.owner))).clip(1e-300)
     multipliers = np.exp((effects[:200] - effects[:200].max(axis=0)).clip(-60))
     share = (totals * multipliers.var(axis=0) / multipliers.mean(axis=0) ** 2).clip(max=1.0)
-    slopes = expected.transposed @ point.log_slopes * (share / totals)[:, None]
+    slopes = expected.transposed @ to_log_channels * (share / totals)[:, None]
     effects -= changes.astype(np.float32) @ slopes.T.astype(np.float32)
     return effects
 
 
 def marginal_draws(
-    point: MarginalPoint, data: SurvivalData, thetas: Array | None, root: Array | None, rng: np.random.Generator
+    point: MarginalPoint,
+    data: SurvivalData,
+    thetas: Array | None,
+    root: Array | None,
+    rng: np.random.Generator,
+    sampled: bool = False,
 ) -> Draws:
     """The fit at a point, with these draws of θ and this root of its covariance, if there are any."""
     problem = point.setting.problem
@@ -333,7 +367,8 @@ def marginal_draws(
         return found
     found.parameters |= problem.frailty_parameters(thetas[:, size:])
     if parts.frailty.structures:
-        found.parameters["effects_0"] = _draw_frailties(point, thetas, rng)[:, :, None]
+        found.parameters["effects_0"] = _draw_frailties(point, thetas, sampled, rng)[:, :, None]
+    found.surface = marginal_surface(point)
     found.errors = hazard_errors(hazard, point.coefficients, root[:size])
     axes = square_root(root[size:] @ root[size:].T)
     found.errors |= delta_errors(

@@ -92,10 +92,10 @@ class Factor:
         return solve_cholesky(self._lower, np.eye(len(self._lower)))[self._extra :, self._extra :]
 
     def marginal_information(self) -> Array:
-        """On u, with v and the baseline integrated out. The data's part of it is kept from being negative."""
+        """On u, with v and the baseline integrated out. Negative curvature in the data's part counts by its size."""
         lower = self._lower[self._extra :, self._extra :]
         prior = np.diag(self._precision)
-        return nearest_positive(lower @ lower.T - prior) + prior
+        return nearest_positive(lower @ lower.T - prior, mirrored=True) + prior
 
     def loadings(self) -> Array:
         """Minus the regression of v on u, with the baseline profiled out."""

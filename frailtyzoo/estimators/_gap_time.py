@@ -30,12 +30,23 @@ from frailtyzoo.estimators._exact import (
     profile_of,
     shifts_given_deviation,
 )
+from frailtyzoo.estimators._few_clusters import with_frailty
 from frailtyzoo.estimators._laplace import add_smoothing, held_smoothing
 from frailtyzoo.estimators._marginal import MarginalPoint, MarginalProblem, Setting, Tilt, maximise
-from frailtyzoo.estimators._mode import Mode, over_smoothing
+from frailtyzoo.estimators._marginal_surface import few_cluster_noise, frailty_allowance, sampled_shifts
+from frailtyzoo.estimators._mode import (
+    Mode,
+    add_few_cluster_noise,
+    carried,
+    effect_covariances,
+    joint_surface,
+    over_smoothing,
+)
 from frailtyzoo.estimators._penalized import Point, Problem, Variances, find_mode
+from frailtyzoo.estimators._short_run import short_run
 from frailtyzoo.estimators._variance_intervals import VarianceIntervals
 from frailtyzoo.estimators._variances import Search
+from frailtyzoo.hazards._part import Drawn
 from frailtyzoo.laws._effects import Effects, split_effects
 from frailtyzoo.likelihoods._parts import Parts
 from frailtyzoo.terms._membership import Membership
@@ -161,7 +172,8 @@ def _by_quadrature(
 class GapTimeEstimator:
     """`method` is what was asked for.
 
-    A shared frailty takes quadrature in refits, and if its law cannot be explicit.
+    A shared frailty takes quadrature in refits, and if its law cannot be explicit. If `sampled`, the hazard's
+    coefficients are drawn by a short run of the sampler.
     """
 
     method: str
@@ -171,6 +183,7 @@ class GapTimeEstimator:
     start: float | None
     approximate: Approximator
     held: Array | None = None
+    sampled: bool = False
 
     def for_refits(self, found: Draws) -> "GapTimeEstimator":
         return dataclasses.replace(
@@ -188,12 +201,12 @@ class GapTimeEstimator:
             smoother.u = find_mode(smoother.point(log_frailty).variances, smoother.point(log_frailty)).x
             here = smoother.point(log_frailty)
             info |= {"converged": smoother.converged, "log_marginal_likelihood": here.evaluation.value}
-            found = _about_mode(parts, data, here, here.coefficients, np.zeros(0), np.zeros((0, 0)), draws, rng)
+            found = _about_mode(self, parts, data, here, here.coefficients, np.zeros(0), np.zeros((0, 0)), draws, rng)
         elif effects.shared and (self.method == "quadrature" or not draws or not effects.law.can_be_explicit):
             point, iterations = _by_quadrature(MarginalProblem(parts, data), problem, smoother, self.start)
             info |= {"method": "quadrature", "iterations": iterations, "converged": bool(point.converged)}
             log_frailty = np.log(point.mean_frailties())[data.units]
-            found = _about_maximum(point, point.setting.tilt, data, draws, rng)
+            found = _about_maximum(self, point, point.setting.tilt, data, draws, rng)
         else:
             result = self.approximate(problem, smoother, effects, data, self.start, rng)
             info |= result.info
@@ -202,11 +215,11 @@ class GapTimeEstimator:
             if effects.shared:
                 setting = Setting(MarginalProblem(parts, data), np.append(smoother.scale, 1.0))
                 point = MarginalPoint(setting, np.append(smoother.u, result.variances))
-                found = _about_maximum(point, smoother.tilt(point.x[-1]), data, draws, rng)
+                found = _about_maximum(self, point, smoother.tilt(point.x[-1]), data, draws, rng)
             else:
                 mode = find_mode(Variances(problem, np.append(smoother.deviations, result.variances)))
                 found = _about_mode(
-                    parts, data, mode, smoother.scale * smoother.u, result.effects, result.covariance, draws, rng
+                    self, parts, data, mode, smoother.scale * smoother.u, result.effects, result.covariance, draws, rng
                 )
                 if draws:
                     smoother.intervals(mode).add(found, effects, result.variances, result.covariance, draws, rng)
@@ -228,7 +241,14 @@ class GapTimeEstimator:
         return found
 
 
-def _about_maximum(point: MarginalPoint, tilt: Tilt, data: SurvivalData, draws: int, rng: np.random.Generator) -> Draws:
+def _about_maximum(
+    options: GapTimeEstimator,
+    point: MarginalPoint,
+    tilt: Tilt,
+    data: SurvivalData,
+    draws: int,
+    rng: np.random.Generator,
+) -> Draws:
     """The deviation follows its profile likelihood, restricted by the `tilt`. The coefficients are normal given it."""
     with np.errstate(all="ignore"):
         error = deviation_error(point)
@@ -236,7 +256,7 @@ def _about_maximum(point: MarginalPoint, tilt: Tilt, data: SurvivalData, draws: 
     scale = point.setting.scale
     if point.x[-1] ** 2 <= 0.005 * min(error**2, 1.0):
         point = point.at(np.append(point.x[:-1], 0.0))
-    thetas = root = None
+    thetas = root = few = None
     info: dict[str, Any] = {"sigma": float(point.x[-1]), "sigma_sd": error}
     if draws:
         with np.errstate(all="ignore"):
@@ -247,11 +267,16 @@ def _about_maximum(point: MarginalPoint, tilt: Tilt, data: SurvivalData, draws: 
         info["frailty_test"] = frailty_test(top, null)
         path = scale * np.append(curvature.slope, 1.0)
         given = scale[:, None] * np.pad(square_root(curvature.covariance()), ((0, 1), (0, 0)))
-        thetas = np.column_stack([others, deviations]) + rng.standard_normal((draws, given.shape[1])) @ given.T
+        shifts = (rng.standard_normal((draws, given.shape[1])) @ given.T).T
+        few = frailty_allowance(point, data, options.restricted)
+        with np.errstate(all="ignore"):
+            shifts = sampled_shifts(top, shifts, rng, over_smoothing=False) if options.sampled else shifts
+            thetas = np.column_stack([others, deviations]) + shifts.T + few_cluster_noise(point, few, draws, rng)
         root = np.column_stack([given, error * path])
     with np.errstate(all="ignore"):
-        found = marginal_draws(point, data, thetas, root, rng)
+        found = marginal_draws(point, data, thetas, root, rng, options.sampled)
     found.info |= info
+    found.few_clusters = few
     problem = point.setting.problem
     if draws and problem.blocks:
         thetas = np.column_stack([others, deviations]) + shifts_given_deviation(top, draws, rng).T
@@ -260,6 +285,7 @@ def _about_maximum(point: MarginalPoint, tilt: Tilt, data: SurvivalData, draws: 
 
 
 def _about_mode(
+    options: GapTimeEstimator,
     parts: Parts[Effects],
     data: SurvivalData,
     mode: Point,
@@ -287,6 +313,13 @@ def _about_mode(
             found.notes.append(variance_at_zero(name))
     if draws:
         drawn, drawn_effects = Mode(mode, effects, spread, 0.0).draw(draws, rng)
+        found.surface = surface = joint_surface(mode)
+        if options.sampled:
+            sampled = short_run(surface, draws, rng, over_smoothing=False)
+            drawn_effects -= carried(mode, sampled - drawn)
+            drawn = sampled
+        found.few_clusters = few = with_frailty(data, effect_covariances(mode), options.restricted)
+        add_few_cluster_noise(Drawn(drawn.T, drawn_effects.T), mode, few, hazard, surface, rng)
         found.parameters = hazard.parameters(drawn.T - mode.coefficients + coefficients) | split_effects(
             groupings, drawn_effects.T
         )

@@ -21,12 +21,22 @@ from frailtyzoo.estimators._draws import (
     variance_at_zero,
 )
 from frailtyzoo.estimators._factor import Factor
-from frailtyzoo.estimators._mode import Mode, carried, over_smoothing
+from frailtyzoo.estimators._few_clusters import with_frailty, with_sandwich
+from frailtyzoo.estimators._mode import (
+    Mode,
+    add_few_cluster_noise,
+    carried,
+    effect_covariances,
+    joint_surface,
+    over_smoothing,
+    over_variances,
+)
 from frailtyzoo.estimators._penalized import Point, Problem
-from frailtyzoo.estimators._sandwich import recoloured, robust_groups, sandwich
+from frailtyzoo.estimators._sandwich import rescaled, robust_groups, sandwich, with_covariance
+from frailtyzoo.estimators._short_run import short_run
 from frailtyzoo.estimators._variance_intervals import VarianceIntervals
 from frailtyzoo.estimators._variances import Optimum, Search
-from frailtyzoo.hazards._part import Drawn, HazardPart
+from frailtyzoo.hazards._part import Drawn, GroupInfluence, HazardPart
 from frailtyzoo.laws._effects import Effects, split_effects
 from frailtyzoo.likelihoods._parts import Parts
 from frailtyzoo.terms._penalties import block_slices
@@ -39,13 +49,15 @@ _FEW_EVENTS = 3.0
 class LaplaceEstimator:
     """`criterion` is "ml", "reml", "paper" or "cv". The blocks' deviations stay at `held`, if that is given.
 
-    With `resmooth`, the test of no frailty chooses the smoothing anew.
+    With `resmooth`, the test of no frailty chooses the smoothing anew. If `sampled`, the hazard's coefficients are
+    drawn by a short run of the sampler.
     """
 
     criterion: str
     alpha: float = 1.4
     resmooth: bool = True
     held: Array | None = None
+    sampled: bool = False
 
     def for_refits(self, found: Draws) -> "LaplaceEstimator":
         return LaplaceEstimator(self.criterion, self.alpha, False, held_smoothing(self.criterion, found))
@@ -61,31 +73,48 @@ class LaplaceEstimator:
         optimum = search.run_holding(self.held)
         point = optimum.point
         mode = Mode.of(point, effects, hazard.level is not None)
+        found = _report(_fitted(parts, data, mode, None, rng), optimum, effects)
         if not draws:
-            return _report(_fitted(parts, data, mode, None, rng), optimum, effects)
+            return found
+
+        scale = point.variances.scale
+        frailty = problem.roles != "smoothing"
+        found.surface = surface = joint_surface(point)
+        groups = robust_groups(data)
+        few = (
+            with_frailty(data, effect_covariances(point), self.criterion == "reml")
+            if groups is None
+            else with_sandwich(data, groups)
+        )
+        found.few_clusters = few
 
         at_estimate, drawn_effects = mode.draw(draws, rng)
-        coefficients = at_estimate
-        if hazard.draws_smoothing and problem.blocks:
+        coefficients = at_estimate.copy()
+        if self.sampled:
+            coefficients = short_run(surface, draws, rng, hazard.draws_smoothing)
+        elif hazard.draws_smoothing and problem.blocks:
             coefficients = over_smoothing(point, draws, rng)
+        if self.sampled or problem.blocks:
             drawn_effects -= carried(point, coefficients - at_estimate)
-        covariance = plain = point.factor.covariance()
-        if (groups := robust_groups(data)) is not None:
-            covariance = _robust_covariance(point, groups)
+        covariance = for_draws = plain = point.factor.covariance()
+        by_group = None
+        if groups is not None:
+            scores = _scores(point, groups)
+            covariance = sandwich(plain, scores, problem.precision)
+            for_draws = sandwich(plain, scores * np.sqrt(few.inflation), problem.precision)
             centre = point.coefficients[:, None]
-            coefficients, at_estimate = (
-                centre + recoloured(own - centre, point.variances.scale, plain, covariance)
-                for own in (coefficients, at_estimate)
-            )
-        found = _report(_fitted(parts, data, mode, Drawn(coefficients.T, drawn_effects.T), rng), optimum, effects)
-        found.errors = hazard_errors(
-            hazard,
-            _levelled(hazard, mode, point.coefficients),
-            point.variances.scale[:, None] * square_root(covariance),
-        )
-        frailty = problem.roles != "smoothing"
+            coefficients = centre + with_covariance(coefficients - centre, scale, plain, for_draws, self.sampled, rng)
+            at_estimate = centre + rescaled(at_estimate - centre, scale, plain, for_draws)
+            by_group = GroupInfluence(groups, scores @ plain * scale, few.inflation)
+        drawn = Drawn(coefficients.T, drawn_effects.T)
         if frailty.any():
-            self._add_variances(found, effects, search, optimum, draws, rng)
+            variances = self._add_variances(found, effects, search, optimum, draws, rng)
+            over_variances(drawn, mode, variances, effects, hazard, rng)
+        add_few_cluster_noise(drawn, point, few, hazard, surface, rng)
+        found.parameters |= _fitted(parts, data, mode, drawn, rng, by_group).parameters
+        found.errors |= hazard_errors(
+            hazard, _levelled(hazard, mode, point.coefficients), scale[:, None] * square_root(covariance)
+        )
         found.info["criterion"] = self.criterion
         found.info["log_partial_likelihood" if hazard.partial else "log_likelihood"] = point.evaluation.value
         add_smoothing(found, point, parts)
@@ -102,13 +131,13 @@ class LaplaceEstimator:
             _add_bands(found, hazard, point, at_estimate, rng)
         elif problem.blocks and not hazard.draws_smoothing:
             shifts = over_smoothing(point, draws, rng) - point.coefficients[:, None]
-            shifts = shifts if groups is None else recoloured(shifts, point.variances.scale, plain, covariance)
+            shifts = shifts if groups is None else rescaled(shifts, scale, plain, for_draws)
             add_effect_bands(found, hazard, point.coefficients + shifts.T)
         return found
 
     def _add_variances(
         self, found: Draws, effects: Effects, search: Search, optimum: Optimum, count: int, rng: np.random.Generator
-    ) -> None:
+    ) -> Array:
         frailty = search.problem.roles != "smoothing"
         highest = optimum
         if self.criterion == "cv":
@@ -120,9 +149,11 @@ class LaplaceEstimator:
                 "likelihood's, so the estimate can lie outside the interval."
             )
         intervals = VarianceIntervals(search, highest, resmooth=self.resmooth)
-        intervals.add(found, effects, optimum.parameters[frailty], search.covariance(optimum, frailty), count, rng)
         if self.criterion != "cv" and not effects.multiplier:
             _remark_on_small_clusters(found, effects, optimum.point)
+        return intervals.add(
+            found, effects, optimum.parameters[frailty], search.covariance(optimum, frailty), count, rng
+        )
 
 
 def _remark_on_small_clusters(found: Draws, effects: Effects, point: Point) -> None:
@@ -148,7 +179,12 @@ def _levelled(hazard: HazardPart, mode: Mode, coefficients: Array) -> Array:
 
 
 def _fitted(
-    parts: Parts[Effects], data: SurvivalData, mode: Mode, drawn: Drawn | None, rng: np.random.Generator
+    parts: Parts[Effects],
+    data: SurvivalData,
+    mode: Mode,
+    drawn: Drawn | None,
+    rng: np.random.Generator,
+    by_group: GroupInfluence | None = None,
 ) -> Draws:
     hazard = parts.hazard
     groupings = data.design.groupings
@@ -157,19 +193,19 @@ def _fitted(
         return Drawn(hazard.natural(_levelled(hazard, mode, own.coefficients)), own.effects)
 
     centre = Drawn(mode.point.coefficients[None], mode.effects[None])
-    record, point, parameters = hazard.fitted(data, natural(centre), drawn and natural(drawn), rng)
+    record, point, parameters = hazard.fitted(data, natural(centre), drawn and natural(drawn), rng, by_group=by_group)
     parameters |= {} if drawn is None else split_effects(groupings, drawn.effects)
     return Draws(record, parts.frailty.fitted(), parameters, point | split_effects(groupings, centre.effects))
 
 
-def _robust_covariance(point: Point, groups: Array) -> Array:
-    """Of u."""
+def _scores(point: Point, groups: Array) -> Array:
+    """(group, u)."""
     problem = point.problem
     scale = point.variances.scale
     by_effects = (
         problem.z.matrix @ point.variances.root.times(point.factor.loadings()) / np.where(scale != 0, scale, np.inf)
     )
-    return sandwich(point.factor.covariance(), point.evaluation.scores(groups, by_effects) * scale, problem.precision)
+    return point.evaluation.scores(groups, by_effects) * scale
 
 
 def _add_bands(found: Draws, hazard: HazardPart, point: Point, at_estimate: Array, rng: np.random.Generator) -> None:

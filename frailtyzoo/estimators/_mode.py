@@ -1,17 +1,26 @@
 """Draws of the coefficients and of explicit frailties, about their joint mode."""
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
 
 from frailtyzoo._jit import Array
+from frailtyzoo.estimators._draws import few_cluster_shifts
 from frailtyzoo.estimators._factor import Factor
-from frailtyzoo.estimators._penalized import Point
+from frailtyzoo.estimators._few_clusters import FewClusters
+from frailtyzoo.estimators._penalized import Point, Variances, find_mode
 from frailtyzoo.estimators._smoothing import Quadratic
+from frailtyzoo.estimators._surface import Surface
+from frailtyzoo.hazards._part import Drawn, HazardPart
 from frailtyzoo.laws._effects import Effects
+from frailtyzoo.laws._structures import split_parameters
 from frailtyzoo.terms._penalties import block_slices
 
 _BATCH = 4_000_000
+# So many modes stand for all the draws of the variances. Each is found to within a fraction of its standard errors.
+_GROUPS = 8
+_ROUGHLY = 0.5
 
 
 @dataclass(frozen=True)
@@ -69,3 +78,107 @@ def over_smoothing(point: Point, count: int, rng: np.random.Generator) -> Array:
 def carried(point: Point, changes: Array) -> Array:
     """By how much the effects fall when the coefficients change so."""
     return point.variances.root.times(_unit_factor(point).loadings()).astype(np.float32) @ changes.astype(np.float32)
+
+
+def joint_surface(point: Point) -> Surface:
+    """The effects follow the coefficients by their regression on them, which stands for integrating them out."""
+    problem = point.problem
+    size = problem.size
+    factor = _unit_factor(point)
+    loadings = factor.loadings()
+    unscaled = Variances(
+        problem, np.append(np.ones(len(problem.blocks)), point.variances.parameters[len(problem.blocks) :])
+    )
+
+    def at(coefficients: Array) -> Point:
+        return Point(unscaled, np.append(coefficients, point.x[size:] - loadings @ (coefficients - point.coefficients)))
+
+    def value_and_score(coefficients: Array) -> tuple[float, Array]:
+        other = at(coefficients)
+        # A point's value and gradient hold a penalty on the coefficients.
+        penalty = problem.precision * coefficients
+        score = other.gradient[:size] + penalty - other.gradient[size:] @ loadings
+        return other.value + penalty @ coefficients / 2, score
+
+    def information_of(factor: Factor) -> Array:
+        return factor.marginal_information() - np.eye(size)
+
+    penalised = np.arange(size) < problem.coordinates.penalised
+    return Surface(
+        dataclasses.replace(problem.coordinates, ridge=problem.coordinates.ridge * ~penalised),
+        point.coefficients,
+        point.variances.scale,
+        information_of(factor),
+        value_and_score,
+        lambda coefficients: information_of(_unit_factor(at(coefficients))),
+    )
+
+
+def effect_covariances(point: Point) -> list[Array]:
+    """Each grouping's, over its columns."""
+    structures = point.problem.structures
+    parameters = split_parameters(structures, point.variances.parameters[len(point.problem.blocks) :])
+    roots = [item.column_root(values) for item, values in zip(structures, parameters, strict=True)]
+    return [root @ root.T for root in roots]
+
+
+def add_few_cluster_noise(
+    drawn: Drawn, point: Point, few: FewClusters, hazard: HazardPart, surface: Surface, rng: np.random.Generator
+) -> None:
+    """What the level gains, the first grouping's intercepts lose, so that each cluster keeps its hazard."""
+    if not few.add_noise:
+        return
+    coefficients, effects = drawn
+    shifts, of_level = few_cluster_shifts(few, hazard, surface, len(coefficients), rng)
+    coefficients += shifts.T
+    effects -= carried(point, shifts).T
+    z = point.problem.z
+    if few.level_variance and hazard.level is not None and (z.value[:, 0] == 1).all():
+        coefficients += np.outer(of_level, hazard.level)
+        effects[:, np.unique(z.index[:, 0])] -= of_level[:, None]
+
+
+def over_variances(
+    drawn: Drawn, mode: Mode, variances: Array, frailty: Effects, hazard: HazardPart, rng: np.random.Generator
+) -> None:
+    """Move draws at the estimated variances to these (draw, variance parameter).
+
+    Draws with similar variances share the mode at one of them. Their coefficients move as the mode's do, and their
+    effects are drawn anew from the normal approximation there, given the coefficients.
+    """
+    point = mode.point
+    problem = point.problem
+    scale = point.variances.scale
+    smoothing = point.variances.parameters[: len(problem.blocks)]
+    coefficients, effects = drawn
+    for members, typical in _similar(variances):
+        try:
+            there = find_mode(Variances(problem, np.append(smoothing, typical)), point, _ROUGHLY)
+            other = Mode.of(there, frailty, hazard.level is not None)
+        except np.linalg.LinAlgError:
+            continue
+        if not there.converged:
+            continue
+        coefficients[members] += there.coefficients - point.coefficients
+        at_mode, new_effects = other.draw(len(members), rng)
+        changes = (coefficients[members].T - at_mode) / np.where(scale != 0, scale, np.inf)[:, None]
+        effects[members] = (new_effects - there.variances.root.times(there.factor.loadings()) @ changes).T
+        if hazard.level is not None:
+            coefficients[members] -= (other.level - mode.level) * hazard.level
+
+
+def _similar(variances: Array) -> list[tuple[Array, Array]]:
+    """Groups of rows, by halving the widest again and again, each with the row that is nearest its mean."""
+    units = variances / variances.std(axis=0).clip(1e-12)
+    groups = [np.arange(len(units))]
+    while len(groups) < min(_GROUPS, len(units)):
+        spreads = np.array([len(members) * units[members].var(axis=0) for members in groups])
+        if not spreads.max() > 0:
+            break
+        widest, column = np.unravel_index(spreads.argmax(), spreads.shape)
+        members = groups.pop(widest)
+        values = units[members, column]
+        low = values <= min(values.mean(), values[values < values.max()].max())
+        groups += [members[low], members[~low]]
+    distances = [np.sum((units[members] - units[members].mean(axis=0)) ** 2, axis=1) for members in groups]
+    return [(members, variances[members[own.argmin()]]) for members, own in zip(groups, distances, strict=True)]

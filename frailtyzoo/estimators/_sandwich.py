@@ -41,8 +41,23 @@ def sandwich(covariance: Array, scores: Array, penalty: Array) -> Array:
     return covariance @ (scores.T @ scores + np.diag(penalty)) @ covariance
 
 
-def recoloured(shifts: Array, scale: Array, old: Array, new: Array) -> Array:
-    """(coefficient, draw): shifts of d = scale × u, whose u had the `old` covariance, with the `new` one instead."""
+def with_covariance(
+    shifts: Array, scale: Array, old: Array, new: Array, sampled: bool, rng: np.random.Generator
+) -> Array:
+    """(coefficient, draw): shifts of d = scale × u, whose u had the `old` covariance, with the `new` one instead.
+
+    A linear map would move `sampled` shifts off a curved ridge. They get normal noise where the new one is larger.
+    """
+    if not sampled:
+        return rescaled(shifts, scale, old, new)
+    lower = cholesky(old)
+    ratios, axes = np.linalg.eigh(solve_triangular(lower, solve_triangular(lower, new, lower=True).T, lower=True))
+    root = scale[:, None] * (lower @ axes) * np.sqrt((ratios - 1).clip(0))
+    return shifts + root @ rng.standard_normal(shifts.shape)
+
+
+def rescaled(shifts: Array, scale: Array, old: Array, new: Array) -> Array:
+    """`with_covariance`, by a triangular map."""
     units = np.sqrt(np.diag(old))
     first, second = (cholesky(own / np.outer(units, units)) for own in (old, new))
     change = solve_triangular(first, second.T, lower=True, trans="T").T - np.eye(len(old))

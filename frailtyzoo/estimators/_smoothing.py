@@ -59,10 +59,8 @@ class Quadratic:
             grid = np.linspace(grid[max(peak - 1, 0)], grid[min(peak + 1, len(grid) - 1)], 21)
         return float(found), float(values[peak] - self._likelihood(scale[own][:1], *spectrum)[0])
 
-    def draw(
-        self, scale: Array, blocks: tuple[Block, ...], slices: list[slice], count: int, rng: np.random.Generator
-    ) -> Array:
-        """(coefficient, draw), with each block's deviation drawn too, under an exponential prior, and undersmoothed.
+    def scales(self, scale: Array, blocks: tuple[Block, ...], slices: list[slice], rng: np.random.Generator) -> Array:
+        """(draw, coefficient): each block's deviation, drawn under an exponential prior, and undersmoothed.
 
         A band at the estimated smoothing alone is too narrow where a term comes out straight.
         """
@@ -74,6 +72,13 @@ class Quadratic:
             levels = (rng.permutation(_SMOOTHINGS) + 0.5) / _SMOOTHINGS
             deviations = np.interp(levels, np.cumsum(special.softmax(log_mass)), grid)
             chosen[:, own] = np.sqrt(block.undersmoothing) * deviations[:, None]
+        return chosen
+
+    def draw(
+        self, scale: Array, blocks: tuple[Block, ...], slices: list[slice], count: int, rng: np.random.Generator
+    ) -> Array:
+        """(coefficient, draw), over those `scales`."""
+        chosen = self.scales(scale, blocks, slices, rng)
         drawn = np.empty((len(scale), count))
         for first, own_scale in enumerate(chosen):
             lower = self._factor(own_scale)

@@ -215,8 +215,11 @@ class VarianceIntervals:
 
     def add(
         self, found: Draws, effects: Effects, estimate: Array, covariance: Array, count: int, rng: np.random.Generator
-    ) -> None:
-        """Give `found` the tests, and the draws and standard errors of an estimate with this covariance."""
+    ) -> Array:
+        """Give `found` the tests, and the draws and standard errors of an estimate with this covariance.
+
+        The draws are also returned, as (draw, parameter of the structures).
+        """
         values, vectors = np.linalg.eigh(covariance)
         axes = (vectors * np.sqrt(values.clip(0))).T
         found.errors |= delta_errors(lambda points: effects.quantities(effects.from_variances(points)), estimate, axes)
@@ -252,3 +255,11 @@ class VarianceIntervals:
                 name = f"covariance_{own.g}"
                 parameters[name] = stretch @ parameters[name] @ stretch.transpose(0, 2, 1)
         found.parameters |= parameters
+        for own in deviations:
+            if not own.alone and not own.column and not own.at_zero:
+                inverse = np.linalg.inv(own.item.standardize)
+                standardised = inverse @ parameters[f"covariance_{own.g}"] @ inverse.T
+                jitter = 1e-10 * (1 + np.abs(standardised).max()) * np.eye(own.item.width)
+                entries = np.linalg.cholesky(standardised + jitter)[:, *own.item.entries]
+                normal[:, own.first : own.first + entries.shape[1]] = entries
+        return normal

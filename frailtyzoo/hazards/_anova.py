@@ -20,7 +20,15 @@ from frailtyzoo.hazards._anova_sums import SurfaceSums
 from frailtyzoo.hazards._part import HazardPart, Sampling, Spans
 from frailtyzoo.terms._anova import STRATA, TIME
 from frailtyzoo.terms._anova_design import basis_for, coefficient_map, free_names, with_hierarchy
-from frailtyzoo.terms._penalties import Block, Coordinates, block_slices, penalised_variables, ridge_for
+from frailtyzoo.terms._penalties import (
+    LOG_HAZARD_REACH,
+    Block,
+    Coordinates,
+    WeakPrior,
+    block_slices,
+    penalised_variables,
+    ridge_for,
+)
 
 # The most that keeps a term's band within a quarter of the paper's width. `terms._terms` says why it is needed.
 _UNDERSMOOTHING = 2.5
@@ -66,7 +74,11 @@ class Anova(HazardPart):
                 else Block(name, term, size, 1.0, undersmoothing=_UNDERSMOOTHING)
             )
         ridge = np.full(basis.size, ridge_for(data.design.least_remainder))
-        self.coordinates = Coordinates(np.zeros(basis.size), ridge, tuple(blocks))
+        # A standardised column spans about two units. The last column is the level.
+        reach = np.where(np.arange(basis.size) < sum(basis.blocks), np.inf, LOG_HAZARD_REACH / 2)
+        reach[-1] = LOG_HAZARD_REACH
+        if_flat = WeakPrior(reach, np.zeros(basis.size, dtype=bool))
+        self.coordinates = Coordinates(np.zeros(basis.size), ridge, tuple(blocks), if_flat)
         self.level = np.eye(1, basis.size, basis.size - 1)[0]
 
     def begins(self, data: SurvivalData) -> Array:

@@ -17,17 +17,20 @@ from frailtyzoo._resources import require_memory
 from frailtyzoo.data._formula import Formula
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.hazards._exposure import by_effect_and_piece, by_piece, by_piece_and_draw, by_row
-from frailtyzoo.hazards._part import Drawn, Fitted, HazardPart, Predictor, Sampling, Spans
+from frailtyzoo.hazards._part import Drawn, Fitted, GroupInfluence, HazardPart, Predictor, Sampling, Spans
 from frailtyzoo.hazards._partial import Blocks, PartialEvaluation, PartialLikelihood, block_starts
 from frailtyzoo.hazards._proportional import ProportionalHazard
 from frailtyzoo.hazards._risk_sets import RiskSets, index_risk_sets
+from frailtyzoo.hazards._robust_counts import robust_counts
 from frailtyzoo.hazards._step import StepBaseline
 from frailtyzoo.terms._membership import Membership
-from frailtyzoo.terms._penalties import RIDGE, Coordinates
+from frailtyzoo.terms._penalties import RIDGE, Coordinates, WeakPrior
 from frailtyzoo.terms._terms import Terms, check_proportional
 
 # A draw of the baseline has one factor for each of about so many blocks of event times.
 _BLOCKS = 48
+# With more, there are so many strata that few of them can share a cluster's error.
+_MOST_ROBUST_BLOCKS = 400
 
 
 class Cox(HazardPart):
@@ -114,6 +117,7 @@ class Cox(HazardPart):
         *,
         posterior: bool = True,
         predictor: Predictor | None = None,
+        by_group: GroupInfluence | None = None,
     ) -> Fitted:
         sets, times, owners = self._risk_sets(data)
         if isinstance(predictor, Jumps):
@@ -121,7 +125,7 @@ class Cox(HazardPart):
             jumps, factors = predictor.baseline(centre, drawn)
         else:
             starts = block_starts(sets.weighted_deaths, sets.opens, _BLOCKS, early=True)
-            jumps, factors = self._breslow(data, sets, starts, centre, drawn, rng)
+            jumps, factors = self._breslow(data, sets, starts, centre, drawn, rng, by_group)
         ends = np.zeros(len(data.design.strata))
         np.maximum.at(ends, data.rows.stratum, data.stop)
         baseline = StepBaseline.from_jumps(times, owners, jumps, sets.weighted_deaths, starts, ends)
@@ -139,10 +143,12 @@ class Cox(HazardPart):
         centre: Drawn,
         drawn: Drawn | None,
         rng: np.random.Generator,
+        by_group: GroupInfluence | None,
     ) -> tuple[Array, Array]:
         """Breslow's jumps at the centre, and each draw's factors on their blocks.
 
-        Given a draw, a block's increment is a gamma variable over the block's weighted exposure.
+        Given a draw, a block's increment is a gamma variable over the block's weighted exposure. With a sandwich, those
+        variables covary as the groups' martingale residuals do.
         """
         x = self._terms.matrix(data.rows)
         z = Membership.of(data.design.groupings, data.rows)
@@ -152,6 +158,7 @@ class Cox(HazardPart):
         )
         if drawn is None:
             return evaluation.jumps, np.ones((1, len(starts)))
+        blocks = Blocks.of(sets, starts)
         totals = by_piece_and_draw(
             offset + np.log(data.weight),
             np.ascontiguousarray(x),
@@ -159,10 +166,15 @@ class Cox(HazardPart):
             z.index,
             z.value,
             np.ascontiguousarray(drawn.effects.T, dtype=np.float32),
-            *evaluation.exposure(Blocks.of(sets, starts), evaluation.jumps),
+            *evaluation.exposure(blocks, evaluation.jumps),
         )
         shapes = np.add.reduceat(sets.weighted_deaths, starts)
-        return evaluation.jumps, (rng.gamma(shapes[:, None], size=totals.shape) / np.maximum(totals, 1e-100)).T
+        if by_group is None or z.size or len(starts) > _MOST_ROBUST_BLOCKS:
+            counts = rng.gamma(shapes[:, None], size=totals.shape)
+        else:
+            residuals = evaluation.residuals_by_block(blocks, by_group.groups)
+            counts = robust_counts(shapes, residuals, by_group, drawn.coefficients, rng)
+        return evaluation.jumps, (counts / np.maximum(totals, 1e-100)).T
 
 
 class Jumps(Predictor):
@@ -197,7 +209,8 @@ class Jumps(Predictor):
         # The mean log proportion of an event's jump; plus one, since the partial likelihood has no term -Σ H.
         self.constant = (latest.log_jumps - self.deaths @ np.log(totals)) / self.deaths.sum() + 1
         ridge = np.append(terms.ridge, np.full(self.nuisance, RIDGE))
-        self.coordinates = Coordinates(np.append(terms.start, np.log(totals)), ridge, terms.blocks)
+        if_flat = WeakPrior.joined([terms.weak_prior, WeakPrior.none(self.nuisance)])
+        self.coordinates = Coordinates(np.append(terms.start, np.log(totals)), ridge, terms.blocks, if_flat)
 
     def at(self, coefficients: Array, eta: Array) -> "_JumpHazards":
         beta, log_totals = np.split(coefficients, [self._terms.size])
@@ -211,12 +224,20 @@ class Jumps(Predictor):
         latest = self.weighted(eta[self.spans.row] + self.x @ beta, pull)
         return Jumps(self.sets, self.blocks, self.x, self.spans, self.event, latest, self._terms)
 
+    @property
+    def mean_less_mode(self) -> Array:
+        """The log of a gamma variable of shape k has its mean about 1 / 2k below its mode."""
+        return np.append(np.zeros(self._terms.size), -0.5 / self.deaths.clip(1.0))
+
+    def level(self, of_hazard: Array | None) -> Array:
+        return np.append(np.zeros(self._terms.size), np.ones(self.nuisance))
+
     def baseline(self, centre: Drawn, drawn: Drawn | None) -> tuple[Array, Array]:
         """The jumps at the centre, and each draw's factors. Given all else a factor has mean one, as a gamma's has."""
         log_totals = centre.coefficients[:, self._terms.size :]
         shifts = (centre if drawn is None else drawn).coefficients[:, self._terms.size :] - log_totals
         jumps = self._proportions * np.exp(log_totals[0])[self.blocks.of_time]
-        return jumps, np.exp((shifts - 0.5 / self.deaths.clip(1.0)).clip(-30, 30))
+        return jumps, np.exp((shifts + self.mean_less_mode[self._terms.size :]).clip(-30, 30))
 
 
 class _JumpHazards:

@@ -20,7 +20,7 @@ from frailtyzoo._quantities import Parameters, Quantity
 from frailtyzoo._records import record
 from frailtyzoo.hazards._baseline import Baseline, FittedBaseline, Scope, Times
 from frailtyzoo.hazards._parametric import Formula, ParametricCurve
-from frailtyzoo.terms._penalties import Coordinates
+from frailtyzoo.terms._penalties import Coordinates, WeakPrior
 
 _EXAMPLE = "Hazard(lambda t, rate, shape: rate * t**shape)"
 _DEFAULT_PRIOR = distributions.LogNormal(0, 2.5)
@@ -133,11 +133,17 @@ class OwnBaseline(Baseline):
         self._ranges = {name: table.support(own) for name, own in names.items()}
         self.curve = _OwnCurve(hazard._cumulative, self._ranges)
         rng = np.random.default_rng(0)
-        medians = [_unbounded(np.median(table.draws(own, rng)), *self._ranges[name]) for name, own in names.items()]
+        quartiles = [
+            _unbounded(np.quantile(table.draws(own, rng), [0.25, 0.5, 0.75]), *self._ranges[name])
+            for name, own in names.items()
+        ]
+        lower, medians, upper = np.transpose(quartiles)
         self.origin = np.tile(medians, self.strata)
         estimated = [not isinstance(prior, distributions.Fixed) for prior in hazard._priors.values()]
         self.mapping = np.kron(np.eye(self.strata), np.eye(len(names))[:, estimated])
-        self.coordinates = Coordinates.free(np.zeros(self.mapping.shape[1]))
+        # The deviation of a normal law with the prior's quartiles.
+        reach = np.tile((upper - lower)[estimated] / 1.349, self.strata)
+        self.coordinates = Coordinates.free(np.zeros(len(reach)), WeakPrior(reach, np.zeros(len(reach), dtype=bool)))
         times = scope.data.stop[scope.data.stop > 0]
         # Even in log time, even in time, and by the events.
         even = [np.geomspace(times.min() / 100, times.max(), 120), np.linspace(0, times.max(), 61)[1:]]

@@ -16,7 +16,10 @@ from frailtyzoo._records import record
 from frailtyzoo.data._columns import rows
 from frailtyzoo.hazards._baseline import Baseline, Curve, FittedBaseline, Scope, Times, Values
 from frailtyzoo.hazards._spline_curve import MixedCurve, SplineCurve
-from frailtyzoo.terms._penalties import Coordinates
+from frailtyzoo.terms._penalties import LOG_HAZARD_REACH, Coordinates, WeakPrior
+
+# Of a log shape, as under the sampler's default prior.
+_SHAPE_REACH = 1.0
 
 
 class Formula(NamedTuple):
@@ -102,7 +105,9 @@ class ParametricBaseline(Baseline):
         self.curve = self.family = family
         self.pair = family.mapping(data.landmarks / self.unit)[:, : 1 + bool(family.shape)]
         self.mapping = np.kron(np.eye(self.strata), self.pair)
-        self.coordinates = Coordinates.free(np.zeros(self.mapping.shape[1]))
+        is_level = np.tile(np.arange(self.pair.shape[1]) == 0, self.strata)
+        if_flat = WeakPrior(np.where(is_level, LOG_HAZARD_REACH, _SHAPE_REACH), is_level)
+        self.coordinates = Coordinates.free(np.zeros(len(is_level)), if_flat)
         if family.closed:
             self.level = np.tile(np.eye(self.pair.shape[1])[0], self.strata)
 

@@ -109,6 +109,15 @@ class Predictor(ABC):
         """One with a higher Q at these coefficients, if it holds more than they say."""
         return None
 
+    @property
+    def mean_less_mode(self) -> Array:
+        """What its record adds to normal draws of each coefficient, for their skew."""
+        return np.zeros(self.coordinates.size)
+
+    def level(self, of_hazard: Array | None) -> Array | None:
+        """The direction that adds one to every log hazard, given that in the hazard's coordinates."""
+        return of_hazard
+
 
 @dataclass(frozen=True)
 class Information:
@@ -159,6 +168,17 @@ class Drawn(NamedTuple):
 
     coefficients: Array
     effects: Array
+
+
+class GroupInfluence(NamedTuple):
+    """What a sandwich knows: each row's group, and each group's `influence` on the coefficients.
+
+    The draws have `inflation` times the covariance that these give.
+    """
+
+    groups: Array
+    influence: Array
+    inflation: float
 
 
 class FittedHazard(Protocol):
@@ -316,6 +336,7 @@ class HazardPart(ABC):
         *,
         posterior: bool = True,
         predictor: Predictor | None = None,
+        by_group: GroupInfluence | None = None,
     ) -> Fitted:
         """`centre` is an estimate or a mean, as one draw. `predictor` is the one of a marginal likelihood."""
         parameters = {} if drawn is None else self.parameters(drawn.coefficients)

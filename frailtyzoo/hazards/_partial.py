@@ -159,6 +159,15 @@ class PartialEvaluation:
         at_event = x - self.risk_set_means(x)[own.sets.leaving - 1]
         return own.event[:, None] * at_event - self.information_times(x)
 
+    def residuals_by_block(self, blocks: Blocks, groups: Array) -> Array:
+        """(group, block): the weighted events less those expected."""
+        z = Membership.each(groups)
+        residuals = -by_effect_and_piece(
+            self._risk, z.index, z.value, z.size, *self.exposure(blocks, self._table[JUMP])
+        )
+        np.add.at(residuals, (groups, blocks.last), self._likelihood.event)
+        return residuals
+
     def scores(self, groups: Array, carried: Array) -> Array:
         """A group's own effects are at their mode, but through the risk sets it moves the others'."""
         own = self._likelihood

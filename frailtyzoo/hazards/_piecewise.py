@@ -20,7 +20,7 @@ from frailtyzoo._quantities import Parameters, Quantity
 from frailtyzoo.data._formula import Formula
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.hazards._exposure import Exposure, by_piece, by_piece_and_draw, by_row, exposure_in
-from frailtyzoo.hazards._part import Drawn, Fitted, HazardPart, Predictor, Sampling
+from frailtyzoo.hazards._part import Drawn, Fitted, GroupInfluence, HazardPart, Predictor, Sampling
 from frailtyzoo.hazards._partial import block_starts
 from frailtyzoo.hazards._proportional import ProportionalHazard
 from frailtyzoo.hazards._step import StepBaseline
@@ -170,6 +170,7 @@ class PiecewiseRates(HazardPart):
         *,
         posterior: bool = True,
         predictor: Predictor | None = None,
+        by_group: GroupInfluence | None = None,
     ) -> Fitted:
         """Given a draw, each rate is gamma with shape α + d and rate β + E."""
         assert drawn is not None

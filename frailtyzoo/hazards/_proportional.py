@@ -19,7 +19,7 @@ from frailtyzoo.hazards._baseline import Baseline, FittedBaseline, Scope
 from frailtyzoo.hazards._part import FittedHazard, HazardPart, Predictor, Sampling, Spans
 from frailtyzoo.hazards._proportional_sums import Mapped, Piece, ProportionalSums
 from frailtyzoo.terms._natural import NaturalSpline
-from frailtyzoo.terms._penalties import Coordinates
+from frailtyzoo.terms._penalties import Coordinates, WeakPrior
 from frailtyzoo.terms._terms import Terms, check_proportional, processes_of
 
 MakeBaseline = Callable[[Scope], Baseline]
@@ -58,9 +58,9 @@ class Proportional(HazardPart):
         ranks[-1][parts[-1].penalised : parts[-1].size - len(self._terms.scale)] = 1
         order = np.argsort(np.concatenate(ranks), kind="stable")
         blocks = tuple(block for part in parts for block in part.blocks)
-        self.coordinates = Coordinates(
-            np.zeros(len(order)), np.concatenate([part.ridge for part in parts])[order], blocks
-        )
+        ridge = np.concatenate([part.ridge for part in parts])[order]
+        if_flat = WeakPrior.joined((part.weak_prior for part in parts), order)
+        self.coordinates = Coordinates(np.zeros(len(order)), ridge, blocks, if_flat)
         self.profiled = int(np.sum(np.concatenate(ranks) == 2))
         self._mapping = linalg.block_diag(*(own.mapping for own in self._baselines), np.eye(parts[-1].size))[:, order]
         origins = [np.broadcast_to(own.origin, len(own.mapping)) for own in self._baselines]

@@ -20,7 +20,7 @@ from frailtyzoo.hazards._parametric import FAMILIES, ParametricBaseline, SmoothB
 from frailtyzoo.hazards._spline_curve import MixedCurve, SplineCurve
 from frailtyzoo.terms._bspline import distinct_knots, penalty_modes, scipy_basis
 from frailtyzoo.terms._guides import NO_COUNTS, Counts, counts_of
-from frailtyzoo.terms._penalties import RIDGE, Block, Coordinates, mode_deviations
+from frailtyzoo.terms._penalties import LOG_HAZARD_REACH, RIDGE, Block, Coordinates, WeakPrior, mode_deviations
 from frailtyzoo.terms._splines import WEIGHT_RIDGE, AdaptiveSpline, Spline, centred_free_spline, describe
 
 # The deviation of the proper part of the prior on each direction of the weights.
@@ -109,10 +109,11 @@ class SplineBaseline(Baseline):
         ]
         name = f"{self.scope.prefix}hazard"
         blocks = (Block(name, name, size, 1.0, unpenalised=self.strata * free.shape[1]),) if size else ()
-        self.coordinates = Coordinates(np.zeros(self.mapping.shape[1]), np.concatenate(ridges), blocks)
+        is_level = np.isin(np.arange(self.mapping.shape[1]), size + level + free.shape[1] * np.arange(self.strata))
+        if_flat = WeakPrior(np.where(is_level, LOG_HAZARD_REACH, np.inf), is_level)
+        self.coordinates = Coordinates(np.zeros(len(is_level)), np.concatenate(ridges), blocks, if_flat)
         if self._partner is None or self._partner.level is not None:
-            self.level = np.zeros(self.coordinates.size)
-            self.level[size + level + free.shape[1] * np.arange(self.strata)] = 1.0
+            self.level = is_level * 1.0
 
     def declare(self, table: Priors) -> None:
         if self._partner is None:

@@ -15,8 +15,10 @@ from frailtyzoo._quantities import Parameters, Quantity
 from frailtyzoo._resources import keep_freed_memory, one_blas_thread
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.estimators._bootstrap import independent_units, refit_all, resample
-from frailtyzoo.estimators._draws import Draws
+from frailtyzoo.estimators._draws import Draws, coefficient_map
 from frailtyzoo.estimators._identified import unidentified
+from frailtyzoo.estimators._repair import repaired, with_weak_prior
+from frailtyzoo.estimators._self_check import check
 from frailtyzoo.hazards._part import FittedHazard
 from frailtyzoo.laws._effects import Frailty
 from frailtyzoo.likelihoods._parts import Parts
@@ -66,12 +68,29 @@ def run_estimator(estimator: Estimator, parts: Parts[Frailty], data: SurvivalDat
     units = independent_units(data) if request.bootstrap else None
     first, *seeds = spawn(request.random_seed, 1 + (request.bootstrap or 0))
     keep_freed_memory()
-    with one_blas_thread():
-        found = estimator(parts, data, request.bootstrap or request.draws, np.random.default_rng(first))
+    rng = np.random.default_rng(first)
+    with one_blas_thread(), np.errstate(all="ignore"):
+        found = estimator(parts, data, request.bootstrap or request.draws, rng)
+        if not request.bootstrap:
+            found = _checked(found, estimator, parts, data, request.draws, rng)
     if units is not None:
         refit = partial(_refit, estimator.for_refits(found), parts, data, units, found.hazard)
         _merge(found, refit_all(refit, seeds, request.executor, request.progressbar))
     return found
+
+
+def _checked(
+    first: Draws, estimator: Any, parts: Parts[Frailty], data: SurvivalData, draws: int, rng: np.random.Generator
+) -> Draws:
+    """The fit, repaired if its normal approximation fails. An estimator that gives a surface can be `sampled`."""
+    if first.surface is None:
+        return first
+    verdict = check(first.surface, data, first.info["converged"])
+    if not verdict.failed:
+        first.info["self_check"] = "passed"
+        return first
+    second = dataclasses.replace(estimator, sampled=True)(with_weak_prior(parts, verdict), data, draws, rng)
+    return repaired(first, second, verdict, parts, len(data.design.strata))
 
 
 def _refit(
@@ -134,5 +153,22 @@ def estimated_rows(parts: Parts[Frailty], found: Draws) -> tuple[Quantity, ...]:
             with np.errstate(invalid="ignore", over="ignore"):
                 error = np.where(at_boundary, item.draws.std(axis=0, ddof=1), error)
         wald = item.variable == "coef" and error is not None
-        rows.append(dataclasses.replace(item, estimate=exact.draws[0], error=error, wald=wald))
+        row = dataclasses.replace(item, estimate=exact.draws[0], error=error, wald=wald)
+        rows.append(_corrected(row, parts, found) if wald else row)
     return tuple(rows)
+
+
+def _corrected(coefficients: Quantity, parts: Parts[Frailty], found: Draws) -> Quantity:
+    """With what the repair and few clusters make of Wald's intervals."""
+    if found.flat is not None and found.flat.any():
+        coefficients = dataclasses.replace(coefficients, flat=found.flat.astype(np.int8))
+    few = found.few_clusters
+    if few is None or not np.isfinite(few.coefficients.degrees).any():
+        return coefficients
+    of_model = np.zeros(len(coefficients.labels))
+    if found.surface is not None:
+        contrasts = coefficient_map(parts.hazard)
+        size = contrasts.shape[1]
+        of_model = np.sum(contrasts @ found.surface.covariance[:size, :size] * contrasts, axis=1)
+    corrected = np.sqrt(few.variances(found.errors["coef"] ** 2, of_model))
+    return dataclasses.replace(coefficients, corrected_error=corrected, degrees=few.coefficients.degrees)

@@ -120,7 +120,7 @@ def _curve(fit: "Fit", population: pd.DataFrame, values: dict[str, Any], times: 
     centre = state.point or thinned(state, 10)
     if len(subjects) <= _SUBJECTS:
         estimate = None if state.point is None else _average(state, centre, (subjects, weights), times, "survival")[0]
-        return summarise(_average(state, draws, (subjects, weights), times, "survival"), estimate, prob)
+        return summarise(_average(state, draws, (subjects, weights), times, "survival"), estimate, prob, state)
     first = {name: own[:1] for name, own in centre.items()}
     risks = met_between(state, first, subjects.rows, subjects.since, np.maximum(subjects.since, np.median(times)))[0]
     order = np.lexsort((risks, subjects.rows.stratum))
@@ -138,7 +138,7 @@ def _curve(fit: "Fit", population: pd.DataFrame, values: dict[str, Any], times: 
     power = np.ones(len(times))
     power[inside] = np.log(whole[inside]) / np.log(part[inside])
     drawn = _average(state, draws, few, times, "survival") ** power
-    return summarise(drawn, None if state.point is None else whole, prob)
+    return summarise(drawn, None if state.point is None else whole, prob, state)
 
 
 def _times(state: FitState, begin: float, end: float) -> tuple[Array, bool]:

@@ -28,10 +28,10 @@ RISKS = ("survival", "cumulative_incidence", "state", "expected_events")
 _CHUNK = 3_000_000
 
 
-def _summary(draws: Array, exact: Array | None, level: Level) -> Array:
+def _summary(state: FitState, draws: Array, exact: Array | None, level: Level) -> Array:
     """Of (draw, ..., time, label), where a band runs along the times."""
     along = None if exact is None else exact.swapaxes(-1, -2)
-    return summarise(draws.swapaxes(-1, -2), along, level).swapaxes(-2, -3)
+    return summarise(draws.swapaxes(-1, -2), along, level, state).swapaxes(-2, -3)
 
 
 def by_rows(
@@ -45,7 +45,7 @@ def by_rows(
     for cohort in asked.cohorts:
         for first in range(0, len(cohort), step):
             part = cohort.take(slice(first, first + step))
-            tables.append(_summary(answer(drawn, part), None if exact is None else answer(exact, part)[0], prob))
+            tables.append(_summary(state, answer(drawn, part), None if exact is None else answer(exact, part)[0], prob))
     return np.concatenate(tables)[asked.place]
 
 
@@ -181,7 +181,9 @@ def hazard_ratio(
             return np.exp(_all_rows(risks, top, times, "log_hazard") - _all_rows(risks, bottom, times, "log_hazard"))
 
     exact = None if state.point is None else ratio(Risks(state, state.point))[0]
-    table = _summary(ratio(Risks(state, thinned(state, GRID_DRAWS))), exact, level_of(prob, simultaneous, "ratio"))
+    table = _summary(
+        state, ratio(Risks(state, thinned(state, GRID_DRAWS))), exact, level_of(prob, simultaneous, "ratio")
+    )
     return tidy(table, row=np.arange(count), time=times, **labels_of_kind(state, "hazard"))
 
 
@@ -209,7 +211,7 @@ def standardize(
 ) -> pd.DataFrame:
     times = np.sort(read_times(times))
     drawn, exact = _standardised(fit, times, values, population, kind, frailty, entry)
-    table = _summary(drawn, exact, level_of(prob, simultaneous, kind))
+    table = _summary(fit._state, drawn, exact, level_of(prob, simultaneous, kind))
     return tidy(table, time=times, **labels_of_kind(fit._state, kind))
 
 
@@ -233,5 +235,5 @@ def contrast(
     compare = np.subtract if scale == "difference" else np.divide
     with np.errstate(divide="ignore", invalid="ignore"):
         exact = None if first[1] is None or second[1] is None else compare(first[1], second[1])
-        table = _summary(compare(first[0], second[0]), exact, level_of(prob, simultaneous, scale))
+        table = _summary(fit._state, compare(first[0], second[0]), exact, level_of(prob, simultaneous, scale))
     return tidy(table, time=times, **labels_of_kind(fit._state, kind))

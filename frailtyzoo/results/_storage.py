@@ -19,7 +19,7 @@ from frailtyzoo._records import RECORDS
 from frailtyzoo._resources import TooLarge, require_memory
 from frailtyzoo.results._state import FitState
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def _take_permissions(file: Path, old: os.stat_result) -> None:

@@ -14,6 +14,7 @@ from frailtyzoo._errors import check_between, check_choice
 from frailtyzoo._jit import Array
 from frailtyzoo._quantities import Parameters, Quantity, count_draws
 from frailtyzoo.results._bands import Level, Simultaneous
+from frailtyzoo.results._sense import make_sense
 from frailtyzoo.results._state import FitState
 
 if TYPE_CHECKING:
@@ -22,10 +23,11 @@ if TYPE_CHECKING:
 COLUMNS = ["estimate", "sd", "lower", "upper"]
 
 
-def summarise(draws: Array, estimate: Array | None, level: Level) -> Array:
+def summarise(draws: Array, estimate: Array | None, level: Level, state: FitState | None = None) -> Array:
     """(..., 4): the estimate, by default the median; the sd; and the central interval.
 
-    A simultaneous band takes the last dimension of `draws` as one curve.
+    A simultaneous band takes the last dimension of `draws` as one curve. An answer of a fit is checked, given that
+    fit's `state`.
     """
     prob = level.prob if isinstance(level, Simultaneous) else level
     check_between("prob", prob, 0, 1)
@@ -43,9 +45,13 @@ def summarise(draws: Array, estimate: Array | None, level: Level) -> Array:
         middle = quantile(0.5) if estimate is None else estimate
         sd = ordered.std(axis=-1, ddof=1, dtype=float)
         ends = (quantile((1 - prob) / 2), quantile((1 + prob) / 2))
+        usual = (quantile(0.025), quantile(0.975))
     if isinstance(level, Simultaneous):
         ends = level.stretched(draws, *ends)
-    return np.stack([middle, sd, *ends], axis=-1)
+    table = np.stack([middle, sd, *ends], axis=-1)
+    if state is not None:
+        make_sense(state, table, usual)
+    return table
 
 
 def tidy(table: Array, **axes: Any) -> pd.DataFrame:
@@ -90,7 +96,23 @@ def thinned(state: FitState, most: int | None) -> Parameters:
 
 def summarised(state: FitState, function: Callable[[Parameters], Array], prob: Level, most: int | None = None) -> Array:
     point = state.point
-    return summarise(function(thinned(state, most)), None if point is None else function(point)[0], prob)
+    return summarise(function(thinned(state, most)), None if point is None else function(point)[0], prob, state)
+
+
+def _coefficient_tests(item: Quantity, table: Array, prob: float) -> Array:
+    """The p-values. An estimator's own errors also put their intervals in the `table`, in place of the draws'."""
+    estimate = table[:, 0]
+    error = table[:, 1] if item.corrected_error is None else item.corrected_error
+    degrees = np.full(len(table), np.inf) if item.degrees is None else item.degrees
+    by_draws = np.zeros(len(table), dtype=bool) if item.flat is None else item.flat > 0
+    if item.wald:
+        half = special.stdtrit(degrees, (1 + prob) / 2) * error
+        table[:, 2] = np.where(by_draws, np.minimum(table[:, 2], estimate), estimate - half)
+        table[:, 3] = np.where(by_draws, np.maximum(table[:, 3], estimate), estimate + half)
+    # The draws on the far side of zero from the estimate, as in a Monte Carlo test.
+    beyond = (np.sum(item.draws * estimate <= 0, axis=0) + 1) / (len(item.draws) + 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return 2 * np.where(by_draws, beyond.clip(max=0.5), special.stdtr(degrees, -np.abs(estimate / error)))
 
 
 def summary(fit: "Fit", prob: float = 0.95, exponentiate: bool = False, *, p_values: bool = False) -> pd.DataFrame:
@@ -103,8 +125,8 @@ def summary(fit: "Fit", prob: float = 0.95, exponentiate: bool = False, *, p_val
     exponentiate : bool
         Show coefficients as hazard ratios. The other rows stay as they are.
     p_values : bool
-        Add the column `p_value`: for each coefficient of an estimate, Wald's two-sided test of zero, from its `sd` on
-        the log scale. `test` tests a whole term.
+        Add the column `p_value`: for each coefficient of an estimate, the two-sided test of zero that goes with its
+        interval. That is Wald's, with Student's t if clusters are few. `test` tests a whole term.
 
     Returns
     -------
@@ -119,15 +141,13 @@ def summary(fit: "Fit", prob: float = 0.95, exponentiate: bool = False, *, p_val
     for item in fit._state.quantities:
         if item.hidden:
             continue
-        table = summarise(item.draws if item.profiled is None else item.profiled, item.estimate, prob)
+        draws = item.draws if item.profiled is None else item.profiled
+        table = summarise(draws, item.estimate, prob, None if item.wald else fit._state)
         if item.error is not None:
             table[:, 1] = item.error
-            if item.wald:
-                table[:, 2:] = table[:, :1] + special.ndtri((1 + prob) / 2) * table[:, 1:2] * [-1, 1]
             table[np.isnan(item.error), 2:] = np.nan
         if item.variable == "coef":
-            with np.errstate(divide="ignore", invalid="ignore"):
-                tests = dict(zip(item.names, 2 * special.ndtr(-np.abs(table[:, 0] / table[:, 1])), strict=True))
+            tests = dict(zip(item.names, _coefficient_tests(item, table, prob), strict=True))
         if exponentiate and item.variable == "coef":
             with np.errstate(over="ignore", invalid="ignore"):
                 spread = np.exp(table[:, 0]) * table[:, 1] if item.wald else np.exp(item.draws).std(axis=0, ddof=1)

@@ -62,14 +62,32 @@ def _covariance(state: FitState, name: str) -> Array:
     return covariance * np.outer(factors, factors)
 
 
-def _linear_test(state: FitState, columns: list[int]) -> tuple[float, float]:
-    """β' V⁻¹ β, over the directions in which a penalty has left β free."""
+def _linear_test(state: FitState, columns: list[int]) -> tuple[float, float, float]:
+    """W = β' V⁻¹ β over the q directions in which a penalty has left β free; q; and the p-value.
+
+    With few clusters V is corrected as in the summary, and W (ν - q + 1) / νq is F on q and ν - q + 1 degrees of
+    freedom, as Hotelling's T² is. If a coefficient is flat, the draws' mean and covariance stand for β and V.
+    """
+    row = next(item for item in state.quantities if item.variable == "coef")
+    centre = centre_of(state)["coef"][0, columns]
     covariance = _covariance(state, "coef")[np.ix_(columns, columns)]
+    flat = row.flat is not None and row.flat[columns].any()
+    if flat:
+        centre = row.draws[:, columns].mean(axis=0)
+        covariance = np.atleast_2d(np.cov(row.draws[:, columns].T))
     errors = np.sqrt(np.diag(covariance)).clip(1e-150)
     values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
     kept = values > 1e-12
-    scores = (centre_of(state)["coef"][0, columns] / errors) @ vectors[:, kept]
-    return float(np.sum(scores**2 / values[kept])), float(kept.sum())
+    degrees = np.inf
+    if row.corrected_error is not None and row.degrees is not None and not flat:
+        errors = row.corrected_error[columns].clip(1e-150)
+        degrees = row.degrees[columns].min()
+    statistic = float(np.sum(((centre / errors) @ vectors[:, kept]) ** 2 / values[kept]))
+    rank = float(kept.sum())
+    if np.isinf(degrees) or not rank:
+        return statistic, rank, float(stats.chi2.sf(statistic, rank))
+    left = max(degrees - rank + 1, 1.0)
+    return statistic, rank, float(stats.f.sf(statistic * left / (left + rank - 1) / rank, rank, left))
 
 
 def _smooth_terms(state: FitState) -> dict[str, tuple[tuple[str, ...], int | None]]:
@@ -198,9 +216,10 @@ def test(fit: "Fit", term: str | Sequence[str] | None = None, *, data: Any = Non
     for name in names:
         if observed is not None and name in smooth:
             edf = (state.info or {}).get("edf", {}).get(name)
-            rows.append((name, *_smooth_test(state, _basis(state, observed, *smooth[name]), edf)))
+            statistic, rank = _smooth_test(state, _basis(state, observed, *smooth[name]), edf)
+            rows.append((name, statistic, rank, float(stats.chi2.sf(statistic, rank))))
         else:
             rows.append((name, *_linear_test(state, linear[name])))
     if several and len(names) > 1 and observed is None:
         rows.append(("together", *_linear_test(state, [j for name in names for j in linear[name]])))
-    return chi_square_table(rows)
+    return pd.DataFrame(rows, columns=["term", "statistic", "df", "p_value"]).set_index("term")

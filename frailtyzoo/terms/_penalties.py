@@ -1,7 +1,9 @@
 """How an estimator sees a part's parameters, and how a sampler sees penalised ones."""
 
 import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -13,6 +15,8 @@ from frailtyzoo._prior_table import shrunk
 
 # On standardised coefficients; it ends the climb where a covariate separates the events.
 RIDGE = 1e-9
+# The deviation of a weak prior on a log hazard, or on a log hazard ratio (Gelman, Jakulin, Pittau and Su 2008).
+LOG_HAZARD_REACH = 2.5
 
 
 def ridge_for(least_remainder: float) -> float:
@@ -43,6 +47,25 @@ class Block:
         return self.typical / self.unit
 
 
+class WeakPrior(NamedTuple):
+    """What a coordinate gets if the likelihood is flat in it: a normal prior whose deviation is its `reach`.
+
+    The reach is infinite where the prior is proper already. A coordinate `may_vanish` if it is a level or an indicator,
+    so that its running off to infinity only makes some rows' hazard zero.
+    """
+
+    reach: Array
+    may_vanish: Array
+
+    @classmethod
+    def none(cls, size: int) -> "WeakPrior":
+        return cls(np.full(size, np.inf), np.zeros(size, dtype=bool))
+
+    @classmethod
+    def joined(cls, parts: Iterable["WeakPrior"], order: Array | slice = slice(None)) -> "WeakPrior":
+        return cls(*(np.concatenate(arrays)[order] for arrays in zip(*parts, strict=True)))
+
+
 @dataclass(frozen=True)
 class Coordinates:
     """Unbounded parameters: the `blocks` first, then the free ones. Each has a weak `ridge` about its `start`."""
@@ -50,10 +73,15 @@ class Coordinates:
     start: Array
     ridge: Array
     blocks: tuple[Block, ...] = ()
+    if_flat: WeakPrior | None = None
 
     @classmethod
-    def free(cls, start: Array) -> "Coordinates":
-        return cls(start, np.full(len(start), RIDGE))
+    def free(cls, start: Array, if_flat: WeakPrior | None = None) -> "Coordinates":
+        return cls(start, np.full(len(start), RIDGE), if_flat=if_flat)
+
+    @property
+    def weak_prior(self) -> WeakPrior:
+        return self.if_flat or WeakPrior.none(self.size)
 
     @property
     def size(self) -> int:

@@ -19,7 +19,7 @@ from frailtyzoo.data._design import Rows
 from frailtyzoo.data._formula import Formula
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.terms._natural import NaturalSpline, natural_spline
-from frailtyzoo.terms._penalties import Block, Coordinates, penalised_variables, ridge_for
+from frailtyzoo.terms._penalties import LOG_HAZARD_REACH, Block, Coordinates, WeakPrior, penalised_variables, ridge_for
 
 # Under the prior, a smooth term strays from its line by about this much on the log hazard.
 _WIGGLE = 0.5
@@ -76,6 +76,15 @@ def _smooths(data: SurvivalData) -> list[NaturalSpline]:
     return found
 
 
+def _weak_prior(columns: Array, information: Array) -> WeakPrior:
+    """For standardised columns. An indicator's two values lie √(kurtosis + 3) apart, however rare one of them is."""
+    squares = columns**2
+    kurtosis = information @ squares**2 / (information @ squares).clip(1e-300)
+    # Another process's rows are zero.
+    two_values = (columns == columns.max(axis=0)) | (columns == columns.min(axis=0)) | (columns == 0)
+    return WeakPrior(LOG_HAZARD_REACH / np.sqrt(kurtosis + 3), two_values.all(axis=0))
+
+
 class Terms:
     """Unless `pooled`, each process centres and scales its columns on its own rows."""
 
@@ -97,7 +106,12 @@ class Terms:
             for item in self.smooths
         )
         size = len(self._order) + len(self.scale)
-        self.coordinates = Coordinates(np.zeros(size), np.full(size, ridge_for(design.least_remainder)), blocks)
+        ridge = np.full(size, ridge_for(design.least_remainder))
+        penalised = sum(block.size for block in blocks)
+        free = _weak_prior(self.matrix(data.rows)[:, penalised:], data.information)
+        self.coordinates = Coordinates(
+            np.zeros(size), ridge, blocks, WeakPrior.joined([WeakPrior.none(penalised), free])
+        )
 
     def __str__(self) -> str:
         return "".join(f"; {item.name} has {len(item.knots)} knots" for item in self.smooths)

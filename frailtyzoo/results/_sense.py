@@ -1,0 +1,47 @@
+"""No interval is NaN, or leaves out its own estimate, in silence."""
+
+import numpy as np
+
+from frailtyzoo._errors import ConvergenceWarning, warn
+from frailtyzoo._jit import Array
+from frailtyzoo.results._state import FitState
+
+# Relative. The draws of frailties are in single precision.
+_ROUNDING = 1e-5
+
+
+def make_sense(state: FitState, table: Array, usual: tuple[Array, Array]) -> None:
+    """Check a summary (..., 4), given the `usual` 95% interval of its draws.
+
+    An estimate can lie just outside its draws, as one at a boundary does, and the interval of a fit that checked itself
+    then reaches out to it. So does any of a repaired fit, whose prior keeps the draws from an infinite estimate.
+    """
+    estimate, lower, upper = table[..., 0], table[..., 2], table[..., 3]
+    if count := int(np.sum(np.isnan(lower) | np.isnan(upper))):
+        warn(
+            f"{count} of {lower.size} intervals are NaN, because the hazard is zero or overflows there in some draws. "
+            "Ask within the times and covariates that have events.",
+            ConvergenceWarning,
+        )
+    verdict = (state.info or {}).get("self_check")
+    with np.errstate(invalid="ignore"):
+        if verdict is not None:
+            margin = np.inf if verdict == "repaired" else (usual[1] - usual[0]) / 2
+            near = ~((estimate < usual[0] - margin) | (estimate > usual[1] + margin))
+            np.copyto(lower, estimate, where=near & (estimate < lower))
+            np.copyto(upper, estimate, where=near & (estimate > upper))
+        slack = _ROUNDING * np.abs(estimate) + 1e-12
+        outside = (estimate < lower - slack) | (estimate > upper + slack)
+    if outside.any():
+        warn(
+            f"{int(outside.sum())} of {lower.size} intervals leave out their own estimate, because {_cause(state)}",
+            ConvergenceWarning,
+        )
+
+
+def _cause(state: FitState) -> str:
+    if state.method == "bootstrap":
+        return "the refits are few, or biased against the estimate. Use more of them, or sample()."
+    if "self_check" not in (state.info or {}):
+        return "this fit's normal approximation was not checked against its likelihood. Fit it again, or use sample()."
+    return "the answer is far from linear in the parameters that are drawn. Use sample()."
