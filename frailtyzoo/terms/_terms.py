@@ -59,6 +59,36 @@ def _centres_by_process(data: SurvivalData) -> tuple[Array, Array]:
     return centre, scale
 
 
+def _centred_in_their_strata(data: SurvivalData, centre: Array, scale: Array) -> tuple[Array, Array]:
+    """A column c × r, where c is constant within strata, has the centre c × (the mean of r where c is not zero).
+
+    So ``k:strata(g)`` does not depend on the origin of k, even where a baseline cannot absorb a factor.
+    """
+    design = data.design
+    rows = data.rows
+    present, first, place = np.unique(rows.stratum, return_index=True, return_inverse=True)
+    of_strata = {
+        label
+        for label, values in rows.variables.items()
+        if label != design.process and len(present) > 1 and (values == values[first][place]).all()
+    }
+    for j, column in enumerate(design.columns):
+        if not of_strata & set(column.variables):
+            continue
+        factors = [
+            rows.variables[label] if level < 0 else rows.variables[label] == level
+            for label, level in zip(column.variables, column.levels, strict=True)
+            if label in of_strata or label == design.process
+        ]
+        constant = np.prod(factors, axis=0, dtype=float)
+        weights = data.weight * (constant != 0) if not data.information @ constant**2 else data.information
+        means = constant * (weights @ (constant * rows.x[:, j])) / (weights @ constant**2)
+        centre = np.array(np.broadcast_to(centre, (len(design.strata), len(scale))))
+        centre[present, j] = means[first]
+        scale[j] = np.sqrt(weights @ (rows.x[:, j] - means) ** 2 / (weights @ (constant != 0))) or scale[j]
+    return centre, scale
+
+
 def _smooths(data: SurvivalData) -> list[NaturalSpline]:
     """One for each smooth term, and for each process that has it."""
     design = data.design
@@ -86,13 +116,15 @@ def _weak_prior(columns: Array, information: Array) -> WeakPrior:
 
 
 class Terms:
-    """Unless `pooled`, each process centres and scales its columns on its own rows."""
+    """Unless `pooled`, a column of one process or stratum is centred and scaled on the rows there."""
 
     def __init__(self, data: SurvivalData, pooled: bool = False) -> None:
         design = data.design
         self.names = design.names
-        pooled = pooled or design.process is None
-        self.centre, self.scale = data.centre_and_scale(data.rows.x) if pooled else _centres_by_process(data)
+        together = pooled or design.process is None
+        self.centre, self.scale = data.centre_and_scale(data.rows.x) if together else _centres_by_process(data)
+        if not pooled:
+            self.centre, self.scale = _centred_in_their_strata(data, self.centre, self.scale)
         self.offset_centre = data.offset_centre
         width = len(self.scale) + sum(item.knots or 30 for item in design.variables.values() if item.kind == "smooth")
         require_memory(
