@@ -97,15 +97,15 @@ class Priors:
     def __init__(self, given: Mapping[str, Any] | None) -> None:
         if given is not None and not isinstance(given, Mapping):
             raise ValueError(f"priors must be a dict by the names that the model prints, not {given!r}.")
-        self._given = dict(given or {})
+        self.given = dict(given or {})
         self._slots = dict[str, _Slot]()
         self._valid: dict[str, None] = {}
 
     def declare(self, name: str, default: Any, kind: str, meaning: str, family: str | None = None) -> None:
         keys = [name, family or name.split("[")[0]]
         self._valid |= dict.fromkeys(keys)
-        key = next((key for key in keys if key in self._given), None)
-        prior = default if key is None else self._given[key]
+        key = next((key for key in keys if key in self.given), None)
+        prior = default if key is None else self.given[key]
         pooled = key == "coef" and isinstance(prior, priors.Hierarchical)
         if not (_suits(prior.prior, "variance") if pooled else _suits(prior, kind)):
             raise ValueError(
@@ -120,7 +120,7 @@ class Priors:
             )
 
     def check(self) -> None:
-        for name in self._given:
+        for name in self.given:
             if name not in self._valid:
                 raise ValueError(f"priors has {name!r}, which this model lacks. {nearest(name, self._valid)}")
 

@@ -90,6 +90,13 @@ class Formula:
     def outcome_sources(self) -> tuple[str, ...]:
         return self.response if self.entry is None else (self.entry, *self.response)
 
+    @property
+    def exit_columns(self) -> list[set[str]]:
+        """For each bound of the event's time, the columns that it has and the entry has not."""
+        bounds = self.response if self.interval2 else self.response[-2:-1]
+        entry = columns_of(self.response[0] if len(self.response) == 3 else self.entry or "")
+        return [set(columns_of(bound)) - set(entry) for bound in bounds]
+
     def has(self, role: str) -> bool:
         return any(atom.role == role for term in self.terms for atom in term)
 

@@ -10,7 +10,9 @@ from frailtyzoo._errors import DataError, listing
 from frailtyzoo._jit import Array
 from frailtyzoo.data._columns import Table, is_text
 from frailtyzoo.data._design import Design, Grouping, Rows
+from frailtyzoo.data._expressions import evaluate
 from frailtyzoo.data._follow_up import FollowUp
+from frailtyzoo.data._formula import Formula, columns_of
 from frailtyzoo.data._frames import LARGEST_EXACT
 from frailtyzoo.data._labels import lookalikes
 
@@ -167,6 +169,32 @@ def note_separation(design: Design, rows: Rows, follow: FollowUp, sets: RiskSets
             f"Perfect separation by {listing(names)}: the events all lie at one end of it, so the data give its "
             "effect no bound. An estimate of it is meaningless and a posterior leans on the prior. "
             "Merge its levels or drop it."
+        )
+
+
+def note_outcome_in_covariates(formula: Formula, exits: list[set[str]], table: Table, follow: FollowUp) -> None:
+    """Name each term that is made from one of the sets of columns `exits`, which say when a row ends.
+
+    That end is known only afterwards. Rows that were split at every event time, or wherever the term changes, are
+    exempt: their term is a function of time itself.
+    """
+    slopes = [slope for term in formula.random for slope in term.slopes]
+    sources = [*(atom.source for term in (*formula.terms, *slopes) for atom in term), *formula.strata, *formula.offsets]
+    suspects = [
+        source
+        for source in dict.fromkeys(sources)
+        if any(names and names <= set(columns_of(source)) for names in exits)
+    ]
+    if suspects and len(np.unique(follow.start)) > 1:
+        events = np.unique(follow.stop[follow.event == 1])
+        if (np.searchsorted(events, follow.stop) == np.searchsorted(events, follow.start, "right")).all():
+            return
+        suspects = [source for source in suspects if evaluate(source, table).groupby(follow.start).nunique().max() > 1]
+    if suspects:
+        table.note(
+            f"{listing(suspects)} is made from the response's own time, which is known only when the row ends. Its "
+            "effect is then an artefact, and it biases the others. For an effect that changes with time, use "
+            "time() * x with hazard='anova', or split the rows in time and use each row's start."
         )
 
 

@@ -138,6 +138,8 @@ def read_transitions(
         covariates=covariates,
         weights=weights,
         risk_sets=risk_sets,
+        # The time of an illness is known to the transitions that follow it.
+        exits=None if any(move.source for move in layout.moves) else formula.exit_columns,
     )
     if len(read) < len(frame):
         raise DataError("Some rows are so short that their start and stop are one time. Round the times.")

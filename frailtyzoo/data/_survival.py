@@ -22,6 +22,7 @@ from frailtyzoo.data._identify import (
     check_clusters,
     estimable_columns,
     note_lookalikes,
+    note_outcome_in_covariates,
     note_rounded_identifiers,
     note_separation,
 )
@@ -188,11 +189,12 @@ def read_survival(
     covariates: Mapping[str, str] | None = None,
     weights: str | None = None,
     risk_sets: bool = False,
+    exits: list[set[str]] | None = None,
 ) -> SurvivalData:
     """Check a table against the input contract and learn its coding.
 
     `risk_sets` is for Cox's baseline, which absorbs any function of time: a column must then vary within the
-    risk sets.
+    risk sets. `exits` are the user's `Formula.exit_columns`, where the response has been rewritten.
     """
     check_choice("missing", missing, ("drop", "raise"))
     table = Table(data)
@@ -249,6 +251,7 @@ def read_survival(
     compared = [source for source in formula.outcome_sources if not parse_expression(source).is_column]
     note_lookalikes(columns_of(*sources, *compared), table)
     note_rounded_identifiers(columns_of(*identifiers), table)
+    note_outcome_in_covariates(formula, exits or formula.exit_columns, table, follow)
     types = {name: table.type_of(name) for name in columns_of(*sources, *formula.outcome_sources, weights or "")}
     design = dataclasses.replace(design, types=types, learnt=dict(table.reading.learnt))
     for note in table.reading.notes:

@@ -1,5 +1,7 @@
 """What to tell the user about a finished run."""
 
+from collections.abc import Collection
+
 import numpy as np
 import pandas as pd
 
@@ -62,3 +64,11 @@ def unlearnt_variances(quantities: tuple[Quantity, ...]) -> list[str]:
             if counts[0] == counts.max():
                 notes.append(variance_at_zero(f"The posterior mode of {name}"))
     return notes
+
+
+def unused_priors(names: Collection[str]) -> list[str]:
+    note = (
+        f"estimate() maximises the likelihood and does not use priors=, so the prior on {listing(list(names))} has no "
+        "effect here. For a fit with priors, use sample()."
+    )
+    return [note] if names else []

@@ -43,7 +43,7 @@ from frailtyzoo.laws._powers import Powers
 from frailtyzoo.likelihoods._parts import Parts
 from frailtyzoo.models._compatible import check_estimating, check_parts, check_sampling
 from frailtyzoo.models._description import as_html, as_text, entry_assumption
-from frailtyzoo.models._diagnosis import sampling_problems, unlearnt_variances, without_sandwich
+from frailtyzoo.models._diagnosis import sampling_problems, unlearnt_variances, unused_priors, without_sandwich
 from frailtyzoo.models._estimation import Estimator, Request, Seed, estimated_rows, run_estimator, spawn
 from frailtyzoo.models._posterior import Posterior
 from frailtyzoo.models._traces import read_trace
@@ -363,6 +363,7 @@ class Model:
         check_estimating(self._parts)
         self._require_room((request.bootstrap or request.draws) // 2)
         found = run_estimator(estimator, self._parts, self._data, request)
+        found.notes += unused_priors(self._priors.given)
         method = "bootstrap" if request.bootstrap else "normal approximation"
         return Fit(self._state(found, method, estimated_rows(self._parts, found)), self._data)
 
