@@ -55,6 +55,7 @@ def _null_model(fit: "Fit", data: Any) -> RiskSetModel:
     best = climb(_Step(model, model.coefficients), 1e-12)[0]
     model.coefficients = best.coefficients
     model.at = best.at
+    model.set_aside_separated("The test of proportional hazards")
     return model
 
 
@@ -258,7 +259,7 @@ def plot_proportional_hazards(
         at_events = g[model.sets.leaving[events] - 1]
         values = residuals[used, j] / scales[j]
         panel.scatter(at_events, values, s=9, color="0.55", alpha=0.6, linewidths=0, rasterized=len(values) > 5000)
-        if np.ptp(at_events):
+        if len(at_events) and np.ptp(at_events):
             grid, curve, sd = _smoothed(at_events, values, model.data.weight[events], df)
             half = special.ndtri((1 + prob) / 2) * sd * np.sqrt(variances[j]) / scales[j]
             panel.plot(grid, curve, color=INK)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from frailtyzoo._errors import DataError
+from frailtyzoo._errors import DataError, listing, warn
 from frailtyzoo._jit import Array
 from frailtyzoo._linear_algebra import cholesky
 from frailtyzoo._quantities import count_draws
@@ -72,17 +72,28 @@ class RiskSetModel:
             raise DataError(f"{what} cannot be found, as some risks are infinite. Remove the term that separates.")
         died = np.flatnonzero(data.event * data.weight)
         self.events = died[np.argsort(self.sets.leaving[died], kind="stable")]
-        self._check_identified(what)
+        self.separated = np.zeros(len(self.names), dtype=bool)
+        self.set_aside_separated(what)
 
-    def _check_identified(self, what: str) -> None:
-        information = self.information()
-        kept = np.diag(information) > 1e-9 * self.data.event_count
-        kept[kept] = independent_columns(information[np.ix_(kept, kept)])
-        if not kept.all():
+    def set_aside_separated(self, what: str) -> None:
+        """A column whose coefficient has run off to infinity joins the offset, and is zero in `x`."""
+        silent = ~_identified(self.information(), self.data.event_count) & ~self.separated
+        if not silent.any():
+            return
+        at_zero = self.likelihood.at(0 * self.coefficients, 0 * self.offset)
+        absent = silent & ~_identified(self.x.T @ at_zero.information_times(self.x), self.data.event_count)
+        if absent.any() or (silent | self.separated).all():
             raise DataError(
                 f"{what} compares those at risk at one time, and among them these rows say nothing of "
-                f"{self.names[kept.argmin()]}. Pass data= with more rows, or fit without that term."
+                f"{self.names[(absent if absent.any() else silent).argmax()]}. Pass data= with more rows, or fit "
+                "without that term."
             )
+        warn(f"{what} leaves out {listing(np.array(self.names, dtype=object)[silent])}, whose effect has no bound.")
+        self.separated |= silent
+        self.offset = self.offset + self.x[:, silent] @ self.coefficients[silent]
+        self.x = self.x * ~silent
+        self.likelihood = PartialLikelihood(self.sets, self.x, self.data.weight)
+        self.at = self.likelihood.at(self.coefficients, self.offset)
 
     def information(self) -> Array:
         return self.x.T @ self.at.information_times(self.x)
@@ -103,6 +114,13 @@ class RiskSetModel:
         covariance = np.linalg.pinv(x.T @ self.at.information_times(x), hermitian=True)
         scaled = coefficients + self.schoenfeld(x) @ covariance * counts
         return np.where(varies, scaled, np.nan), np.diag(covariance) * counts
+
+
+def _identified(information: Array, events: float) -> Array:
+    """Which standardised columns add information to those before them."""
+    kept = np.diag(information) > 1e-9 * events
+    kept[kept] = independent_columns(information[np.ix_(kept, kept)])
+    return kept
 
 
 def _check(state: FitState, data: SurvivalData, what: str) -> None:
@@ -143,7 +161,7 @@ def _penalty(state: FitState, model: RiskSetModel, z: Membership) -> tuple[Root,
     """The frailties' law as a normal one: the root of its covariance, and a factor on each effect's precision.
 
     One shared frailty gets the precision at which a cluster's variance is that of its own law, Var(U) / E[U]² given
-    its events D and hazard A. Other structures are normal, with the spread that their draws have.
+    its events D and hazard A. Other structures are normal, with the estimated covariance or else that of their draws.
     """
     groupings = state.design.groupings
     structures = tuple(Structure(len(item.levels), np.eye(len(item.columns))) for item in groupings)
@@ -160,7 +178,9 @@ def _penalty(state: FitState, model: RiskSetModel, z: Membership) -> tuple[Root,
     roots = [np.zeros(0)]
     for g, item in enumerate(structures):
         draws = state.parameters[f"effects_{g}"][:500].reshape(-1, item.width)
-        roots.append(cholesky(np.atleast_2d(np.cov(draws.T)))[item.entries])
+        estimated = (state.point or {}).get(f"covariance_{g}")
+        covariance = np.atleast_2d(np.cov(draws.T)) if estimated is None else estimated[0]
+        roots.append(cholesky(covariance + 1e-10 * np.diag(np.diag(covariance) + 1e-10))[item.entries])
     return Root(structures, np.concatenate(roots)), np.ones(z.size)
 
 
@@ -183,7 +203,7 @@ class _Jackknife:
         self._z = Membership.of(state.design.groupings, rows)
         root, precision = _penalty(state, model, self._z)
         ones = np.ones(len(model.names))
-        factor = Factor(model.at.information(self._z), ones, 0 * ones, root, precision)
+        factor = Factor(model.at.information(self._z), ones, model.separated * 1.0, root, precision)
         self._sizes = [len(item.levels) * len(item.columns) for item in state.design.groupings]
         self._loadings = root.times(factor.loadings())
         self._covariance = factor.covariance()
@@ -195,7 +215,7 @@ class _Jackknife:
         scores = model.at.score_residuals(model.x - self._z.matrix @ self._loadings)
         leaving = self._loadings * np.repeat(np.array(whole, dtype=bool), self._sizes)[:, None]
         scores += (model.likelihood.event - model.at.expected)[:, None] * (self._z.matrix @ leaving)
-        return scores @ self._covariance / model.scale
+        return np.where(model.separated, np.nan, scores @ self._covariance / model.scale)
 
 
 def score_residuals(fit: "Fit", kind: str, frailty: str | None, table: Any) -> pd.DataFrame:
