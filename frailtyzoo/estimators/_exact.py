@@ -35,6 +35,7 @@ from frailtyzoo.estimators._marginal import (
     maximise,
 )
 from frailtyzoo.estimators._marginal_surface import (
+    cluster_statistics,
     few_cluster_noise,
     frailty_allowance,
     log_channel_changes,
@@ -361,6 +362,7 @@ def marginal_draws(
     if parts.frailty.structures:
         name = parts.frailty.variance_names()[0]
         found.point["effects_0"] = np.log(point.mean_frailties().clip(1e-30, 1e30)).astype(np.float32)[None, :, None]
+        found.point |= cluster_statistics(point)
         found.notes += [variance_at_zero(name)] * bool(point.x[-1] <= LEAST_DEVIATION)
         found.problems += [variance_at_bound(name)] * bool(point.x[-1] >= problem.law.largest_deviation)
     if thetas is None or root is None:

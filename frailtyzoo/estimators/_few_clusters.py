@@ -71,6 +71,14 @@ class FewClusters:
         return self.coefficients.factor * reported + self.coefficients.of_model * of_model
 
 
+class Component(NamedTuple):
+    """Each row's `cluster` has an effect of this `variance` on the column `z`."""
+
+    cluster: Array
+    z: Array
+    variance: float
+
+
 class _Rows(NamedTuple):
     """One process's rows and columns. `x` is centred in each stratum and scaled, and ends with ones."""
 
@@ -136,8 +144,9 @@ def with_sandwich(data: SurvivalData, groups: Array) -> FewClusters:
     return FewClusters(allowance, allowance.of_model, inflation)
 
 
-def _for_frailty(part: _Rows, cluster: Array, z: Array, variance: float, restricted: bool) -> tuple[Allowance, float]:
-    """For effects with this variance on the column z. Also the variance of the level."""
+def _for_frailty(part: _Rows, component: Component, restricted: bool) -> tuple[Allowance, float]:
+    """Also the variance of the level."""
+    cluster, z, variance = component
     clusters = Membership.each(cluster[part.rows]).transposed
     weighted = part.x * part.weight[:, None]
     totals = clusters @ (weighted * z[part.rows, None])
@@ -154,24 +163,23 @@ def _for_frailty(part: _Rows, cluster: Array, z: Array, variance: float, restric
     return _kept_where_few(factor, 0 * share, left / share**2), float(inverse[-1, -1])
 
 
-def with_frailty(data: SurvivalData, covariances: list[Array], restricted: bool) -> FewClusters:
-    """`covariances` are each grouping's, of its log frailties. Each coefficient takes the column that widens it most.
+def with_frailty(data: SurvivalData, components: list[Component], restricted: bool) -> FewClusters:
+    """Each coefficient takes the component that widens it most.
 
     A `restricted` likelihood has allowed for the fitted degrees of freedom already.
     """
     allowance = Allowance.none(len(data.design.columns))
     level_variance = 0.0
-    for part in _by_process(data) if covariances else []:
+    for part in _by_process(data) if components else []:
         level_variance = 0.0
-        for cluster, slopes, covariance in zip(data.rows.clusters, data.rows.slopes, covariances, strict=True):
-            for z, variance in zip(slopes.T, np.diag(covariance), strict=True):
-                if not z[part.rows].any():
-                    continue
-                found, of_level = _for_frailty(part, cluster, z, variance, restricted)
-                fewer = found.degrees[:-1] < allowance.degrees[part.columns]
-                for whole, values in zip(allowance, found, strict=True):
-                    whole[part.columns[fewer]] = values[:-1][fewer]
-                if np.isfinite(found.degrees[-1]):
-                    level_variance = max(level_variance, of_level * (found.factor[-1] * found.for_normal_draws[-1] - 1))
+        for component in components:
+            if not component.z[part.rows].any():
+                continue
+            needed, of_level = _for_frailty(part, component, restricted)
+            fewer = needed.degrees[:-1] < allowance.degrees[part.columns]
+            for whole, values in zip(allowance, needed, strict=True):
+                whole[part.columns[fewer]] = values[:-1][fewer]
+            if np.isfinite(needed.degrees[-1]):
+                level_variance = max(level_variance, of_level * (needed.factor[-1] * needed.for_normal_draws[-1] - 1))
     added = np.where(np.isfinite(allowance.degrees), allowance.factor * allowance.for_normal_draws - 1, 0.0)
     return FewClusters(allowance, added, level_variance=level_variance)

@@ -38,9 +38,10 @@ from frailtyzoo.estimators._mode import (
     Mode,
     add_few_cluster_noise,
     carried,
-    effect_covariances,
+    effect_spreads,
     joint_surface,
     over_smoothing,
+    variance_components,
 )
 from frailtyzoo.estimators._penalized import Point, Problem, Variances, find_mode
 from frailtyzoo.estimators._short_run import short_run
@@ -314,11 +315,12 @@ def _about_mode(
     if draws:
         drawn, drawn_effects = Mode(mode, effects, spread, 0.0).draw(draws, rng)
         found.surface = surface = joint_surface(mode)
+        found.point |= effect_spreads(mode) if problem.structures else {}
         if options.sampled:
             sampled = short_run(surface, draws, rng, over_smoothing=False)
             drawn_effects -= carried(mode, sampled - drawn)
             drawn = sampled
-        found.few_clusters = few = with_frailty(data, effect_covariances(mode), options.restricted)
+        found.few_clusters = few = with_frailty(data, variance_components(mode, data), options.restricted)
         add_few_cluster_noise(Drawn(drawn.T, drawn_effects.T), mode, few, hazard, surface, rng)
         found.parameters = hazard.parameters(drawn.T - mode.coefficients + coefficients) | split_effects(
             groupings, drawn_effects.T

@@ -10,6 +10,7 @@ import numpy as np
 from frailtyzoo._errors import listing
 from frailtyzoo._jit import Array
 from frailtyzoo._linear_algebra import square_root
+from frailtyzoo._quantities import Parameters
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.estimators._criteria import CrossValidation, Laplace
 from frailtyzoo.estimators._draws import (
@@ -22,14 +23,16 @@ from frailtyzoo.estimators._draws import (
 )
 from frailtyzoo.estimators._factor import Factor
 from frailtyzoo.estimators._few_clusters import with_frailty, with_sandwich
+from frailtyzoo.estimators._laplace_bias import remark_on_small_clusters
 from frailtyzoo.estimators._mode import (
     Mode,
     add_few_cluster_noise,
     carried,
-    effect_covariances,
+    effect_spreads,
     joint_surface,
     over_smoothing,
     over_variances,
+    variance_components,
 )
 from frailtyzoo.estimators._penalized import Point, Problem
 from frailtyzoo.estimators._sandwich import rescaled, robust_groups, sandwich, with_covariance
@@ -40,9 +43,6 @@ from frailtyzoo.hazards._part import Drawn, GroupInfluence, HazardPart
 from frailtyzoo.laws._effects import Effects, split_effects
 from frailtyzoo.likelihoods._parts import Parts
 from frailtyzoo.terms._penalties import block_slices
-
-# With fewer events a cluster, Laplace's variance is low by more than about 5%.
-_FEW_EVENTS = 3.0
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ class LaplaceEstimator:
         found.surface = surface = joint_surface(point)
         groups = robust_groups(data)
         few = (
-            with_frailty(data, effect_covariances(point), self.criterion == "reml")
+            with_frailty(data, variance_components(point, data), self.criterion == "reml")
             if groups is None
             else with_sandwich(data, groups)
         )
@@ -108,7 +108,10 @@ class LaplaceEstimator:
             by_group = GroupInfluence(groups, scores @ plain * scale, few.inflation)
         drawn = Drawn(coefficients.T, drawn_effects.T)
         if frailty.any():
+            found.point |= _gamma_statistics(found, point) if effects.multiplier else effect_spreads(point)
             variances = self._add_variances(found, effects, search, optimum, draws, rng)
+            if self.criterion != "cv" and not effects.multiplier:
+                remark_on_small_clusters(found, parts, data, mode)
             over_variances(drawn, mode, variances, effects, hazard, rng)
         add_few_cluster_noise(drawn, point, few, hazard, surface, rng)
         found.parameters |= _fitted(parts, data, mode, drawn, rng, by_group).parameters
@@ -146,27 +149,19 @@ class LaplaceEstimator:
             highest = search.run(optimum.parameters, ~frailty, optimum.point)
             found.remark(
                 "Cross-validation chose the frailty's variance, but its interval and test are the marginal "
-                "likelihood's, so the estimate can lie outside the interval."
+                "likelihood's, so the estimate can lie at an end of the interval, or beyond it."
             )
         intervals = VarianceIntervals(search, highest, resmooth=self.resmooth)
-        if self.criterion != "cv" and not effects.multiplier:
-            _remark_on_small_clusters(found, effects, optimum.point)
         return intervals.add(
             found, effects, optimum.parameters[frailty], search.covariance(optimum, frailty), count, rng
         )
 
 
-def _remark_on_small_clusters(found: Draws, effects: Effects, point: Point) -> None:
-    """A cluster with few events has a skewed likelihood, which Laplace's approximation takes as normal."""
-    events = point.problem.likelihood.event.sum()
-    remedy = "estimate(criterion='exact') or sample()" if effects.shared else "sample()"
-    for g, (grouping, item) in enumerate(zip(effects.groupings, point.problem.structures, strict=True)):
-        if events < _FEW_EVENTS * item.clusters and found.point[f"covariance_{g}"].any():
-            found.remark(
-                f"The clusters of {grouping.name} have {events / item.clusters:.2g} events on average. With so few, "
-                "Laplace's approximation makes their variance too low, by about a sixth in pairs. To report that "
-                f"variance, use {remedy}."
-            )
+def _gamma_statistics(found: Draws, point: Point) -> Parameters:
+    """Each cluster's D and A. A gamma frailty's mode is its conditional mean, so its expected events are A E[U]."""
+    problem = point.problem
+    exposure = problem.z.sums(point.evaluation.expected) * np.exp(-found.point["effects_0"][0, :, 0])
+    return {"effects_events": problem.events_by_effect[None, :, None], "effects_exposure": exposure[None, :, None]}
 
 
 def held_smoothing(criterion: str, found: Draws) -> Array | None:

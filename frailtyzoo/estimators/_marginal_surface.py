@@ -3,9 +3,10 @@
 import numpy as np
 
 from frailtyzoo._jit import Array
+from frailtyzoo._quantities import Parameters
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.estimators._draws import few_cluster_shifts
-from frailtyzoo.estimators._few_clusters import FewClusters, with_frailty
+from frailtyzoo.estimators._few_clusters import Component, FewClusters, with_frailty
 from frailtyzoo.estimators._marginal import MarginalPoint
 from frailtyzoo.estimators._short_run import short_run
 from frailtyzoo.estimators._surface import Surface
@@ -50,6 +51,25 @@ def sampled_shifts(point: MarginalPoint, shifts: Array, rng: np.random.Generator
     return np.vstack([drawn - surface.covariance @ point.information[:size, size:] @ shifts[size:], shifts[size:]])
 
 
+def cluster_statistics(point: MarginalPoint) -> Parameters:
+    """Each cluster's D and A, which give the law of its frailty at the estimate, as (1, cluster, transition).
+
+    An interval's factor 1 - exp(-BU) becomes the U^d exp(-aU) that has its two derivatives in log U at E[U].
+    """
+    powers = point.setting.problem.natural(point.psi[None])[1][0]
+    clusters = point.likelihood.clusters(point.channels, powers)
+    events, sums = clusters.events, clusters.sums
+    if clusters.intervals is not None:
+        hazards, weights, ends = clusters.intervals
+        owner = np.repeat(np.arange(len(clusters)), np.diff(ends))
+        mean = point.mean_frailties()[owner].clip(1e-30)
+        x = (hazards * mean).clip(1e-8, 500)
+        score = x / np.expm1(x)
+        events = events + np.bincount(owner, weights * score * (score + x), len(clusters))
+        sums = sums + np.bincount(owner, weights * score * (score + x - 1) / mean, len(clusters))
+    return {"effects_events": events.T[None], "effects_exposure": sums.T[None]}
+
+
 def log_channel_changes(point: MarginalPoint, coefficients: Array) -> Array:
     """(draw, channel): log a at each draw, less that at the point."""
     likelihood = point.likelihood
@@ -59,8 +79,8 @@ def log_channel_changes(point: MarginalPoint, coefficients: Array) -> Array:
 
 def frailty_allowance(point: MarginalPoint, data: SurvivalData, restricted: bool = False) -> FewClusters:
     """σ² stands for the variance of the log frailty, which it is to first order."""
-    shared = bool(point.setting.problem.parts.frailty.structures)
-    return with_frailty(data, [np.full((1, 1), point.x[-1] ** 2)] * shared, restricted)
+    components = [Component(codes, np.ones(len(data)), point.x[-1] ** 2) for codes in data.rows.clusters]
+    return with_frailty(data, components, restricted)
 
 
 def few_cluster_noise(point: MarginalPoint, few: FewClusters, count: int, rng: np.random.Generator) -> Array | float:

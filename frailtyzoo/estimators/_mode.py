@@ -6,9 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from frailtyzoo._jit import Array
+from frailtyzoo._quantities import Parameters
+from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.estimators._draws import few_cluster_shifts
 from frailtyzoo.estimators._factor import Factor
-from frailtyzoo.estimators._few_clusters import FewClusters
+from frailtyzoo.estimators._few_clusters import Component, FewClusters
 from frailtyzoo.estimators._penalized import Point, Variances, find_mode
 from frailtyzoo.estimators._smoothing import Quadratic
 from frailtyzoo.estimators._surface import Surface
@@ -114,12 +116,30 @@ def joint_surface(point: Point) -> Surface:
     )
 
 
-def effect_covariances(point: Point) -> list[Array]:
-    """Each grouping's, over its columns."""
+def variance_components(point: Point, data: SurvivalData) -> list[Component]:
+    """On the standardised columns, so that nothing depends on where a slope's covariate is zero."""
     structures = point.problem.structures
     parameters = split_parameters(structures, point.variances.parameters[len(point.problem.blocks) :])
-    roots = [item.column_root(values) for item, values in zip(structures, parameters, strict=True)]
-    return [root @ root.T for root in roots]
+    components = []
+    for item, values, codes, slopes in zip(structures, parameters, data.rows.clusters, data.rows.slopes, strict=True):
+        root = np.linalg.solve(item.standardize, item.column_root(values))
+        components += [
+            Component(codes, z, row @ row) for z, row in zip((slopes @ item.standardize).T, root, strict=True)
+        ]
+    return components
+
+
+def effect_spreads(point: Point) -> Parameters:
+    """Each cluster's covariance given the data and the other effects, as (1, cluster, column, column)."""
+    of_v = 1 / point.factor.effects.diagonal
+    root = point.variances.root.as_sparse()
+    structures = point.problem.structures
+    spreads = {}
+    for g, (item, block) in enumerate(zip(structures, block_slices(tuple(s.size for s in structures)), strict=True)):
+        by_column = [root[block][j :: item.width] for j in range(item.width)]
+        entries = np.array([[first.multiply(second) @ of_v for first in by_column] for second in by_column])
+        spreads[f"effects_spread_{g}"] = entries.transpose(2, 0, 1)[None]
+    return spreads
 
 
 def add_few_cluster_noise(
@@ -143,7 +163,7 @@ def over_variances(
 ) -> None:
     """Move draws at the estimated variances to these (draw, variance parameter).
 
-    Draws with similar variances share the mode at one of them. Their coefficients move as the mode's do, and their
+    Draws with similar variances share the mode at their mean. Their coefficients move as the mode's do, and their
     effects are drawn anew from the normal approximation there, given the coefficients.
     """
     point = mode.point
@@ -168,8 +188,9 @@ def over_variances(
 
 
 def _similar(variances: Array) -> list[tuple[Array, Array]]:
-    """Groups of rows, by halving the widest again and again, each with the row that is nearest its mean."""
-    units = variances / variances.std(axis=0).clip(1e-12)
+    """Groups of rows, by halving the widest again and again, each with its mean."""
+    # Equal spreads would leave the first cut to rounding.
+    units = variances / variances.std(axis=0).clip(1e-6) * 0.97 ** np.arange(variances.shape[1])
     groups = [np.arange(len(units))]
     while len(groups) < min(_GROUPS, len(units)):
         spreads = np.array([len(members) * units[members].var(axis=0) for members in groups])
@@ -180,5 +201,4 @@ def _similar(variances: Array) -> list[tuple[Array, Array]]:
         values = units[members, column]
         low = values <= min(values.mean(), values[values < values.max()].max())
         groups += [members[low], members[~low]]
-    distances = [np.sum((units[members] - units[members].mean(axis=0)) ** 2, axis=1) for members in groups]
-    return [(members, variances[members[own.argmin()]]) for members, own in zip(groups, distances, strict=True)]
+    return [(members, variances[members].mean(axis=0)) for members in groups]

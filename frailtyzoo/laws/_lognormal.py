@@ -262,6 +262,9 @@ class NormalEffects:
 
     def table(self, parameters: Parameters, grouping: int, z: Array) -> LawTable:
         variance = np.einsum("k,skl,l->s", z, parameters[f"covariance_{grouping}"], z)
+        if z[0] == 1 and not z[1:].any():
+            # Where the slopes' covariates are zero, an estimate has the draws that its summary shows.
+            variance = parameters.get(f"level_variance_{grouping}", variance)
         return normal_table(-variance / 2 * self.mean_one, variance)
 
     def unknown_table(self, parameters: Parameters, row: Rows) -> LawTable:

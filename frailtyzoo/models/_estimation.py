@@ -71,8 +71,9 @@ def run_estimator(estimator: Estimator, parts: Parts[Frailty], data: SurvivalDat
     rng = np.random.default_rng(first)
     with one_blas_thread(), np.errstate(all="ignore"):
         found = estimator(parts, data, request.bootstrap or request.draws, rng)
-        if not request.bootstrap:
+        if not request.bootstrap and found.surface is not None:
             found = _checked(found, estimator, parts, data, request.draws, rng)
+    found.info.setdefault("self_check", "not applicable")
     if units is not None:
         refit = partial(_refit, estimator.for_refits(found), parts, data, units, found.hazard)
         _merge(found, refit_all(refit, seeds, request.executor, request.progressbar))
@@ -83,8 +84,7 @@ def _checked(
     first: Draws, estimator: Any, parts: Parts[Frailty], data: SurvivalData, draws: int, rng: np.random.Generator
 ) -> Draws:
     """The fit, repaired if its normal approximation fails. An estimator that gives a surface can be `sampled`."""
-    if first.surface is None:
-        return first
+    assert first.surface is not None
     verdict = check(first.surface, data, first.info["converged"])
     if not verdict.failed:
         first.info["self_check"] = "passed"

@@ -44,13 +44,15 @@ class Start:
 class Cohort:
     """Subjects with the same strata, the same kinds of known cluster, and the same start.
 
-    `rows` codes them for each transition. A `history` has other rows that share their frailty.
+    `rows` codes them for each transition. A `history` has other rows that share their frailty. At an estimate, the
+    rows that were fitted in the `cluster` of this number do so.
     """
 
     rows: tuple[Rows, ...]
     frailty: str
     start: Start
     history: SurvivalData | None = None
+    cluster: int | None = None
 
     def __len__(self) -> int:
         return len(self.rows[0])

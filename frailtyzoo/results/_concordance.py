@@ -164,5 +164,5 @@ def concordance(
         share = right.sum() / pairs.sum()
         # Each pair is in the counts of two rows.
         total = pairs.sum() / 2
-        table.append((share, units.sd((right - share * pairs) / total), total))
+        table.append((share, units.sd((right - share * pairs) / total), total * (observed.weight_unit or 1) ** 2))
     return pd.DataFrame(table, pd.Index(list(counts), name="pairs_of"), ["estimate", "sd", "pairs"])

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from frailtyzoo._errors import DataError
 from frailtyzoo._jit import Array
@@ -187,6 +188,35 @@ def over_frailty(
     return np.where(ahead > 0, np.maximum(-log_survival, 0.0), 0.0), mean
 
 
+def over_known_frailty(state: FitState, point: Parameters, rows: Rows, ahead: Array) -> Array:
+    """An estimate's cumulative hazard `ahead` has E[U] of each known cluster. This is -log E[exp(-UH)] instead.
+
+    U has the law that the cluster's D and A give it. With normal effects of any structure, it is taken as lognormal.
+    """
+    known = np.flatnonzero(np.any([codes >= 0 for codes in rows.clusters], axis=0))
+    if not len(known):
+        return ahead
+    ahead = ahead.copy()
+    rows = rows.take(known)
+    if "effects_events" in point:
+        events, sums = (point[f"effects_{name}"][:, rows.clusters[0]] for name in ("events", "exposure"))
+        new = without_clusters(rows)
+        mean = state.frailty.moments(point, new, events[0, :, 0], sums)[1]
+        # A cluster that was never at risk has no mean under the stable law.
+        at_one = ahead[:, known] / np.where(np.isfinite(mean), mean, np.exp(known_log_frailty(point, rows))[..., None])
+        ahead[:, known] = over_frailty(state, point, new, at_one, events[0, :, 0], sums)[0]
+    elif "effects_spread_0" in point:
+        variance = sum(
+            np.einsum("rk,rkl,rl->r", z, point[f"effects_spread_{g}"][0, codes], z) * (codes >= 0)
+            for g, (codes, z) in enumerate(zip(rows.clusters, rows.slopes, strict=True))
+        )
+        variance = np.reshape(variance, (-1, 1, 1)).clip(0)
+        scores, weights = np.polynomial.hermite_e.hermegauss(15)
+        exponents = -ahead[:, known, :, None] * np.exp(np.sqrt(variance) * scores - variance / 2)
+        ahead[:, known] = np.maximum(-special.logsumexp(exponents, axis=3, b=weights / weights.sum()), 0.0)
+    return ahead
+
+
 def _given_history(
     state: FitState, parameters: Parameters, rows: Rows, ahead: Array, met: Array, past: SurvivalData
 ) -> tuple[Array, Array]:
@@ -255,6 +285,9 @@ def hazards(state: FitState, parameters: Parameters, subjects: Subjects, times: 
     ahead = np.maximum(cumulative - at_since, 0.0)
     if subjects.frailty == "none":
         return log_hazard, ahead
+    if parameters is state.point and subjects.frailty == "cluster" and rows.clusters:
+        ahead = over_known_frailty(state, parameters, rows, ahead)
+        cumulative = at_since + ahead
     if subjects.as_studied:
         asked = np.column_stack([subjects.since, np.broadcast_to(times, (len(rows), len(times)))])
         total, factor = _as_studied(state, parameters, rows, asked, np.concatenate([at_since, cumulative], axis=2))

@@ -21,6 +21,7 @@ from frailtyzoo.results._curves import (
     from_starts,
     of_kind,
     over_frailty,
+    over_known_frailty,
     summarised_curves,
 )
 from frailtyzoo.results._older import note_unknown_entries
@@ -238,6 +239,8 @@ def predict_path(
         at_starts, log_hazard, cumulative = from_starts(state, parameters, rows, starts, np.clip(times, opens, closes))
         ahead = np.sum(cumulative - at_starts[:, :, :1], axis=1, keepdims=True)
         log_hazard = log_hazard[:, None, current, np.arange(len(times))]
+        if frailty == "cluster" and parameters is state.point and rows.clusters:
+            ahead = over_known_frailty(state, parameters, first.rows, ahead)
         if frailty != "none":
             met = at_starts[:, :1, :1] - at_starts[:, :1, 1:]
             ahead, mean = over_frailty(state, parameters, first.rows, ahead, np.zeros(1), met)

@@ -145,7 +145,7 @@ def median_survival(
     def crossing(risks: Risks, cohort: Cohort) -> Array:
         on_study = [own for own, move in zip(cohort.rows, risks.layout.moves, strict=True) if not move.restarts]
         end = max(cohort.start.since, *(state.follow.last_exit[own.stratum[0]] for own in on_study))
-        grid, survival, flat = risks.survival_curve(cohort, np.array([end]), risks.log_ratios(cohort))
+        grid, survival, flat = risks.survival_curve(cohort, np.array([end]))
         after = np.argmax(survival <= 1 - quantile, axis=2)
         before = np.maximum(after - 1, 0)
         high, low = (np.take_along_axis(survival, own[:, :, None], axis=2)[:, :, 0] for own in (before, after))

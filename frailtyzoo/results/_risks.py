@@ -1,5 +1,6 @@
 """The one way from a fit of several transitions to absolute risks: `Paths` given the frailty, averaged over it."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import cached_property
 from typing import cast
@@ -163,6 +164,10 @@ class Risks:
         sums = np.zeros(survived.shape)
         if cohort.history is not None:
             events, sums = self._from_history(cohort.history)
+        if cohort.cluster is not None:
+            fitted = (self.parameters[f"effects_{name}"][0, cohort.cluster] for name in ("events", "exposure"))
+            events, sums[0] = (np.pad(values, (0, len(events) - len(values))) for values in fitted)
+            survived[:] = 0.0
         ratios = np.exp(log_ratios.clip(-200, 200)).reshape(-1, len(events))
         draws = np.repeat(np.arange(self.draws), log_ratios.shape[1])
         size = max(_BATCH // (mixing.size * max(cells.cumulative.shape[2], 60)), 1)
@@ -176,8 +181,20 @@ class Risks:
             found.append(np.einsum("cp,acpt->cta", points.weights, np.array(answers(paths, frailties))))
         return np.concatenate(found).reshape(*log_ratios.shape[:2], *found[0].shape[1:])
 
+    def _in_fitted_clusters(self, cohort: Cohort) -> list[Cohort]:
+        """Each subject alone, where an estimate's risks are averaged over the law of a fitted cluster's frailty."""
+        if "effects_events" not in self.parameters or cohort.frailty != "cluster" or cohort.rows[0].clusters[0][0] < 0:
+            return []
+        new = dataclasses.replace(cohort, rows=tuple(map(without_clusters, cohort.rows)))
+        return [
+            dataclasses.replace(new.take(slice(row, row + 1)), cluster=int(code))
+            for row, code in enumerate(cohort.rows[0].clusters[0])
+        ]
+
     def of_kind(self, kind: str, cohort: Cohort, times: Array, log_ratios: Array | None = None) -> Array:
         """(draw, row, time, label), for the kinds of `labels_of_kind`."""
+        if log_ratios is None and not kind.endswith("hazard") and (members := self._in_fitted_clusters(cohort)):
+            return np.concatenate([self.of_kind(kind, member, times) for member in members], axis=1)
         log_ratios = self.log_ratios(cohort) if log_ratios is None else log_ratios
         if kind.endswith("hazard"):
             return self._hazards(kind, cohort, times, log_ratios)
@@ -199,7 +216,9 @@ class Risks:
         cells = self._cells(cohort, times, counts=kind in ("expected_events", "counts"))
         return self._averaged(cohort, log_ratios, cells, answers)
 
-    def survival_curve(self, cohort: Cohort, times: Array, log_ratios: Array) -> tuple[Array, Array, bool]:
+    def survival_curve(
+        self, cohort: Cohort, times: Array, log_ratios: Array | None = None
+    ) -> tuple[Array, Array, bool]:
         """A grid through these times, survival on it as (draw, row, time), and whether that is flat between them."""
         grid, jumps = grid_of(self.state, cohort.start.since, times)
         flat = jumps and not any(move.restarts and move.source for move in self.layout.moves)

@@ -13,8 +13,9 @@ _ROUNDING = 1e-5
 def make_sense(state: FitState, table: Array, usual: tuple[Array, Array]) -> None:
     """Check a summary (..., 4), given the `usual` 95% interval of its draws.
 
-    An estimate can lie just outside its draws, as one at a boundary does, and the interval of a fit that checked itself
-    then reaches out to it. So does any of a repaired fit, whose prior keeps the draws from an infinite estimate.
+    An estimate can lie just outside its draws, as one at a boundary does, and the interval then reaches out to it. So
+    does any of a repaired fit, whose prior keeps the draws from an infinite estimate. A fit that was saved without a
+    verdict keeps its intervals.
     """
     estimate, lower, upper = table[..., 0], table[..., 2], table[..., 3]
     if count := int(np.sum(np.isnan(lower) | np.isnan(upper))):
@@ -25,13 +26,12 @@ def make_sense(state: FitState, table: Array, usual: tuple[Array, Array]) -> Non
         )
     verdict = (state.info or {}).get("self_check")
     with np.errstate(invalid="ignore"):
+        margin = np.inf if verdict == "repaired" else (usual[1] - usual[0]) / 2 + _ROUNDING * np.abs(estimate) + 1e-12
+        outside = (estimate < usual[0] - margin) | (estimate > usual[1] + margin)
         if verdict is not None:
-            margin = np.inf if verdict == "repaired" else (usual[1] - usual[0]) / 2
-            near = ~((estimate < usual[0] - margin) | (estimate > usual[1] + margin))
-            np.copyto(lower, estimate, where=near & (estimate < lower))
-            np.copyto(upper, estimate, where=near & (estimate > upper))
-        slack = _ROUNDING * np.abs(estimate) + 1e-12
-        outside = (estimate < lower - slack) | (estimate > upper + slack)
+            np.copyto(lower, estimate, where=~outside & (estimate < lower))
+            np.copyto(upper, estimate, where=~outside & (estimate > upper))
+        outside &= (estimate < lower) | (estimate > upper)
     if outside.any():
         warn(
             f"{int(outside.sum())} of {lower.size} intervals leave out their own estimate, because {_cause(state)}",
@@ -42,6 +42,6 @@ def make_sense(state: FitState, table: Array, usual: tuple[Array, Array]) -> Non
 def _cause(state: FitState) -> str:
     if state.method == "bootstrap":
         return "the refits are few, or biased against the estimate. Use more of them, or sample()."
-    if "self_check" not in (state.info or {}):
+    if (state.info or {}).get("self_check") is None:
         return "this fit's normal approximation was not checked against its likelihood. Fit it again, or use sample()."
     return "the answer is far from linear in the parameters that are drawn. Use sample()."

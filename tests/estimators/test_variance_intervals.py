@@ -79,7 +79,9 @@ def test_a_slope_is_profiled_over_the_intercept_and_the_correlation(table):
 )
 def test_zero_enters_the_interval_at_the_level_of_the_test(cls, options, lenient):
     fits = (cls(SHARED, clusters(0.15, seed)).estimate(random_seed=1, **options) for seed in range(10))
-    fit = next(own for own in fits if 0.003 < own.info["frailty_test"]["p_value"] < 0.3)
+    # An interval reaches out to its estimate, which cross-validation may put at zero.
+    positive = (fit for fit in fits if fit.summary().loc["frailty_var[id]", "estimate"] > 0)
+    fit = next(fit for fit in positive if 0.003 < fit.info["frailty_test"]["p_value"] < 0.3)
     p_value = fit.info["frailty_test"]["p_value"]
     wider, narrower = (fit.summary(1 - 2 * p_value + step).loc["frailty_var[id]", "lower"] for step in (0.004, -0.004))
     assert wider == 0 < narrower

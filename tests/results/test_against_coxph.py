@@ -91,6 +91,10 @@ RESIDUALS = {
 @pytest.mark.parametrize(("name", "kind"), RESIDUALS)
 def test_residuals(name, kind):
     found = fitted(name).residuals(kind).abs().sum()
+    if (name, kind) == ("weights", "dfbetas"):
+        # R divides by an error that takes the weights as counts. Ours takes Σw² / Σw of the events' weights as one.
+        weights = fz.datasets.load("retinopathy").query("status == 1")["risk"] / 10
+        found *= np.sqrt((weights**2).sum() / weights.sum())
     np.testing.assert_allclose(found, RESIDUALS[name, kind], rtol=1e-3 if name == "gamma" else 2e-5)
 
 

@@ -83,13 +83,15 @@ def test_a_wrong_or_smooth_baseline_leaves_the_test_of_proportional_hazards_as_i
 
 def test_the_robust_test_is_not_fooled_by_copies_or_by_the_scale_of_weights(table):
     rows = table("veteran").assign(id=range(137), w=7.5)
-    once = fz.AdditiveFrailty(VETERAN, rows, ties="breslow").estimate(**QUICK).proportional_hazards_test(robust=True)
+    plain = fz.AdditiveFrailty(VETERAN, rows, ties="breslow").estimate(**QUICK)
+    once = plain.proportional_hazards_test(robust=True)
     thrice = fz.AdditiveFrailty(VETERAN + " + cluster(id)", pd.concat([rows] * 3), ties="breslow").estimate(**QUICK)
     weighted = fz.AdditiveFrailty(VETERAN, rows, ties="breslow", weights="w").estimate(**QUICK)
     for fit in (thrice, weighted):
         pd.testing.assert_frame_equal(fit.proportional_hazards_test(robust=True), once)
         with pytest.warns(fz.DataWarning, match="robust=True"):
-            assert fit.proportional_hazards_test().loc["karno", "statistic"] > 30
+            pd.testing.assert_frame_equal(fit.proportional_hazards_test(), plain.proportional_hazards_test())
+        assert fit.proportional_hazards_test(robust=False).loc["karno", "statistic"] > 30
     assert 6 < once.loc["karno", "statistic"] < 20
 
 

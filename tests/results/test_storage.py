@@ -50,7 +50,7 @@ def test_the_file_holds_no_rows_and_no_pickle(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     with xr.open_datatree(tmp_path / "fit.nc") as tree:
         arrays = [array for node in tree.subtree for array in node.data_vars.values()]
-        assert tree.attrs["format_version"] == 2 and "coef" in tree["posterior"]
+        assert tree.attrs["format_version"] == 3 and "coef" in tree["posterior"]
         assert all(array.dtype.kind in "fiub" and 394 not in array.shape for array in arrays)
 
 
@@ -86,7 +86,7 @@ def test_arviz_cross_validates_a_saved_file(eyes, tmp_path, lenient):
 
 def newer(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 3
+        file.attrs["format_version"] = 4
 
 
 @pytest.mark.parametrize(
@@ -95,7 +95,7 @@ def newer(path):
         (lambda path: path.write_bytes(path.read_bytes()[:20_000]), "cut short"),
         (lambda path: path.write_text("id,time\n"), "not a saved frailtyzoo fit"),
         (lambda path: xr.Dataset({"x": ("x", [1])}).to_netcdf(path, engine="h5netcdf"), "not a saved frailtyzoo fit"),
-        (newer, "newer format 3"),
+        (newer, "newer format 4"),
     ],
 )
 def test_a_bad_file_is_named(fit, tmp_path, spoil, message):
