@@ -392,9 +392,9 @@ def _describe(found: Draws, point: MarginalPoint, null: MarginalPoint) -> None:
         pairs = zip(problem.blocks, problem.slices, strict=True)
         found.info["smoothing_var"] = {block.name: float(scale[own.start] * block.unit) ** 2 for block, own in pairs}
     free = int(np.sum(~problem.precision)) - point.likelihood.predictor.nuisance - (not parts.frailty.structures)
-    found.info |= information_criterion(
-        point.log_likelihood, free + kept[problem.precision[:-1]].sum(), parts.hazard.partial
-    )
+    held_back = np.sum(1 - kept[: problem.size][point.likelihood.predictor.coordinates.standard_normal])
+    degrees = free + kept[problem.precision[:-1]].sum() - held_back
+    found.info |= information_criterion(point.log_likelihood, degrees, parts.hazard.partial)
     note_vanished(found, parts.names)
     if parts.frailty.structures:
         found.info["frailty_test"] = frailty_test(point, null)

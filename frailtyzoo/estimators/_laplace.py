@@ -121,7 +121,8 @@ class LaplaceEstimator:
         found.info["criterion"] = self.criterion
         found.info["log_partial_likelihood" if hazard.partial else "log_likelihood"] = point.evaluation.value
         add_smoothing(found, point, parts)
-        degrees = problem.free + sum(_kept(point)) + int(frailty.sum())
+        held_back = np.diag(plain)[problem.coordinates.standard_normal].sum()
+        degrees = problem.free + sum(_kept(point)) + int(frailty.sum()) - held_back
         unpenalised = Laplace(problem.size)(point, point) + 0.5 * problem.precision @ point.x[: problem.size] ** 2
         found.info["log_marginal_likelihood"] = float(
             likelihoods["ml"](point, point) if hazard.partial else unpenalised

@@ -15,6 +15,7 @@ from frailtyzoo._errors import DataError, check_choice, listing
 from frailtyzoo._jit import Array
 from frailtyzoo._prior_table import Priors, shrunk
 from frailtyzoo._quantities import Parameters, Quantity, quantity
+from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.hazards._baseline import Baseline, FittedBaseline, Scope
 from frailtyzoo.hazards._parametric import FAMILIES, ParametricBaseline, SmoothBaseline
 from frailtyzoo.hazards._spline_curve import MixedCurve, SplineCurve
@@ -25,6 +26,8 @@ from frailtyzoo.terms._splines import WEIGHT_RIDGE, AdaptiveSpline, Spline, cent
 
 # The deviation of the proper part of the prior on each direction of the weights.
 _REACH = 10.0
+# That of the log hazard's departure from its trend at a start where nobody is at risk.
+_EARLY_REACH = 4.0
 
 
 def _place(scope: Scope, asked: int | Sequence[float] | None, spacing: str) -> Array:
@@ -53,6 +56,17 @@ def _place(scope: Scope, asked: int | Sequence[float] | None, spacing: str) -> A
     decades = int(np.log10(length / knots[-1])) if len(knots) else 0
     tail = np.geomspace(knots[-1], length, min(2 * decades, 8) + 2)[1:-1] if decades else knots[:0]
     return begin + np.array([0.0, *knots, *tail, length])
+
+
+def _thinness_at_start(data: SurvivalData, first_knot: float) -> float:
+    """By what share the risk set falls short of its later size, on average before the first knot.
+
+    It is zero without delayed entry, and a half if subjects enter evenly.
+    """
+    times = np.linspace(data.start.min(), first_knot, 33)[1::2, None]
+    early = data.start < first_knot
+    at_risk = np.maximum.accumulate(((data.start[early] < times) & (times <= data.stop[early])) @ data.weight[early])
+    return float(1 - at_risk.mean() / at_risk[-1]) if at_risk[-1] > at_risk[0] else 0.0
 
 
 class SplineBaseline(Baseline):
@@ -92,6 +106,10 @@ class SplineBaseline(Baseline):
         free = np.column_stack([self._modes[:, ~penalised], np.ones(len(wiggles))])
         level = free.shape[1] - 1
         ridge = np.append(np.full(level, _REACH**-2), RIDGE)
+        if (start := self._early_departure()).any():
+            free = np.column_stack([start, free])
+            level += 1
+            ridge = np.append(1.0, ridge)
         shared = np.zeros((len(wiggles), 0))
         if self._partner is not None:
             pair = self._partner.pair
@@ -108,12 +126,24 @@ class SplineBaseline(Baseline):
             np.full(shared.shape[1], WEIGHT_RIDGE),
         ]
         name = f"{self.scope.prefix}hazard"
-        blocks = (Block(name, name, size, 1.0, unpenalised=self.strata * free.shape[1]),) if size else ()
+        unpenalised = free.shape[1] - int(start.any())
+        blocks = (Block(name, name, size, 1.0, unpenalised=self.strata * unpenalised),) if size else ()
         is_level = np.isin(np.arange(self.mapping.shape[1]), size + level + free.shape[1] * np.arange(self.strata))
         if_flat = WeakPrior(np.where(is_level, LOG_HAZARD_REACH, np.inf), is_level)
         self.coordinates = Coordinates(np.zeros(len(is_level)), np.concatenate(ridges), blocks, if_flat)
         if self._partner is None or self._partner.level is not None:
             self.level = is_level * 1.0
+
+    def _early_departure(self) -> Array:
+        """One standard deviation by which the log weights may leave their trend where few have entered yet.
+
+        The smoothing is learnt later, and says little of that stretch. The departure fades out at the first knot.
+        """
+        order = self._spec.order
+        knots = np.pad(self._breaks, order - 1, mode="edge")
+        places = np.convolve(knots, np.ones(order + 1) / (order + 1), "valid") - self._breaks[0]
+        thinness = _thinness_at_start(self.scope.data, self._breaks[1] * self.unit)
+        return _EARLY_REACH * thinness * (1 - places / (self._breaks[1] - self._breaks[0])).clip(0)
 
     def declare(self, table: Priors) -> None:
         if self._partner is None:

@@ -88,6 +88,11 @@ class Coordinates:
         return len(self.start)
 
     @property
+    def standard_normal(self) -> Array:
+        """The free coordinates whose ridge is a prior, so that each is less than a degree of freedom."""
+        return (np.arange(self.size) >= self.penalised) & (self.ridge == 1)
+
+    @property
     def sizes(self) -> tuple[int, ...]:
         return tuple(block.size for block in self.blocks)
 
