@@ -25,13 +25,14 @@ from pathlib import Path
 import calibration_designs
 import death_designs
 import designs
+import interval_designs
 import numpy as np
 import observed_designs
 import pandas as pd
 import spline_designs
 from scipy import stats
 
-MODULES = (spline_designs, designs, observed_designs, death_designs, calibration_designs)
+MODULES = (spline_designs, designs, observed_designs, death_designs, interval_designs, calibration_designs)
 STUDIES = {name: study for module in MODULES for name, study in module.STUDIES.items()}
 REPLICATES = Path(__file__).parent / "replicates"
 SUMMARY = Path(__file__).parent / "results" / "summary.csv"

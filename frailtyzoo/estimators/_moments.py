@@ -12,6 +12,7 @@ from frailtyzoo.data._individuals import individuals_of
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.estimators._dispersion import Dispersions
 from frailtyzoo.estimators._draws import Draws
+from frailtyzoo.estimators._few_clusters import Component, with_frailty
 from frailtyzoo.estimators._paired import LEAST_FRAILTY, Paired, State, solve
 from frailtyzoo.estimators._paired_sandwich import at_least, sandwich_covariance
 from frailtyzoo.hazards._exposure import Exposure, exposure_in
@@ -81,9 +82,24 @@ class MomentEstimator:
         found.errors = {item.variable: np.full(len(item.names), np.nan) for item in frailties.quantities(moments)}
         found.errors["coef"] = np.sqrt(np.diag(covariance)) / scale
         found.errors["coef_covariance"] = covariance / np.outer(scale, scale)
+        found.few_clusters = with_frailty(data, _components(frailties, state, data), restricted=False)
+        found.remark(
+            "The moment equations give the variances and their correlation no error, so those intervals are NaN and "
+            "the curves take them as known. For intervals, use bootstrap= or sample()."
+        )
         found.info["pieces"] = len(state.log_rates)
         found.notes += _boundaries(frailties, state, self.zero)
         return found
+
+
+def _components(frailties: PairedFrailties, state: State, data: SurvivalData) -> list[Component]:
+    """Each level with each process. A multiplier's variance stands for that of its log."""
+    covariances = (state.predictor.within, state.predictor.between)
+    return [
+        Component(data.rows.clusters[g], (processes_of(data) == process) * 1.0, covariance[process, process])
+        for g, covariance in zip(frailties.levels[::-1], covariances, strict=False)
+        for process in range(frailties.width)
+    ]
 
 
 def paired_rows(

@@ -4,10 +4,13 @@ import numpy as np
 
 from frailtyzoo._errors import ConvergenceWarning, warn
 from frailtyzoo._jit import Array
+from frailtyzoo._quantities import count_draws
 from frailtyzoo.results._state import FitState
 
 # Relative. The draws of frailties are in single precision.
 _ROUNDING = 1e-5
+# Fewer draws may all lie to one side by chance.
+_FEWEST_DRAWS = 20
 
 
 def make_sense(state: FitState, table: Array, usual: tuple[Array, Array]) -> None:
@@ -26,7 +29,9 @@ def make_sense(state: FitState, table: Array, usual: tuple[Array, Array]) -> Non
         )
     verdict = (state.info or {}).get("self_check")
     with np.errstate(invalid="ignore"):
-        margin = np.inf if verdict == "repaired" else (usual[1] - usual[0]) / 2 + _ROUNDING * np.abs(estimate) + 1e-12
+        margin = (usual[1] - usual[0]) / 2 + _ROUNDING * np.abs(estimate) + 1e-12
+        if verdict == "repaired" or count_draws(state.parameters) < _FEWEST_DRAWS:
+            margin = np.inf
         outside = (estimate < usual[0] - margin) | (estimate > usual[1] + margin)
         if verdict is not None:
             np.copyto(lower, estimate, where=~outside & (estimate < lower))
