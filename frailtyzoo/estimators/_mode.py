@@ -16,7 +16,7 @@ from frailtyzoo.estimators._smoothing import Quadratic
 from frailtyzoo.estimators._surface import Surface
 from frailtyzoo.hazards._part import Drawn, HazardPart
 from frailtyzoo.laws._effects import Effects
-from frailtyzoo.laws._structures import split_parameters
+from frailtyzoo.laws._structures import Structure, split_parameters
 from frailtyzoo.terms._penalties import block_slices
 
 _BATCH = 4_000_000
@@ -171,7 +171,7 @@ def over_variances(
     scale = point.variances.scale
     smoothing = point.variances.parameters[: len(problem.blocks)]
     coefficients, effects = drawn
-    for members, typical in _similar(variances):
+    for members, typical in _similar(_off_the_edge(problem.structures, variances)):
         try:
             there = find_mode(Variances(problem, np.append(smoothing, typical)), point, _ROUGHLY)
             other = Mode.of(there, frailty, hazard.level is not None)
@@ -185,6 +185,28 @@ def over_variances(
         effects[members] = (new_effects - there.variances.root.times(there.factor.loadings()) @ changes).T
         if hazard.level is not None:
             coefficients[members] -= (other.level - mode.level) * hazard.level
+
+
+def _off_the_edge(structures: tuple[Structure, ...], variances: Array) -> Array:
+    """The draws with each correlation r under the sampler's default prior, 1 - r², and their variances as they were.
+
+    Normal draws of a Cholesky factor crowd at r = ±1, where one effect of a cluster would tell the other exactly. They
+    are even in the angle, so with s = √(1 - r²), that prior weighs them by s³. Each s moves to its weighted quantile.
+    """
+    variances = variances.copy()
+    for item, entries in zip(structures, split_parameters(structures, variances), strict=True):
+        for row in range(1, item.width * item.correlated):
+            places = np.flatnonzero(item.entries[0] == row)
+            length = np.linalg.norm(entries[:, places], axis=1).clip(1e-150)
+            s = (np.abs(entries[:, places[-1]]) / length).clip(1e-9, 1 - 1e-9)
+            order = np.argsort(s)
+            weights = s[order] ** 3
+            moved = np.empty(len(s))
+            levels = (np.arange(len(s)) + 0.5) / len(s)
+            moved[order] = np.interp(levels, (np.cumsum(weights) - weights / 2) / weights.sum(), s[order])
+            entries[:, places[:-1]] *= np.sqrt((1 - moved**2) / (1 - s**2))[:, None]
+            entries[:, places[-1]] = moved * length
+    return variances
 
 
 def _similar(variances: Array) -> list[tuple[Array, Array]]:
