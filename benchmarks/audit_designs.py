@@ -65,6 +65,8 @@ _CONFLICTS = [
     ({"weights=counts"}, {"term=linear", "term=smooth", *_ALL_OUTCOMES - {"outcome=right", "outcome=interval"}}),
     ({"outcome=gaps"}, {"law=cluster"}),
     (_RECURRENT, {"law=stable"}),
+    # What takes most of a minute a study.
+    ({"law=pvf"}, _TRANSITIONS),
     # What has no meaning, or no simulator.
     ({"outcome=survivors"}, {"awkward=few_clusters", *_NO_FRAILTY}),
     (_VISITS, _ALL_OUTCOMES - {"outcome=interval"}),

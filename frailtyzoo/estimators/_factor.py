@@ -124,11 +124,17 @@ class Factor:
                 )
         return total + float(np.sum(solve_triangular(self._lower, rest.T, lower=True, check_finite=False) ** 2))
 
+    def _draw_dense(self, count: int, rng: np.random.Generator) -> Array:
+        dense = rng.standard_normal((len(self._lower), count))
+        return solve_triangular(self._lower, dense, lower=True, trans="T") if len(dense) else dense
+
+    def draw_coefficients(self, count: int, rng: np.random.Generator) -> Array:
+        """u alone."""
+        return self._draw_dense(count, rng)[self._extra :]
+
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """u and v about zero, with the draw as the last dimension."""
-        dense = rng.standard_normal((len(self._lower), count))
-        if len(dense):
-            dense = solve_triangular(self._lower, dense, lower=True, trans="T")
+        dense = self._draw_dense(count, rng)
         effects = self.effects.colour(rng.standard_normal((len(self._carried), count), dtype=np.float32))
         effects -= self._carried.astype(effects.dtype) @ dense.astype(effects.dtype)
         return dense[self._extra :], effects

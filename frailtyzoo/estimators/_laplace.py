@@ -27,12 +27,11 @@ from frailtyzoo.estimators._laplace_bias import remark_on_small_clusters
 from frailtyzoo.estimators._mode import (
     Mode,
     add_few_cluster_noise,
-    carried,
     effect_spreads,
     joint_surface,
     over_smoothing,
-    over_variances,
     variance_components,
+    with_effects,
 )
 from frailtyzoo.estimators._penalized import Point, Problem
 from frailtyzoo.estimators._sandwich import rescaled, robust_groups, sandwich, with_covariance
@@ -88,31 +87,28 @@ class LaplaceEstimator:
         )
         found.few_clusters = few
 
-        at_estimate, drawn_effects = mode.draw(draws, rng)
-        coefficients = at_estimate.copy()
+        centre = point.coefficients[:, None]
+        coefficients = at_estimate = centre + scale[:, None] * point.factor.draw_coefficients(draws, rng)
         if self.sampled:
             coefficients = short_run(surface, draws, rng, hazard.draws_smoothing)
         elif hazard.draws_smoothing and problem.blocks:
             coefficients = over_smoothing(point, draws, rng)
-        if self.sampled or problem.blocks:
-            drawn_effects -= carried(point, coefficients - at_estimate)
         covariance = for_draws = plain = point.factor.covariance()
         by_group = None
         if groups is not None:
             scores = _scores(point, groups)
             covariance = sandwich(plain, scores, problem.precision)
             for_draws = sandwich(plain, scores * np.sqrt(few.inflation), problem.precision)
-            centre = point.coefficients[:, None]
             coefficients = centre + with_covariance(coefficients - centre, scale, plain, for_draws, self.sampled, rng)
             at_estimate = centre + rescaled(at_estimate - centre, scale, plain, for_draws)
             by_group = GroupInfluence(groups, scores @ plain * scale, few.inflation)
-        drawn = Drawn(coefficients.T, drawn_effects.T)
+        variances = np.zeros((draws, 0))
         if frailty.any():
             found.point |= _gamma_statistics(found, point) if effects.multiplier else effect_spreads(point)
             variances = self._add_variances(found, effects, search, optimum, draws, rng)
             if self.criterion != "cv" and not effects.multiplier:
                 remark_on_small_clusters(found, parts, data, mode)
-            over_variances(drawn, mode, variances, effects, hazard, rng)
+        drawn = with_effects(coefficients.T, mode, variances, effects, hazard, rng)
         add_few_cluster_noise(drawn, point, few, hazard, surface, rng)
         found.parameters |= _fitted(parts, data, mode, drawn, rng, by_group).parameters
         found.errors |= hazard_errors(

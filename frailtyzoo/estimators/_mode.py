@@ -1,6 +1,8 @@
 """Draws of the coefficients and of explicit frailties, about their joint mode."""
 
 import dataclasses
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,8 +23,10 @@ from frailtyzoo.terms._penalties import block_slices
 
 _BATCH = 4_000_000
 # So many modes stand for all the draws of the variances. Each is found to within a fraction of its standard errors.
-_GROUPS = 8
+_MOST_GROUPS = 6
 _ROUGHLY = 0.5
+# Deviations that are known to this share of themselves add under 1% to a frailty's variance.
+_WELL_KNOWN = 0.06
 
 
 @dataclass(frozen=True)
@@ -158,33 +162,45 @@ def add_few_cluster_noise(
         effects[:, np.unique(z.index[:, 0])] -= of_level[:, None]
 
 
-def over_variances(
-    drawn: Drawn, mode: Mode, variances: Array, frailty: Effects, hazard: HazardPart, rng: np.random.Generator
-) -> None:
-    """Move draws at the estimated variances to these (draw, variance parameter).
+def with_effects(
+    coefficients: Array, mode: Mode, variances: Array, frailty: Effects, hazard: HazardPart, rng: np.random.Generator
+) -> Drawn:
+    """Complete (draw, coefficient) at the estimated variances, for these (draw, variance parameter).
 
     Draws with similar variances share the mode at their mean. Their coefficients move as the mode's do, and their
-    effects are drawn anew from the normal approximation there, given the coefficients.
+    effects come from the normal approximation there, given the coefficients.
     """
-    point = mode.point
-    problem = point.problem
-    scale = point.variances.scale
-    smoothing = point.variances.parameters[: len(problem.blocks)]
-    coefficients, effects = drawn
-    for members, typical in _similar(_off_the_edge(problem.structures, variances)):
-        try:
-            there = find_mode(Variances(problem, np.append(smoothing, typical)), point, _ROUGHLY)
-            other = Mode.of(there, frailty, hazard.level is not None)
-        except np.linalg.LinAlgError:
-            continue
-        if not there.converged:
-            continue
-        coefficients[members] += there.coefficients - point.coefficients
-        at_mode, new_effects = other.draw(len(members), rng)
+    coefficients = coefficients.copy()
+    effects = np.empty((len(mode.effects), len(coefficients)), dtype=np.float32)
+    if not len(effects):
+        return Drawn(coefficients, effects.T)
+    scale = mode.point.variances.scale
+    for members, other in _modes(mode, variances, frailty, hazard):
+        there = other.point
+        coefficients[members] += there.coefficients - mode.point.coefficients
+        at_mode, drawn = other.draw(len(coefficients[members]), rng)
         changes = (coefficients[members].T - at_mode) / np.where(scale != 0, scale, np.inf)[:, None]
-        effects[members] = (new_effects - there.variances.root.times(there.factor.loadings()) @ changes).T
+        drawn -= there.variances.root.times(there.factor.loadings()).astype(np.float32) @ changes.astype(np.float32)
+        effects[:, members] = drawn
         if hazard.level is not None:
             coefficients[members] -= (other.level - mode.level) * hazard.level
+    return Drawn(coefficients, effects.T)
+
+
+def _modes(mode: Mode, variances: Array, frailty: Effects, hazard: HazardPart) -> Iterator[tuple[Array | slice, Mode]]:
+    """Groups of draws, each with its mode. Where that cannot be found, the estimate's serves."""
+    if (variances.std(axis=0) < _WELL_KNOWN * np.abs(variances.mean(axis=0))).all():
+        yield slice(None), mode
+        return
+    point = mode.point
+    problem = point.problem
+    smoothing = point.variances.parameters[: len(problem.blocks)]
+    for members, typical in _similar(_off_the_edge(problem.structures, variances)):
+        other = mode
+        with suppress(np.linalg.LinAlgError):
+            there = find_mode(Variances(problem, np.append(smoothing, typical)), point, _ROUGHLY)
+            other = Mode.of(there, frailty, hazard.level is not None) if there.converged else mode
+        yield members, other
 
 
 def _off_the_edge(structures: tuple[Structure, ...], variances: Array) -> Array:
@@ -214,7 +230,7 @@ def _similar(variances: Array) -> list[tuple[Array, Array]]:
     # Equal spreads would leave the first cut to rounding.
     units = variances / variances.std(axis=0).clip(1e-6) * 0.97 ** np.arange(variances.shape[1])
     groups = [np.arange(len(units))]
-    while len(groups) < min(_GROUPS, len(units)):
+    while len(groups) < min(2 * units.shape[1] + 1, _MOST_GROUPS, len(units)):
         spreads = np.array([len(members) * units[members].var(axis=0) for members in groups])
         if not spreads.max() > 0:
             break

@@ -1,13 +1,17 @@
 """Is the normal approximation good enough for the intervals that rest on it?
 
-A screen that needs no likelihood comes first. Where it raises doubt, the likelihood is compared with its quadratic
-model in two ways, both before any sandwich:
+A screen that needs no likelihood comes first. It doubts a fit that did not converge, or has an indefinite information,
+events between visits, a weakly determined parameter or few events a parameter. The likelihood is then compared with its
+quadratic model in two ways, both before any sandwich:
 
 - along each weakly determined coefficient, two standard errors to either side, where it should have fallen by 2;
 - at draws of the approximation, few of which should lie far from the model.
 
 The second asks what harms an interval: draws that the data rule out. A Pareto k would also fail a harmless skew in many
 dimensions, as that of Cox's jumps.
+
+Where the likelihood is concave and times are exact, the penalised coefficients are held. Their prior is proper, so they
+cannot be flat, and their skew only widens a band where there are no events.
 """
 
 from dataclasses import dataclass
@@ -15,6 +19,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from frailtyzoo._jit import Array
+from frailtyzoo._linear_algebra import square_root
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.estimators._surface import Surface
 
@@ -30,9 +35,8 @@ _TOO_MANY = 3
 
 @dataclass(frozen=True)
 class Verdict:
-    """`doubts` are the screen's. The `flat` coordinates need a prior; `ruled_out` says that too many draws were."""
+    """The `flat` coordinates need a prior; `ruled_out` says that too many draws were."""
 
-    doubts: tuple[str, ...]
     flat: Array
     ruled_out: bool = False
 
@@ -43,33 +47,25 @@ class Verdict:
 
 def check(surface: Surface, data: SurvivalData, converged: bool) -> Verdict:
     coordinates = surface.coordinates
-    errors = np.sqrt(np.diag(surface.covariance))
+    concave = converged and not data.intervals.any() and not _is_indefinite(surface)
+    covariance = surface.covariance_given_wiggles if concave else surface.covariance
+    errors = np.sqrt(np.diag(covariance))
     reach = coordinates.weak_prior.reach
     weak = ~(errors < _WEAK * reach)
     if not converged:
         weak |= np.abs(surface.estimate - coordinates.start) > 4 * reach
-    doubts = _screen(surface, data, weak, converged)
+    parameters = np.isfinite(reach).sum()
     flat = np.zeros(coordinates.size, dtype=bool)
-    if not doubts:
-        return Verdict(doubts, flat)
+    if concave and not weak.any() and data.event_count >= _EVENTS_PER_PARAMETER * parameters:
+        return Verdict(flat)
     for j in np.flatnonzero(weak):
-        flat[j] = not converged or not _is_quadratic_along(surface, surface.covariance[j] / errors[j])
-    return Verdict(doubts, flat, not flat.any() and _draws_are_ruled_out(surface))
+        flat[j] = not converged or not _is_quadratic_along(surface, covariance[j] / errors[j])
+    return Verdict(flat, not flat.any() and _are_ruled_out(surface, _draws(surface, concave)))
 
 
-def _screen(surface: Surface, data: SurvivalData, weak: Array, converged: bool) -> tuple[str, ...]:
-    coordinates = surface.coordinates
-    parameters = np.isfinite(coordinates.weak_prior.reach).sum() + 3 * len(coordinates.blocks)
-    diagonal = np.abs(np.diag(surface.information))
-    mirrored = np.diag(surface.curvature(surface.information)) - coordinates.ridge
-    doubts = {
-        "no convergence": not converged,
-        "a weakly determined parameter": weak.any(),
-        "an indefinite information": (mirrored > 1.01 * diagonal + 1e-6).any(),
-        "few events a parameter": data.event_count < _EVENTS_PER_PARAMETER * parameters,
-        "events between visits": data.intervals.any(),
-    }
-    return tuple(name for name, raised in doubts.items() if raised)
+def _is_indefinite(surface: Surface) -> bool:
+    mirrored = np.diag(surface.curvature(surface.information)) - surface.coordinates.ridge
+    return bool((mirrored > 1.01 * np.abs(np.diag(surface.information)) + 1e-6).any())
 
 
 def _is_quadratic_along(surface: Surface, one_error: Array) -> bool:
@@ -77,10 +73,16 @@ def _is_quadratic_along(surface: Surface, one_error: Array) -> bool:
     return _FALLS[0] < min(falls) and max(falls) < _FALLS[1]
 
 
-def _draws_are_ruled_out(surface: Surface) -> bool:
-    """The draws have a seed of their own, so that the verdict is the data's and not the user's seed's."""
-    blocks = surface.coordinates.blocks
-    draws = surface.quadratic.draw(surface.scale, blocks, surface.slices, _DRAWS, np.random.default_rng(0))
+def _draws(surface: Surface, given_wiggles: bool) -> Array:
+    """(coefficient, draw). They have a seed of their own, so that the verdict is the data's and not the user's."""
+    rng = np.random.default_rng(0)
+    if not given_wiggles:
+        return surface.quadratic.draw(surface.scale, surface.coordinates.blocks, surface.slices, _DRAWS, rng)
+    root = square_root(surface.covariance_given_wiggles)
+    return surface.estimate[:, None] + root @ rng.standard_normal((root.shape[1], _DRAWS))
+
+
+def _are_ruled_out(surface: Surface, draws: Array) -> bool:
     # Each parameter's skew adds a little to every draw's excess.
     limit = 8 + (~surface.penalised).sum() / 4
     failures = 0

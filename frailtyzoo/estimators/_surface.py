@@ -52,6 +52,12 @@ class Surface:
         return inverse * np.outer(self.scale, self.scale)
 
     @cached_property
+    def covariance_given_wiggles(self) -> Array:
+        """The same with the penalised coefficients held."""
+        free = ~self.penalised * 1.0
+        return solve_cholesky(self.factor(self.information, free), np.diag(free))
+
+    @cached_property
     def at_estimate(self) -> tuple[float, Array]:
         return self.with_ridge(self.estimate)
 
