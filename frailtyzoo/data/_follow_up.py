@@ -11,7 +11,7 @@ from frailtyzoo.data._columns import Table, rows
 from frailtyzoo.data._design import labels_of
 from frailtyzoo.data._expressions import evaluate_numbers, parse_expression, quoted
 from frailtyzoo.data._formula import Formula
-from frailtyzoo.data._response import gap_origins, merge_ties, read_bounds, read_events, read_times
+from frailtyzoo.data._response import gap_origins, merge_ties, never_at_risk, read_bounds, read_events, read_times
 
 
 class Absent:
@@ -101,9 +101,9 @@ def follow_up(
         event, one_two = read_events(formula.response[-1], known, one_is_censored)
         start, stop = read_times(formula.response[:-1], event, known)
         lower = stop
-    empty = (start == stop) & (event == 0)
-    if empty.any():
-        table.note(f"Censored with no time at risk, and dropped: {rows(known.index, empty)}.")
+    weight = read_weights(weights, table)[timed]
+    counted = ~absent.rows[timed] & (weight > 0)
+    empty = never_at_risk(start, stop, event, known, counted)
     if formula.resolution is not None:
         lower = _rounded(formula.resolution, start, lower, stop, event, known)
         start, lower, stop = merge_ties(start, lower, stop)
@@ -112,8 +112,7 @@ def follow_up(
         owner = labels_of(clock_owner, known)[0] if clock_owner else np.zeros(len(known), dtype=np.int64)
         origin[~empty] = gap_origins(start[~empty], stop[~empty], event[~empty], owner[~empty], known.index[~empty])
         start, lower, stop = merge_ties(start - origin, lower - origin, stop - origin)
-    weight = read_weights(weights, table)[timed]
-    use = ~empty & ~absent.rows[timed] & (weight > 0)
+    use = counted & ~empty
     return FollowUp(timed[use], start[use], lower[use], stop[use], event[use], origin[use], weight[use], one_two)
 
 

@@ -12,7 +12,7 @@ from frailtyzoo.data._columns import Table, as_labels, recode, rows
 from frailtyzoo.data._expressions import evaluate, evaluate_numbers, parse_expression
 from frailtyzoo.data._formula import Formula
 from frailtyzoo.data._labels import label_text, positions
-from frailtyzoo.data._response import gap_origins, merge_ties, read_events, read_times
+from frailtyzoo.data._response import gap_origins, merge_ties, never_at_risk, read_events, read_times
 from frailtyzoo.data._transitions import Stacked, Transition
 
 _NO_CAUSE = {"0", "censored", "censor", "alive", "none", "no", "false"}
@@ -20,13 +20,6 @@ _NO_CAUSE = {"0", "censored", "censor", "alive", "none", "no", "false"}
 
 def _label(source: str) -> str:
     return parse_expression(source).label
-
-
-def _with_time_at_risk(start: Array, stop: Array, event: Array, table: Table) -> Array:
-    empty = (start == stop) & (event == 0)
-    if empty.any():
-        table.note(f"Censored with no time at risk, and dropped: {rows(table.index, empty)}.")
-    return ~empty
 
 
 def _refuse_rows_after(final: Array, stop: Array, subject: Array, table: Table, what: str, remedy: str) -> None:
@@ -75,7 +68,7 @@ class RecurrencesAndDeath:
         death = read_events(self.terminal, table, self.one_is_censored[1])[0]
         start, stop = read_times(formula.response[:-1], event, table)
         name = _label(self.terminal)
-        used = _with_time_at_risk(start, stop, event + death, table)
+        used = ~never_at_risk(start, stop, event + death, table)
         origin = np.zeros(len(table))
         if subject is None and self.gap:
             raise FormulaError(
@@ -176,15 +169,11 @@ class Causes:
             raise DataError(f"{name} is {value!r} in {rows(table.index, unknown)}. {nearest(value, known)}")
         event = cause < len(self.causes)
         start, stop = read_times(formula.response[:-1], event, table)
-        used = _with_time_at_risk(start, stop, event, table)
+        used = ~never_at_risk(start, stop, event, table)
         if subject is not None and formula.has_entry:
             _refuse_rows_after(event, stop, subject, table, f"an event of {name}", "Remove the rows after it.")
-        # An event at time 0 leaves no time at risk of the other causes.
         return Stacked.joined(
-            *(
-                Stacked.of(k, used & ((start < stop) | (cause == k)), start, stop, cause == k, 0 * start)
-                for k in range(len(self.causes))
-            )
+            *(Stacked.of(k, used, start, stop, cause == k, 0 * start) for k in range(len(self.causes)))
         )
 
 
@@ -256,7 +245,7 @@ class IllnessAndDeath:
                 f"placed {half:.3g} earlier, half the smallest step between times. To count these as deaths without "
                 f"illness, set {_label(formula.response[-1])} to censored there."
             )
-        used = _with_time_at_risk(entry, onset, ill, table)
+        used = ~never_at_risk(entry, onset, ill, table)
         zero = np.zeros(len(table))
         return Stacked.joined(
             Stacked.of(0, used, entry, onset, ill, zero),

@@ -73,6 +73,20 @@ def read_times(sources: tuple[str, ...], event: Array, table: Table) -> tuple[Ar
     return start, stop
 
 
+def never_at_risk(start: Array, stop: Array, event: Array, table: Table, counted: Array | bool = True) -> Array:
+    """The censored rows of no length, with a note that they are dropped.
+
+    Censoring follows the events of its own time. So a row censored at 0 was at risk, if a row that is `counted` has
+    its event at 0.
+    """
+    empty = (start == stop) & (event == 0)
+    if (counted & (event == 1) & (stop == 0)).any():
+        empty &= stop > 0
+    if empty.any():
+        table.note(f"Censored with no time at risk, and dropped: {rows(table.index, empty)}.")
+    return empty
+
+
 def read_bounds(sources: tuple[str, ...], entry: str | None, table: Table) -> tuple[Array, Array, Array, Array]:
     """Start, lower, stop and event, from the bounds of ``type="interval2"``.
 

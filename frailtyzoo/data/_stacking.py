@@ -118,6 +118,9 @@ def read_transitions(
     if not counted.all():
         table.note(f"Rows whose weight {weights} is zero are dropped: {rows(table.index, ~counted)}.")
         stacked = stacked.take(counted[stacked.row])
+    if not stacked.event[stacked.stop == 0].any():
+        # The events at time 0, of which such rows were at risk, have been dropped.
+        stacked = stacked.take(stacked.stop > 0)
     for k, move in enumerate(layout.moves):
         if not stacked.event[stacked.transition == k].any():
             raise DataError(

@@ -289,6 +289,8 @@ def read_like(design: Design, data: Any, argument: str, clusters: bool = True) -
         weights=design.weights,
         one_is_censored=design.one_is_censored,
     )
+    if not len(follow.kept):
+        raise DataError(f"{argument} has no time at risk.")
     table = table.take(follow.kept)
     follow, unit = _without_scale(follow, formula, design.robust_sources, table)
     coded = design.code(table, clusters)
