@@ -12,7 +12,8 @@ from frailtyzoo.data._columns import Table, as_labels, recode, rows
 from frailtyzoo.data._expressions import evaluate, evaluate_numbers, parse_expression
 from frailtyzoo.data._formula import Formula
 from frailtyzoo.data._labels import label_text, positions
-from frailtyzoo.data._response import gap_origins, merge_ties, never_at_risk, read_events, read_times
+from frailtyzoo.data._outcome_words import may_mean_censored, means_censored
+from frailtyzoo.data._response import gap_origins, marks_censoring, merge_ties, never_at_risk, read_events, read_times
 from frailtyzoo.data._transitions import Stacked, Transition
 
 _NO_CAUSE = {"0", "censored", "censor", "alive", "none", "no", "false"}
@@ -107,6 +108,32 @@ def _with_last_day(death: Array, used: Array, start: Array, stop: Array, subject
     return np.maximum(death, receives), used & ~moved
 
 
+def _censoring_labels(source: str, listed: tuple[str, ...], used: tuple[str, ...], table: Table) -> list[str]:
+    """Those of a column's `listed` labels that mean censored. What had to be guessed of the `used` ones is noted."""
+    name = _label(source)
+    plain = [label for label in listed if label.lower() in _NO_CAUSE]
+    censored = [label for label in listed if label in plain or (len(label) > 1 and means_censored(label))]
+    if sum(label not in censored for label in used) < 2:
+        # Beside one other cause, loss to follow-up can only have been meant as the second.
+        censored = plain or censored
+    if guessed := [label for label in used if label in censored and label not in plain]:
+        table.note(
+            f"In {name}, {listing(guessed)} is read as censored, and not as a cause. To say so, pass "
+            f"censored={censored!r}; what you leave out of that list is a cause."
+        )
+    if censored and (doubtful := [label for label in used if label not in censored and may_mean_censored(label)]):
+        table.note(
+            f"In {name}, {listing(doubtful)} is fitted as a cause. If it means censored, pass "
+            f"censored={[*censored, *doubtful]!r}; if not, censored={censored!r}."
+        )
+    if "0" in censored and marks_censoring(source):
+        table.note(
+            f"{name} is read with 0 as censored and its other codes as causes, but its name suggests the reverse, as "
+            "in CDISC's CNSR. If so, this fits the censorings: give a column of causes. If not, rename it."
+        )
+    return censored
+
+
 @record("causes")
 class Causes:
     """Rows that end in one of the `causes`, or with one of the `censored` labels. With none of those given, 0 or a word
@@ -139,7 +166,7 @@ class Causes:
         if (places < 0).any():
             lacking = self.censored[int(places.argmin())]
             raise DataError(f"censored={lacking!r} is not a value of {name}. {nearest(lacking, listed)}")
-        censored = [listed[place] for place in places] or [own for own in listed if own.lower() in _NO_CAUSE]
+        censored = [listed[place] for place in places] or _censoring_labels(formula.response[-1], listed, found, table)
         causes = tuple(own for own in found if own not in censored)
         if not censored:
             table.note(

@@ -9,11 +9,17 @@ from frailtyzoo.data._columns import Table, as_labels, rows
 from frailtyzoo.data._expressions import evaluate, evaluate_numbers, parse_expression
 from frailtyzoo.data._formula import columns_of
 from frailtyzoo.data._labels import label_key
+from frailtyzoo.data._outcome_words import (
+    ANSWERS,
+    CENSORED_WORDS,
+    EVENT_WORDS,
+    likely_events,
+    means_no_event,
+    names_censoring,
+)
 from frailtyzoo.data._units import unit_key
 from frailtyzoo.data._value_labels import codes_of
 
-_EVENT_WORDS = {"yes", "y", "true", "t", "dead", "died", "death", "event"}
-_CENSORED_WORDS = {"no", "n", "false", "f", "alive", "censored", "censor"}
 # The tolerance of R's survival package, so that both see the same ties.
 _TIE_TOLERANCE = float(np.sqrt(np.finfo(float).eps))
 
@@ -33,16 +39,55 @@ def read_events(source: str, table: Table, one_is_censored: bool | None = None) 
                 f"{source} is coded 1/2 and is read as R reads it: 2 is the event, 1 is censored. "
                 f"To say so, or otherwise, write `{source} == 2` or `{source} == 1` in Surv()."
             )
-    elif set(words) <= _EVENT_WORDS | _CENSORED_WORDS | {"0", "1"}:
-        meaning = [word == "1" or word in _EVENT_WORDS for word in words]
+    elif set(words) <= EVENT_WORDS | CENSORED_WORDS | {"0", "1"}:
+        meaning = [word == "1" or word in EVENT_WORDS for word in words]
+        if one_is_censored is None and set(words) <= ANSWERS and marks_censoring(source):
+            _note_reversed(source, levels, meaning, table)
     else:
-        numeric = pd.to_numeric(pd.Series(levels), errors="coerce").notna().all()
-        example = ("2" if "2" in levels else levels[-1]) if numeric else repr(levels[-1])
         raise DataError(
             f"{source} has the codes {listing(levels, 10)}, and which of them is the event is not known. "
-            f"Say which in Surv(), as in `{source} == {example}`."
+            f"Say which in Surv(), as in {_example(source, levels)}."
         )
     return np.array(meaning, dtype=float)[codes], one_two
+
+
+def marks_censoring(source: str) -> bool:
+    """Whether this is a bare column, whose name says that it marks the rows without an event."""
+    expression = parse_expression(source)
+    return expression.is_column and names_censoring(expression.label)
+
+
+def _spelt(level: str) -> str:
+    """A label as a formula compares with it."""
+    return repr(level) if pd.isna(pd.to_numeric(level, errors="coerce")) else level
+
+
+def _note_reversed(source: str, levels: tuple[str, ...], meaning: list[bool], table: Table) -> None:
+    if all(meaning) or not any(meaning):
+        yes, no = ("1", "0")
+    else:
+        yes, no = (_spelt(levels[meaning.index(is_event)]) for is_event in (True, False))
+    table.note(
+        f"{source} is read with {yes} as the event, but its name suggests that {yes} means censored, as in CDISC's "
+        f"CNSR. If so, this fits the censorings: write `{source} == {no}` in its place. If {yes} is the event, write "
+        f"`{source} == {yes}`."
+    )
+
+
+def _example(source: str, levels: tuple[str, ...]) -> str:
+    """A test for the event. People copy it, so it picks no label without a reason."""
+    if pd.to_numeric(pd.Series(levels), errors="coerce").notna().all():
+        if "0" in levels and marks_censoring(source):
+            return f"`{source} == 0` if the other codes are reasons for censoring"
+        code = next((code for code in ("2", "1") if code in levels), levels[-1])
+        return f"`{source} == {code}` if {code} is the event"
+    if marks_censoring(source) and any(level.lower() in ANSWERS for level in levels):
+        events = [level for level in levels if level.lower() in ANSWERS - EVENT_WORDS - {"1"}]
+    else:
+        events = likely_events(levels)
+    if len(events) > 1:
+        return f"`{source} in [{', '.join(map(repr, events[:10]))}]`"
+    return " or ".join(f"`{source} == {level!r}`" for level in events or levels[:2])
 
 
 def _zero_one(column: pd.Series) -> pd.Series:
@@ -50,8 +95,11 @@ def _zero_one(column: pd.Series) -> pd.Series:
     codes = codes_of(column)
     if codes is None:
         return column
-    opposite = {0: _EVENT_WORDS, 1: _CENSORED_WORDS}
-    agree = all(label.code in opposite and label.lower() not in opposite[label.code] for label in column.cat.categories)
+    labels = column.cat.categories
+    agree = all(
+        (label.code == 0 and label.lower() not in EVENT_WORDS) or (label.code == 1 and not means_no_event(label))
+        for label in labels
+    )
     return codes if agree else column
 
 

@@ -20,7 +20,8 @@ class CompetingRisks(TransitionModel):
     data : data frame
         A pandas or Polars frame, a dict of columns or a list of rows. It is never changed.
     censored : value or list
-        What `cause` is on a censored row. The default also takes the words "censored", "alive" and "none".
+        What `cause` is on a censored row. The default also takes the words "censored", "alive" and "none", and with
+        a warning others such as "lost to follow-up".
     hazard : str, Spline, Hazard or dict
         As for `Model`, or one for each cause.
     frailty : str, Spline or Law
