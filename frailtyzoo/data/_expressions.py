@@ -14,6 +14,7 @@ import pandas as pd
 
 from frailtyzoo._errors import DataError, FormulaError, nearest
 from frailtyzoo._jit import Array
+from frailtyzoo.data._calls import SURV_COLUMNS, without_packages
 from frailtyzoo.data._columns import Table, as_dates, as_numbers, combine_labels, is_text
 from frailtyzoo.data._comparisons import all_of, any_of, compare_labels, truth
 from frailtyzoo.data._transforms import TRANSFORMS, Options, Unsuitable
@@ -135,6 +136,8 @@ class Expression:
         for keyword in self.tree.keywords:
             if keyword.arg is None or keyword.arg not in keywords:
                 raise FormulaError(f"{self.call}() has no keyword {keyword.arg!r}. {nearest(keyword.arg, keywords)}")
+            if keyword.arg in options:
+                raise FormulaError(f"{self.label} has {keyword.arg}= twice. Keep one.")
             if keyword.arg in columns:
                 options[keyword.arg] = self._part(keyword.value).checked()
             else:
@@ -336,7 +339,7 @@ def quoted(name: str) -> str:
 @functools.lru_cache(maxsize=512)
 def parse_expression(text: str) -> Expression:
     """Read `text`. The caller must take its `arguments` or ask for it `checked`."""
-    tokens = [token for token in TOKEN.finditer(text) if token.lastgroup != "space"]
+    tokens = [token for token in TOKEN.finditer(without_packages(text)) if token.lastgroup != "space"]
     words = ["", "", *(token[0] for token in tokens), ""]
     cuts = ("cut", "(") in itertools.pairwise(words)
     names: list[str] = []
@@ -350,7 +353,7 @@ def parse_expression(text: str) -> Expression:
             step = 1 if int(piece) >= int(earlier) else -1
             piece = str(list(range(int(earlier), int(piece) + step, step)))
             del pieces[-2:]
-        elif piece in ("T", "F") and previous == "=" and earlier != "entry":
+        elif piece in ("T", "F") and previous == "=" and earlier not in ("entry", *SURV_COLUMNS):
             piece = str(piece == "T")
         elif piece == "Inf" and cuts:
             piece = _INFINITY

@@ -11,6 +11,7 @@ import numpy as np
 from formulaic.errors import FormulaicError
 
 from frailtyzoo._errors import FormulaError, nearest
+from frailtyzoo.data._calls import SURV_COLUMNS, surv_columns, without_packages
 from frailtyzoo.data._expressions import TOKEN, Expression, parse_expression, quoted
 
 _INSTEAD = {
@@ -193,8 +194,9 @@ def expand_dot(formula: Formula, columns: Iterable[str], reserved: Iterable[str]
 
 
 def _with_response(formula: Formula, left: Expression) -> Formula:
-    arguments, options = left.arguments(range(2, 4), ("type", "entry", "resolution"), columns=("entry",))
-    response = tuple(argument.source for argument in arguments)
+    columns = (*SURV_COLUMNS, "entry")
+    arguments, options = left.arguments(range(4), (*columns, "type", "resolution"), columns=columns)
+    response = tuple(argument.source for argument in surv_columns(left.label, arguments, options))
     counts = {"interval2": 2, "right": 2, "counting": 3}
     kind = options.get("type")
     if kind is not None and kind not in counts:
@@ -314,11 +316,10 @@ def _expand(text: str) -> tuple[bool, list[tuple[Expression, ...]]]:
     """Whether there is an intercept, and each term's factors."""
     factors: dict[str, Expression] = {}
     masked = []
+    text = without_packages(text)
     tokens = [token for token in TOKEN.finditer(text) if token.lastgroup != "space"]
     position = 0
     while position < len(tokens):
-        if [token[0] for token in tokens[position : position + 3]] == ["splines", ":", ":"] and tokens[position + 3 :]:
-            position += 3
         token = tokens[position]
         end = position
         if token.lastgroup in ("name", "quoted") or token[0] == ".":

@@ -11,6 +11,7 @@ from scipy import stats
 
 from frailtyzoo._errors import DataError, nearest
 from frailtyzoo._jit import Array
+from frailtyzoo.data._calls import without_packages
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.results._assessed import assessed_rows, centre_of, refuse_prior
 from frailtyzoo.results._state import FitState
@@ -37,7 +38,7 @@ def matching_terms(state: FitState, term: str, names: Iterable[str]) -> list[str
     processes = () if design.process is None else design.variables[design.process].levels
 
     def factors(text: str) -> frozenset[str]:
-        return frozenset(re.sub(r"[\s`]", "", text).split(":"))
+        return frozenset(re.sub(r"[\s`]", "", without_packages(text)).split(":"))
 
     def spellings(name: str) -> list[frozenset[str]]:
         bare = [name.removeprefix(f"{process}.") for process in processes]

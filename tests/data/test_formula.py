@@ -92,3 +92,48 @@ def test_gap_clock_on_paper():
     }
     data = read_survival(parse_formula("Surv(start, stop, event) ~ (1 | id)"), rows, clock="gap")
     np.testing.assert_array_equal([data.start, data.stop], [[5, 0, 0, 0, 0, 2], [6, 4, 3, 2, 2, 3]])
+
+
+@pytest.mark.parametrize(
+    ("spelt", "plain"),
+    [
+        ("Surv(time=t, event=d) ~ x", "Surv(t, d) ~ x"),
+        ("Surv(event = d == 2, time = t / 7) ~ x", "Surv(t / 7, d == 2) ~ x"),
+        ("Surv(time=T, event=F) ~ x", "Surv(T, F) ~ x"),
+        ("Surv(time=t, time2=d) ~ x", "Surv(t, d) ~ x"),
+        ("Surv(t, event=d) ~ x", "Surv(t, d) ~ x"),
+        ("Surv(b, d, time=a) ~ x", "Surv(a, b, d) ~ x"),
+        ("Surv(event=d, time2=b, time=a) ~ x", "Surv(a, b, d) ~ x"),
+        ("Surv(time2=b, time=a, type='interval2') ~ x", "Surv(a, b, type='interval2') ~ x"),
+        (
+            "survival::Surv(t, d) ~ x:survival::strata(g) + survival::cluster(i)",
+            "Surv(t, d) ~ x:strata(g) + cluster(i)",
+        ),
+        ("Surv(t, d) ~ splines::ns(base::log(x), 2) + stats::offset(z)", "Surv(t, d) ~ ns(log(x), 2) + offset(z)"),
+    ],
+)
+def test_the_spellings_of_r_are_one_formula(spelt, plain):
+    assert {**vars(parse_formula(spelt)), "text": ""} == {**vars(parse_formula(plain)), "text": ""}
+
+
+def test_colons_in_a_name_or_a_label_are_no_package():
+    assert parse_formula("Surv(`base::t(1)`, d == 'stats::f(x)') ~ 1").response == (
+        "`base::t(1)`",
+        "d == 'stats::f(x)'",
+    )
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("Surv(time2=b, event=d) ~ 1", "in order or by name"),
+        ("Surv(time=t) ~ 1", "in order or by name"),
+        ("Surv(a, b, d, event=e) ~ 1", "in order or by name"),
+        ("Surv(time=t, event=d, event=e) ~ 1", "event= twice"),
+        ("Surv(time=t, status=d) ~ 1", "no keyword 'status'"),
+        ("Surv(t, d) ~ rms::rcs(x, 3)", "Leave out rms::"),
+    ],
+)
+def test_wrong_spellings_are_refused(formula, message):
+    with pytest.raises(fz.FormulaError, match=message):
+        parse_formula(formula)
