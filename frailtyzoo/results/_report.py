@@ -11,6 +11,7 @@ import pandas as pd
 
 from frailtyzoo.data._transitions import Layout
 from frailtyzoo.results._arms import plot_typical_by, report_arms
+from frailtyzoo.results._basis_effects import basis_terms
 from frailtyzoo.results._check_plots import curve_name
 from frailtyzoo.results._forest import forest_size
 from frailtyzoo.results._ratios import interpretable_terms
@@ -114,7 +115,7 @@ def _survival_plots(fit: "Fit", state: FitState, has_data: bool) -> dict[str, Ca
 def report_html(fit: "Fit", state: FitState, heading: str, has_data: bool) -> str:
     plots = _survival_plots(fit, state, has_data)
     plots[f"The hazard, {_TYPICAL}."] = lambda ax: fit.plot_hazard(ax=ax)
-    for term in map(":".join, state.hazard.effect_terms()[:12]):
+    for term in map(":".join, [*state.hazard.effect_terms(), *basis_terms(state)][:12]):
         plots[f"The term {term}."] = lambda ax, term=term: fit.plot_effect(term, ax=ax)  # type: ignore[misc]
     sections = [f"<h2>Parameters</h2>{table_html(fit.summary())}"]
     if interpretable_terms(state.design):

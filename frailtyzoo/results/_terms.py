@@ -2,7 +2,8 @@
 
 import dataclasses
 import itertools
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +13,9 @@ from scipy import special
 from frailtyzoo._errors import check_choice, nearest
 from frailtyzoo._jit import Array
 from frailtyzoo._quantities import Parameters, count_draws
+from frailtyzoo.data._bases import bases_of
 from frailtyzoo.data._columns import Table
+from frailtyzoo.data._design import Design, Variable
 from frailtyzoo.data._formula import parse_terms
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.laws._effects import known_log_frailty
@@ -22,6 +25,7 @@ from frailtyzoo.results._asking import (
     read_times,
 )
 from frailtyzoo.results._bands import level_of
+from frailtyzoo.results._basis_effects import as_written, basis_effect, basis_terms
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results._summary import COLUMNS, summarised, thinned
 
@@ -30,37 +34,55 @@ if TYPE_CHECKING:
 
 
 def find_term(state: FitState, term: str) -> tuple[str, ...]:
-    terms = {frozenset(known): known for known in state.hazard.effect_terms()}
+    """The labels of a term that has a curve. A lone variable also names its smooth, or its basis."""
+    design = state.design
+    known = [*state.hazard.effect_terms(), *basis_terms(state)]
+    terms = {frozenset(labels) - {design.process}: labels for labels in known}
+    terms |= {frozenset(labels): labels for labels in known}
     if not terms:
         raise ValueError(
-            f"{state.design.formula!r} has no smooth or time-varying term. Its coefficients are in summary()."
+            f"{design.formula!r} has no smooth or time-varying term, and no basis such as ns(). Its coefficients are "
+            "in summary()."
         )
-    for spelling in (term, f"s({term})", f"{term}()"):
-        with_labels = {frozenset(spelling.split(":"))}
-        if not with_labels & set(terms) and spelling == term:
-            with_labels = {frozenset(atom.label for atom in parsed) for parsed in parse_terms(term)}
-        if len(with_labels) == 1 and (key := with_labels.pop()) in terms:
-            return terms[key]
-    raise ValueError(f"{term!r} is not a term of this fit. {nearest(term, map(':'.join, terms.values()))}")
+    for spelling in _spellings(state, term):
+        if spelling in terms:
+            return terms[spelling]
+    raise ValueError(f"{term!r} is not a term of this fit. {nearest(term, dict.fromkeys(map(':'.join, known)))}")
+
+
+def _spellings(state: FitState, term: str) -> Iterator[frozenset[str]]:
+    """The sets of labels that `term` may stand for, from the most literal."""
+    yield frozenset(term.split(":"))
+    products = [frozenset(atom.label for atom in atoms) for atoms in parse_terms(term)]
+    if len(products) == 1:
+        yield products[0]
+    if len(whole := {frozenset(re.sub(r"\[\d+\]$", "", label) for label in labels) for labels in products}) == 1:
+        yield whole.pop()
+    bases = [label for label in bases_of(state.design) if axis_name(state, label) == term]
+    yield from (frozenset([label]) for label in (f"s({term})", f"{term}()", *bases))
+
+
+def _axis(design: Design, label: str) -> Variable:
+    return design.variables[label] if label in design.variables else bases_of(design)[label].axis
 
 
 def axis_name(state: FitState, label: str) -> str:
-    variable = state.design.variables[label]
+    variable = _axis(state.design, label)
     return "time" if variable.kind == "time" else variable.source.replace("`", "")
 
 
 def effect(
     fit: "Fit", term: str, at: Any = None, *, prob: float = 0.95, simultaneous: bool = False, band: str | None = None
 ) -> pd.DataFrame:
-    """A smooth or time-varying term's part of the log hazard, which averages zero.
+    """The part of the log hazard, which averages zero, of a smooth or time-varying term or of a basis.
 
     Parameters
     ----------
     term : str
-        As in the formula: ``"s(age)"``, ``"time():treatment"``.
+        As in the formula: ``"s(age)"``, ``"ns(age, 3)"``, ``"time():treatment"``.
     at : list or dict, optional
         Values of the term's variable, or a dict of them by column, with ``"time"`` for time. By default
-        a grid over the range of the data.
+        a grid over the range of the data, or between the boundary knots of ``ns()`` and ``bs()``.
     prob : float
         The probability of the intervals.
     simultaneous : bool
@@ -78,8 +100,11 @@ def effect(
     state = fit._state
     labels = find_term(state, term)
     begin = state.follow.first_entry.min()
-    if band == "frequentist" and "smooth_frequentist" not in state.parameters:
-        raise ValueError("Only AdditiveFrailty.estimate() without a bootstrap has a frequentist band.")
+    has_basis = labels not in state.hazard.effect_terms()
+    if band == "frequentist" and (has_basis or "smooth_frequentist" not in state.parameters):
+        raise ValueError(
+            "Only the s() terms of AdditiveFrailty.estimate() without a bootstrap have a frequentist band."
+        )
     names = [axis_name(fit._state, label) for label in labels]
     if at is not None and not isinstance(at, Mapping | pd.DataFrame):
         at = {names[0]: at}
@@ -87,7 +112,7 @@ def effect(
         check_choice("A key of at", name, names)
     axes = []
     for label, name in zip(labels, names, strict=True):
-        variable = state.design.variables[label]
+        variable = _axis(state.design, label)
         if at is not None and name in at:
             given = np.atleast_1d(at[name])
             own = dataclasses.replace(variable, source="value")
@@ -103,13 +128,15 @@ def effect(
     values = dict(zip(labels, np.array(list(itertools.product(*axes))).T, strict=True))
 
     def draws(parameters: Parameters) -> Array:
-        return state.hazard.effect(
-            parameters | {"smooth": parameters.get(f"smooth_{band or 'effects'}", parameters["smooth"])}, labels, values
-        )
+        if (widened := parameters.get(f"smooth_{band or 'effects'}")) is not None:
+            parameters = parameters | {"smooth": widened}
+        if has_basis:
+            return basis_effect(state, parameters, labels, values)
+        return state.hazard.effect(parameters, labels, values)
 
     keys = {}
     for label, name in zip(labels, names, strict=True):
-        levels = state.design.variables[label].levels
+        levels = _axis(state.design, label).levels
         keys[f"{name}_" if name in COLUMNS else name] = (
             np.array(levels)[values[label].astype(int)] if levels else values[label]
         )
@@ -150,7 +177,8 @@ def projection_ratio(fit: "Fit", drop: Any, *, data: Any = None) -> float:
     state = fit._state
     if not state.hazard.projects:
         raise ValueError("Only fits of AnovaFrailty and GapTimeFrailty have projections.")
-    terms = [find_term(state, term) for term in ([drop] if isinstance(drop, str) else drop)]
+    asked = [find_term(state, term) for term in ([drop] if isinstance(drop, str) else drop)]
+    terms = [term for term in state.hazard.effect_terms() if term in asked or as_written(state.design, term) in asked]
     return ratio_without(fit, terms, observed_data(fit, data))
 
 
