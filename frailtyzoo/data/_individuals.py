@@ -87,6 +87,16 @@ def clusters_are_individuals(data: SurvivalData) -> bool:
     return bool(clusters) and take_turns(data, by_process(data, clusters))
 
 
+def has_recurrences(data: SurvivalData) -> bool:
+    """Whether the subjects, or the clusters of any kind, are at risk in one row at a time and have several events."""
+    if not (data.start + data.origin).any():
+        return False
+    owners = (
+        by_process(data, [codes]) for codes in (data.subject, data.robust, *data.rows.clusters) if codes is not None
+    )
+    return any(np.bincount(owner, data.event).max() > 1 and take_turns(data, owner) for owner in owners)
+
+
 def _links(data: SurvivalData, key: Array, exits: Array, entries: Array) -> Array:
     """(link, 2): rows of `exits` paired with rows of `entries` that have their key and start as they stop."""
     sides = []

@@ -7,7 +7,13 @@ import pandas as pd
 
 from frailtyzoo._jit import Array
 from frailtyzoo._records import record
-from frailtyzoo.data._individuals import Individuals, clusters_are_individuals, individuals_of, population_of
+from frailtyzoo.data._individuals import (
+    Individuals,
+    clusters_are_individuals,
+    has_recurrences,
+    individuals_of,
+    population_of,
+)
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.data._weights import quantiles
 
@@ -46,6 +52,8 @@ class FollowUp:
     law_times
         Only under left truncation. By stratum, the time at which the whole population has the frailty's law; inf if
         nobody is lost to the stratum's event before entry.
+    recurrent
+        Whether somebody is known to have had one kind of event twice.
     """
 
     first_entry: Array
@@ -62,6 +70,7 @@ class FollowUp:
     unit_counts: Array | None = None
     law_times: Array | None = None
     outcomes: str = ""
+    recurrent: bool = False
 
     def law_holds_at(self, entry: Array, stratum: Array) -> Array:
         """The time at which the frailty of those who enter at `entry` has the fitted law."""
@@ -103,6 +112,7 @@ def follow_up_of(data: SurvivalData, law_times: Array | None = None) -> FollowUp
         unit_counts=data.weight if data.rows_are_counted_units else None,
         law_times=law_times,
         outcomes=f"{marks.sum():x}",
+        recurrent=has_recurrences(data),
     )
 
 

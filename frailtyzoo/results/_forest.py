@@ -114,13 +114,13 @@ def plot_forest(
     for end, beyond, marker in ((low, values[:, 1] < low, "<"), (high, values[:, 2] > high, ">")):
         if beyond.any():
             ax.plot(np.full(beyond.sum(), end), places[beyond], marker, color=INK, markersize=5, clip_on=False)
-    references = [place for place, line in enumerate(lines) if line.indented and not line.ratio]
+    references = [place for place, line in enumerate(lines) if line.indented and not (line.ratio or line.dropped)]
     ax.plot(np.ones(len(references)), references, "s", color=INK, markerfacecolor="white", markersize=5)
     ax.vlines(1, -0.5, len(lines) - 0.3, color="0.4", linewidth=0.8, zorder=1)
 
     ticks = _ticks(low, high)
     ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-    ax.set(xlim=(low, high), ylim=(len(lines) - 0.3, -1.5), yticks=[], xlabel="hazard ratio (log scale)")
+    ax.set(xlim=(low, high), ylim=(len(lines) - 0.3, -1.5), yticks=[], xlabel=f"{ratios.measure} (log scale)")
     ax.minorticks_off()
     ax.spines[["top", "left", "right"]].set_visible(False)
 

@@ -6,11 +6,20 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from frailtyzoo._errors import check_choice, check_count
 from frailtyzoo.data._design import Column, Design
 from frailtyzoo.data._expressions import parse_expression
 from frailtyzoo.results._assessed import changing_terms
+from frailtyzoo.results._comparisons import (
+    always_move_together,
+    companions_of,
+    conditions_of,
+    covariates_of,
+    modifiers_of,
+)
+from frailtyzoo.results._state import FitState
 from frailtyzoo.results._wald import matching_terms
 
 if TYPE_CHECKING:
@@ -19,25 +28,36 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Line:
-    """A ratio with its interval; or without one, a factor's heading or, if `indented`, its reference level."""
+    """A ratio with its interval; or without one, a factor's heading or, if `indented`, its reference level.
+
+    A level that is `dropped` has neither.
+    """
 
     label: str
     ratio: tuple[float, float, float] | None = None
     p_value: float = np.nan
     indented: bool = False
+    dropped: bool = False
 
 
 @dataclass(frozen=True)
 class Ratios:
-    """`heading` names the figures, and the `notes` say what a reader must know beside them."""
+    """`measure` and `interval` name the figures, and the `notes` say what a reader must know beside them."""
 
     lines: list[Line]
-    heading: str
+    measure: str
+    interval: str
     notes: list[str]
     digits: int
     has_p_values: bool
 
+    @property
+    def heading(self) -> str:
+        return f"{self.measure.capitalize()} ({self.interval})"
+
     def text(self, line: Line) -> str:
+        if line.dropped:
+            return "not estimable"
         if line.ratio is None:
             return "1 (reference)" * line.indented
         return with_interval(line.ratio, self.digits)
@@ -87,17 +107,14 @@ class Names:
         return self.of(f"{variable}[{level}]", level)
 
 
-def _own(design: Design, column: Column) -> list[tuple[str, int]]:
-    """A column's variables and their levels, but its process."""
-    return [pair for pair in zip(column.variables, column.levels, strict=True) if pair[0] != design.process]
-
-
-def _label(design: Design, column: Column, names: Names) -> str:
-    parts = [
-        names.of(label) + ("" if level < 0 else f" ({names.level(label, design.variables[label].levels[level])})")
-        for label, level in _own(design, column)
-    ]
-    return names.of(column.name, " × ".join(parts))
+def _label(design: Design, column: Column, conditions: set[str], names: Names) -> str:
+    """``a × b`` for a ratio of ratios, and ``a, in f (level)`` for a ratio where the `conditions` are met."""
+    compared: list[str] = []
+    held: list[str] = []
+    for label, level in covariates_of(design, column):
+        shown = "" if level < 0 else f" ({names.level(label, design.variables[label].levels[level])})"
+        (held if label in conditions else compared).append(names.of(label) + shown)
+    return names.of(column.name, ", in ".join(filter(None, [" × ".join(compared), " and ".join(held)])))
 
 
 def _plain_keys(design: Design) -> dict[str, str]:
@@ -117,6 +134,12 @@ def _units(design: Design, per: Mapping[str, float] | None) -> dict[str, float]:
         check_choice("A key of per", label, [key for key, item in design.variables.items() if item.kind == "linear"])
         if not isinstance(unit, numbers.Real) or not 0 < float(unit) < np.inf:
             raise ValueError(f"per[{label!r}]={unit!r} must be a positive number.")
+        for other in companions_of(design, label):
+            if always_move_together(design.variables[label], other):
+                raise ValueError(
+                    f"per[{label!r}] has no one ratio: {other.basis[0]} changes with {label}, so the ratio depends on "
+                    "where the rise starts. Compare two values with hazard_ratio()."
+                )
     return dict(per or {})
 
 
@@ -167,28 +190,62 @@ def hazard_ratios(
     for term in dict.fromkeys(chosen):
         columns = [design.columns[position] for position in offered[term]]
         lead = f"{names.of(processes[columns[0].levels[0]])}: " if processes else ""
-        (label, level), *others = _own(design, columns[0])
+        (label, level), *others = covariates_of(design, columns[0])
         if others or level < 0:
-            lines += [line(column, lead + _label(design, column, names)) for column in columns]
+            conditions = conditions_of(design, columns)
+            lines += [line(column, lead + _label(design, column, conditions, names)) for column in columns]
             continue
         lines.append(Line(lead + names.of(label)))
-        by_level = {_own(design, column)[0][1]: column for column in columns}
+        by_level = {covariates_of(design, column)[0][1]: column for column in columns}
         for code, name in enumerate(design.variables[label].levels):
-            # A level whose column was dropped is merged with the reference.
             shown = names.level(label, name)
-            column = by_level.get(code)
-            lines.append(line(column, names.of(column.name, shown), True) if column else Line(shown, indented=True))
+            if column := by_level.get(code):
+                lines.append(line(column, names.of(column.name, shown), True))
+            else:
+                lines.append(Line(shown, indented=True, dropped=code > 0))
 
     interval = {"posterior": "CrI", "prior": "prior interval"}.get(fit.method, "CI")
-    spreads = [
-        f"{names.of(name, _spread_name(name))}: {with_interval(row[['estimate', 'lower', 'upper']].tolist(), digits)}."
-        for name, row in summary.iterrows()
-        if "frailty_var[" in name
-        and name not in design.names
-        and name.replace("frailty_", "log_frailty_") not in summary.index
-    ]
-    notes = _notes(fit, chosen, offered, names) + spreads
-    return Ratios(lines, f"Hazard ratio ({100 * prob:g}% {interval})", notes, digits, p_values)
+    shown_terms = {term: [design.columns[position] for position in offered[term]] for term in chosen}
+    measure, notes = _measure(state, [columns[0] for columns in shown_terms.values()], names)
+    notes += _notes_on_terms(design, list(shown_terms.values()), measure, names)
+    if any(line.dropped for line in lines):
+        notes.append("A level that is not estimable follows from the other terms, and is merged with the reference.")
+    notes += _notes_on_fit(fit, chosen, names) + _notes_on_frailty(state, summary, names, digits)
+    return Ratios(lines, measure, f"{100 * prob:g}% {interval}", notes, digits, p_values)
+
+
+def _measure(state: FitState, columns: list[Column], names: Names) -> tuple[str, list[str]]:
+    """What the ratios are of, and a note if they are of both. Recurrences in calendar time have a rate."""
+    layout = state.design.transitions
+    if layout is None:
+        return "rate ratio" if state.follow.recurrent and state.design.clock != "gap" else "hazard ratio", []
+    moves = [layout.moves[k] for k in sorted({column.levels[0] for column in columns})]
+    rates = [names.of(move.name) for move in moves if move.recurs and not move.restarts]
+    if len(rates) in (0, len(moves)):
+        return "rate ratio" if rates else "hazard ratio", []
+    return "rate or hazard ratio", [f"The lines of {', '.join(rates)} are rate ratios, and the others hazard ratios."]
+
+
+def _notes_on_frailty(state: FitState, summary: pd.DataFrame, names: Names, digits: int) -> list[str]:
+    """Its variances, and the powers to which transitions raise it."""
+    notes = []
+    for name, row in summary.drop(index=state.design.names, errors="ignore").iterrows():
+        if "frailty_power[" in name:
+            words = _power_name(state, name, names)
+        elif "frailty_var[" in name and name.replace("frailty_", "log_frailty_") not in summary.index:
+            words = _spread_name(name)
+        else:
+            continue
+        notes.append(f"{names.of(name, words)}: {with_interval(row[['estimate', 'lower', 'upper']].tolist(), digits)}.")
+    return notes
+
+
+def _power_name(state: FitState, row: str, names: Names) -> str:
+    """``frailty_power[id]`` in words. The row names its transition unless there are only two."""
+    layout = state.design.transitions
+    assert layout is not None
+    transition = row.rpartition("frailty_power[")[0].removesuffix(".") or layout.moves[-1].name
+    return f"Power α of the frailty ({names.of(transition)})"
 
 
 def _spread_name(row: str) -> str:
@@ -199,15 +256,34 @@ def _spread_name(row: str) -> str:
     return f"Variance of {kind} ({process + ', ' if process else ''}{rest[:-1]})"
 
 
-def _notes(fit: "Fit", chosen: list[str], offered: dict[str, list[int]], names: Names) -> list[str]:
+def _notes_on_terms(design: Design, terms: list[list[Column]], measure: str, names: Names) -> list[str]:
+    """Where a line is not the plain ratio for its variable."""
+    notes = []
+    for columns in terms:
+        labels = [label for label, _ in covariates_of(design, columns[0])]
+        compared = len(labels) - len(conditions_of(design, columns))
+        title = " × ".join(map(names.of, labels))
+        if compared > 1:
+            notes.append(f"A line with × is a ratio of {measure}s.")
+        if not compared:
+            notes.append(f"The combinations of {' and '.join(map(names.of, labels))} are against those with no line.")
+        if modifiers := modifiers_of(design, columns[0]):
+            notes.append(f"The ratio for {title} is with {', '.join(map(names.of, modifiers))} at reference or 0.")
+        for label in labels:
+            if companions := companions_of(design, label):
+                linked = sorted({label, *(other.basis[0] for other in companions)})
+                notes.append(
+                    f"{' and '.join(map(names.of, linked))} change together, so none of them alone gives the effect of "
+                    "a change."
+                )
+    return list(dict.fromkeys(notes))
+
+
+def _notes_on_fit(fit: "Fit", chosen: list[str], names: Names) -> list[str]:
     design = fit._state.design
     notes = []
     if design.groupings:
         notes.append("Ratios are at equal frailty, as within a cluster.")
-    if any(len(_own(design, design.columns[offered[term][0]])) > 1 for term in chosen):
-        notes.append(
-            "A line with × is a ratio of hazard ratios; each variable's own line is with the other at reference or 0."
-        )
     if changing_terms(fit._state):
         notes.append("An effect that changes with time is averaged over the events.")
     smooth = [label for label, item in design.variables.items() if item.kind == "smooth"]

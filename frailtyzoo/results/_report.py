@@ -14,7 +14,7 @@ from frailtyzoo.results._arms import plot_typical_by, report_arms
 from frailtyzoo.results._basis_effects import basis_terms
 from frailtyzoo.results._check_plots import curve_name
 from frailtyzoo.results._forest import forest_size
-from frailtyzoo.results._ratios import interpretable_terms
+from frailtyzoo.results._ratios import hazard_ratios, interpretable_terms
 from frailtyzoo.results._state import FitState
 
 if TYPE_CHECKING:
@@ -119,9 +119,10 @@ def report_html(fit: "Fit", state: FitState, heading: str, has_data: bool) -> st
         plots[f"The term {term}."] = lambda ax, term=term: fit.plot_effect(term, ax=ax)  # type: ignore[misc]
     sections = [f"<h2>Parameters</h2>{table_html(fit.summary())}"]
     if interpretable_terms(state.design):
-        sections.append(f"<h2>Hazard ratios</h2>{fit.table('html')}")
+        title = f"{hazard_ratios(fit, None, None, None, 0.95, 2, None).measure.capitalize()}s"
+        sections.append(f"<h2>{title}</h2>{fit.table('html')}")
         if size := forest_size(fit):
-            forest = _figure("Hazard ratios, with their intervals.", lambda ax: fit.plot_forest(ax=ax), size)
+            forest = _figure(f"{title}, with their intervals.", lambda ax: fit.plot_forest(ax=ax), size)
             sections.append(f'<div class="forest">{forest}</div>')
     if state.design.groupings:
         plots["The law of the frailty."] = lambda ax: fit.plot_frailty_density(ax=ax)

@@ -86,8 +86,8 @@ def table(
 ) -> str:
     """Hazard ratios with their intervals, as text to paste into a paper.
 
-    A factor shows its reference level. A note below gives the frailty's variance, and names what else was adjusted
-    for. Labels are escaped, so they print as written.
+    A factor shows its reference level. A note below gives the frailty's variance and power, and names what else was
+    adjusted for. Recurrences in calendar time have rate ratios. Labels are escaped, so they print as written.
 
     Parameters
     ----------
@@ -98,7 +98,7 @@ def table(
     labels : dict, optional
         Words for a variable, a level, a process or a row of the summary: ``{"trt": "Laser", "sex[f]": "Women"}``.
     per : dict, optional
-        The rise in a number that its ratio is for: ``{"age": 10}``.
+        The rise in a number that its ratio is for: ``{"age": 10}``. There is none beside ``I(age ** 2)`` or ``s(age)``.
     prob : float
         The probability of the intervals.
     digits : int
