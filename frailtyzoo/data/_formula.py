@@ -46,11 +46,12 @@ Term = tuple[Atom, ...]
 
 @dataclass(frozen=True)
 class RandomTerm:
-    """``(1 + slopes | a:b)``."""
+    """``(1 + slopes | a:b)``. If its clusters are the periods of subjects, `within` identifies those."""
 
     groups: tuple[str, ...]
     intercept: bool
     slopes: tuple[Term, ...]
+    within: tuple[str, ...] = ()
 
     @property
     def name(self) -> str:

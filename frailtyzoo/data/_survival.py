@@ -358,7 +358,7 @@ def _subject_sources(formula: Formula, subject: str | None, clock: str, table: T
         return nested[0] if nested else (f"`{subject}`",)
     if clock != "gap" or (not formula.random and not formula.has_entry):
         return ()
-    groupings = [term.groups for term in formula.random] + ([formula.robust] if formula.robust else [])
+    groupings = [term.within or term.groups for term in formula.random] + ([formula.robust] if formula.robust else [])
     if not groupings:
         raise FormulaError("The gap clock needs to know the subjects. Add a frailty, (1 | id), or pass subject='id'.")
     return max(groupings, key=lambda groups: (len(labels_of(groups, table)[1]), len(groups)))

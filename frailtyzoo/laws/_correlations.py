@@ -19,13 +19,19 @@ class AR1:
     ----------
     correlation : float, optional
         Of neighbours, between -1 and 1.
+    within : str, optional
+        The column of subjects, each of which has an independent series. For ``(1 | id:k)``, ``within="id"`` gives a
+        frailty that drifts as `k` counts a subject's gaps or periods.
     """
 
     correlation: float | None = None
+    within: str | None = None
 
     def __post_init__(self) -> None:
         if self.correlation is not None:
             check_between("correlation", self.correlation, -1, 1)
+        if self.within is not None and not (isinstance(self.within, str) and self.within and "`" not in self.within):
+            raise ValueError(f"within={self.within!r} must name one column, as in within='id'.")
 
 
 @dataclass(frozen=True)

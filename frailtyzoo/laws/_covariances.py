@@ -12,19 +12,24 @@ from scipy.spatial.distance import pdist, squareform
 from frailtyzoo._errors import DataError, FormulaError, check_choice, listing, warn
 from frailtyzoo._jit import Array
 from frailtyzoo._resources import require_memory
-from frailtyzoo.data._columns import Reading, Table, is_text
-from frailtyzoo.data._design import Grouping, finite_numbers
-from frailtyzoo.data._expressions import evaluate
+from frailtyzoo.data._columns import Reading, Table, is_text, rows
+from frailtyzoo.data._design import Grouping, finite_numbers, labels_of
+from frailtyzoo.data._expressions import evaluate, parse_expression, quoted
 from frailtyzoo.data._formula import Atom, Formula
 from frailtyzoo.data._frames import plain_column
 from frailtyzoo.data._labels import label_text, positions
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.laws._correlations import AR1, GroupVariances, Spatial
+from frailtyzoo.laws._series import Series
 from frailtyzoo.laws._structures import Structure
 
 
-def with_group_variances(formula: Formula, covariance: Mapping[str, Any] | None) -> Formula:
-    """A variance for each level of a factor is an independent random slope on each level."""
+def with_covariance(formula: Formula, covariance: Mapping[str, Any] | None) -> Formula:
+    """What the reading of the rows must know of it.
+
+    A variance for each level of a factor is an independent random slope on each level. A gap clock belongs to the
+    owner of a series, and not to each of its clusters.
+    """
     if covariance is not None and not isinstance(covariance, Mapping):
         raise ValueError("covariance must be a dict by grouping, as in covariance={'centre': frame}.")
     for name in covariance or {}:
@@ -36,8 +41,27 @@ def with_group_variances(formula: Formula, covariance: Mapping[str, Any] | None)
                 raise FormulaError(f"GroupVariances needs a plain (1 | {term.name}).")
             label = f"C({spec.by})" if any(atom.label == spec.by for own in formula.terms for atom in own) else spec.by
             term = dataclasses.replace(term, intercept=False, slopes=((Atom(label, "C", f"`{spec.by}`"),),))
+        elif isinstance(spec, AR1) and spec.within is not None:
+            term = dataclasses.replace(term, within=_series_and_steps(term.groups, spec.within)[0])
         terms.append(term)
     return dataclasses.replace(formula, random=tuple(terms))
+
+
+def _series_and_steps(sources: tuple[str, ...], within: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Of a grouping's sources, those that name a series and those that order it.
+
+    In ``centre:id:k``, subjects may be numbered afresh in each centre.
+    """
+    names = [parse_expression(source).label.casefold() for source in sources]
+    if within.casefold() not in names:
+        return (quoted(within),), sources
+    if len(sources) == 1:
+        raise FormulaError(
+            f"AR1(within={within!r}) needs several clusters of each {within}. Write (1 | {sources[0]}:k), where the "
+            "column k numbers the gaps or the periods."
+        )
+    end = names.index(within.casefold()) + 1
+    return (sources[:end], sources[end:]) if end < len(sources) else (sources[-1:], sources[:-1])
 
 
 def _by_cluster(values: Array, codes: Array, grouping: Grouping, what: str) -> Array:
@@ -75,15 +99,18 @@ def _known_matrix(frame: Any, grouping: Grouping) -> Array:
     return (matrix + matrix.T) / 2
 
 
-def _steps(grouping: Grouping, data: SurvivalData) -> Array:
-    """Each cluster's place on AR(1)'s axis.
+def _fitted_table(data: SurvivalData) -> Table:
+    return Table(data.frame, reading=Reading(learnt=dict(data.design.learnt or {})))
+
+
+def _steps(sources: tuple[str, ...], table: Table, notes: list[str]) -> Array:
+    """The place on AR(1)'s axis of each level of `sources`.
 
     Whole numbers are the steps, also inside labels that differ only by one, as "wk1" to "wk40" do. Other labels
     take a step each: in the order of numbers, dates or a categorical, or else with their digits read as numbers.
     """
-    levels = grouping.levels
-    table = Table(data.frame, reading=Reading(learnt=dict(data.design.learnt or {})))
-    columns = [evaluate(source, table) for source in grouping.sources]
+    levels = labels_of(sources, table)[1]
+    columns = [evaluate(source, table) for source in sources]
     in_order = np.arange(float(len(levels)))
     categoricals = [column for column in columns if isinstance(column.dtype, pd.CategoricalDtype)]
     if any(column.cat.ordered for column in categoricals):
@@ -105,14 +132,55 @@ def _steps(grouping: Grouping, data: SurvivalData) -> Array:
     keys = [[int(piece) if k % 2 else piece for k, piece in enumerate(own)] for own in pieces]
     order = sorted(range(len(levels)), key=keys.__getitem__)
     if not all(re.match(r"\d{4}\D", level) for level in levels):
-        warn(
-            f"AR1 takes the clusters of {grouping.name} in the order {listing(levels[k] for k in order)}. "
+        name = ":".join(sources).replace("`", "")
+        notes.append(
+            f"AR1 takes the clusters of {name} in the order {listing(levels[k] for k in order)}. "
             "To say otherwise, or that this is right, number them or make them an ordered categorical."
         )
     return np.argsort(order).astype(float)
 
 
-def _structure(data: SurvivalData, g: int, spec: Any) -> Structure:
+def _series(data: SurvivalData, g: int, within: str, correlation: float | None, notes: list[str]) -> Series:
+    grouping = data.design.groupings[g]
+    table = _fitted_table(data)
+    owners, periods = _series_and_steps(grouping.sources, within)
+    owner = labels_of(owners, table)[0]
+    if (owner < 0).any():
+        raise DataError(f"{within} is missing in {rows(table.index, owner < 0)}. Fill it in, or remove those rows.")
+    steps = _steps(periods, table, notes)[labels_of(periods, table)[0]].astype(np.int64)
+    owner, steps = _by_cluster(np.column_stack([owner, steps]), data.rows.clusters[g], grouping, within).T
+    sizes = np.bincount(owner)
+    if sizes.max() == 1:
+        raise DataError(
+            f"Each {within} has one cluster of {grouping.name}, so no two frailties are correlated. Check within=, or "
+            "leave out AR1."
+        )
+    require_memory(10.0 * (sizes**2.0).sum(), f"Series of up to {sizes.max():,} clusters", "Use longer periods.")
+    return Series(":".join(owners).replace("`", ""), owner, steps, correlation)
+
+
+def _note_chained(data: SurvivalData, g: int, steps: Array, notes: list[str]) -> None:
+    """Warn if one series runs through what may be different subjects."""
+    grouping = data.design.groupings[g]
+    codes = data.rows.clusters[g]
+    owners = grouping.sources[:-1] or data.design.subject
+    if not owners:
+        return
+    by_row = labels_of(owners, _fitted_table(data))[0]
+    owner = by_row[np.unique(codes, return_index=True)[1]]
+    nested = (owner[codes] == by_row).all() and np.bincount(owner).max() > 1
+    order = np.argsort(steps)
+    if nested and len(joints := np.flatnonzero(np.diff(owner[order]))):
+        last, first = (grouping.levels[k] for k in order[joints[0] : joints[0] + 2])
+        name = parse_expression(owners[-1]).label
+        notes.append(
+            f"AR1 chains all clusters of {grouping.name} into one series, so that {last!r} is followed by {first!r}. "
+            f"If each {name} has a series, write AR1(within={name!r}). If there is one series, number its steps in "
+            "one column."
+        )
+
+
+def _structure(data: SurvivalData, g: int, spec: Any, notes: list[str]) -> Structure:
     grouping = data.design.groupings[g]
     codes = data.rows.clusters[g]
     z = data.rows.slopes[g]
@@ -128,9 +196,13 @@ def _structure(data: SurvivalData, g: int, spec: Any) -> Structure:
     plain = Structure(count, standardize)
     if spec is None:
         return plain
+    if isinstance(spec, AR1) and spec.within is not None:
+        series = _series(data, g, spec.within, spec.correlation, notes)
+        return dataclasses.replace(plain, series=series, decay="ar1" if spec.correlation is None else None)
     require_memory(6.0 * plain.size**2, f"A correlation matrix over {count:,} clusters", "Use independent frailties.")
     if isinstance(spec, AR1):
-        steps = _steps(grouping, data)
+        steps = _steps(grouping.sources, _fitted_table(data), notes)
+        _note_chained(data, g, steps, notes)
         decaying = dataclasses.replace(plain, decay="ar1", distances=np.abs(steps[:, None] - steps))
         fixed = spec.correlation
     elif isinstance(spec, Spatial):
@@ -139,8 +211,7 @@ def _structure(data: SurvivalData, g: int, spec: Any) -> Structure:
         distances = squareform(pdist(_by_cluster(places, codes, grouping, "The place")))
         if not distances.any():
             raise DataError(f"All clusters of {grouping.name} are at one place. Check {listing(spec.coordinates)}.")
-        for note in table.reading.notes:
-            warn(note)
+        notes += table.reading.notes
         decaying = dataclasses.replace(plain, decay="spatial", distances=distances)
         fixed = spec.range
     else:
@@ -168,4 +239,8 @@ def structures_of(
         )
     )
     data = dataclasses.replace(data, design=dataclasses.replace(data.design, groupings=groupings))
-    return data, tuple(_structure(data, g, spec) for g, spec in enumerate(specs))
+    notes: list[str] = []
+    structures = tuple(_structure(data, g, spec, notes) for g, spec in enumerate(specs))
+    for note in notes:
+        warn(note)
+    return dataclasses.replace(data, notes=(*data.notes, *notes)), structures

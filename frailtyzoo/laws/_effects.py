@@ -93,7 +93,9 @@ def normal_effects(
             rest = rest * pt.sqrt(1 - partial[i, j] ** 2)
         root[i][i] = rest
     mixing = None
-    if item.known is not None:
+    if item.series is not None:
+        information = 0 * information + 1e-3
+    elif item.known is not None:
         mixing = item.known_root.toarray()
         information = mixing.T**2 @ information
     elif item.decay is not None:
@@ -101,6 +103,8 @@ def normal_effects(
         information = 0 * information + 1e-3
     own = [shrunk(name if item.width == 1 else f"{name}_{j}", root[j][j], information[:, j]) for j in range(item.width)]
     own = [column if mixing is None else pt.sum(mixing * column, axis=1) for column in own]
+    if item.series is not None:
+        own = [item.series.mixed(item.series.correlation if decay is None else decay, column) for column in own]
     columns = [
         sum((own[j] * (root[i][j] / root[j][j]) for j in range(i if item.correlated else 0)), own[i])
         for i in range(item.width)
@@ -162,7 +166,7 @@ class Effects:
     def __str__(self) -> str:
         kinds = {"ar1": "AR(1)", "spatial": "spatial", None: "with a known correlation"}
         extras = [
-            f", {g.name} {kinds[item.decay]}"
+            f", {g.name} {kinds[item.decay] if item.series is None else item.series}"
             for g, item in zip(self.groupings, self.structures, strict=True)
             if not item.independent
         ]

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from frailtyzoo._jit import Array
+from frailtyzoo.laws._series import Series
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,8 @@ class Structure:
 
     The parameters are the entries of the first one's lower-triangular root, for the columns times `standardize`;
     only the diagonal unless `correlated`. The correlation is the identity, `known`, or a function of
-    `distances` with one more parameter: atanh of the correlation for "ar1", the log range for "spatial".
+    `distances` with one more parameter: atanh of the correlation for "ar1", the log range for "spatial". With `series`,
+    it is AR(1) within each and needs no distances; it has a `decay` only if its correlation is to be estimated.
     """
 
     clusters: int
@@ -27,6 +29,7 @@ class Structure:
     known: Array | None = None
     decay: str | None = None
     distances: Array | None = None
+    series: Series | None = None
 
     @property
     def width(self) -> int:
@@ -38,7 +41,7 @@ class Structure:
 
     @property
     def independent(self) -> bool:
-        return self.known is None and self.decay is None
+        return self.known is None and self.decay is None and self.series is None
 
     @cached_property
     def entries(self) -> tuple[Array, Array]:
@@ -88,7 +91,10 @@ class Structure:
         columns = self.column_root(parameters)
         if self.independent and (self.width == 1 or not self.correlated):
             return np.tile(np.diag(columns), self.clusters)
-        if self.decay is not None:
+        if self.series is not None:
+            given = self.series.correlation
+            clusters = self.series.root(self.decay_value(parameters[-1]) if given is None else given)
+        elif self.decay is not None:
             clusters = sparse.csr_array(np.linalg.cholesky(self.correlation(self.decay_value(parameters[-1]))))
         else:
             clusters = sparse.eye_array(self.clusters) if self.known is None else self.known_root

@@ -36,7 +36,7 @@ from frailtyzoo.estimators._laplace import LaplaceEstimator
 from frailtyzoo.hazards._choice import HazardChoice, hazard_of
 from frailtyzoo.hazards._part import HazardPart
 from frailtyzoo.laws._choice import FrailtyChoice, law_of
-from frailtyzoo.laws._covariances import structures_of, with_group_variances
+from frailtyzoo.laws._covariances import structures_of, with_covariance
 from frailtyzoo.laws._effects import Effects, Frailty
 from frailtyzoo.laws._law import SharedLaw
 from frailtyzoo.laws._powers import Powers
@@ -132,7 +132,7 @@ class Model:
             raise ValueError("A hazard for each transition needs JointFrailty, CompetingRisks or IllnessDeath.")
         part = hazard_of(hazard, ties, knots)
         law = law_of(frailty)
-        parsed = with_group_variances(part.prepare(parse_formula(formula)), covariance)
+        parsed = with_covariance(part.prepare(parse_formula(formula)), covariance)
         read = read_survival(
             parsed, data, missing=missing, clock=clock, subject=subject, weights=weights, risk_sets=part.risk_sets
         )
