@@ -91,7 +91,8 @@ class Column:
 class Grouping:
     """A frailty term: its clusters, and the columns that each cluster's effects multiply.
 
-    Where each cluster has only one of the columns, `own_column` says which.
+    Where each cluster has only one of the columns, `own_column` says which. Where the clusters make an AR(1) series
+    `within` each value of a column, `correlation` is that of neighbours unless it was estimated.
     """
 
     name: str
@@ -100,6 +101,8 @@ class Grouping:
     columns: tuple[Column, ...]
     numbered: bool = False
     own_column: Array | None = None
+    within: str | None = None
+    correlation: float | None = None
 
     @property
     def is_intercept(self) -> bool:

@@ -17,6 +17,7 @@ from frailtyzoo.data._design import Grouping, finite_numbers, labels_of
 from frailtyzoo.data._expressions import evaluate, parse_expression, quoted
 from frailtyzoo.data._formula import Atom, Formula
 from frailtyzoo.data._frames import plain_column
+from frailtyzoo.data._individuals import take_turns
 from frailtyzoo.data._labels import label_text, positions
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.laws._correlations import AR1, GroupVariances, Spatial
@@ -140,23 +141,40 @@ def _steps(sources: tuple[str, ...], table: Table, notes: list[str]) -> Array:
     return np.argsort(order).astype(float)
 
 
-def _series(data: SurvivalData, g: int, within: str, correlation: float | None, notes: list[str]) -> Series:
-    grouping = data.design.groupings[g]
+def series_of(data: SurvivalData, grouping: Grouping, notes: list[str]) -> Series:
+    """Over the clusters that these rows have, for a grouping that is AR(1) `within` a column."""
+    within = str(grouping.within)
     table = _fitted_table(data)
     owners, periods = _series_and_steps(grouping.sources, within)
     owner = labels_of(owners, table)[0]
     if (owner < 0).any():
         raise DataError(f"{within} is missing in {rows(table.index, owner < 0)}. Fill it in, or remove those rows.")
     steps = _steps(periods, table, notes)[labels_of(periods, table)[0]].astype(np.int64)
-    owner, steps = _by_cluster(np.column_stack([owner, steps]), data.rows.clusters[g], grouping, within).T
-    sizes = np.bincount(owner)
+    codes, levels = labels_of(grouping.sources, table)
+    present = dataclasses.replace(grouping, levels=levels)
+    owner, steps = _by_cluster(np.column_stack([owner, steps]), codes, present, within).T
+    return Series(":".join(owners).replace("`", ""), owner, steps, grouping.correlation)
+
+
+def _check_series(series: Series, grouping: Grouping) -> None:
+    sizes = np.bincount(series.owner)
     if sizes.max() == 1:
         raise DataError(
-            f"Each {within} has one cluster of {grouping.name}, so no two frailties are correlated. Check within=, or "
-            "leave out AR1."
+            f"Each {series.name} has one cluster of {grouping.name}, so no two frailties are correlated. Check "
+            "within=, or leave out AR1."
         )
     require_memory(10.0 * (sizes**2.0).sum(), f"Series of up to {sizes.max():,} clusters", "Use longer periods.")
-    return Series(":".join(owners).replace("`", ""), owner, steps, correlation)
+
+
+def _with_subjects(data: SurvivalData, grouping: Grouping) -> SurvivalData:
+    """The owners of series are the subjects, if none are named and each is at risk in one row at a time."""
+    if grouping.within is None or data.subject is not None:
+        return data
+    sources = _series_and_steps(grouping.sources, grouping.within)[0]
+    owner = labels_of(sources, _fitted_table(data))[0]
+    if not take_turns(data, owner):
+        return data
+    return dataclasses.replace(data, subject=owner, design=dataclasses.replace(data.design, subject=sources))
 
 
 def _note_chained(data: SurvivalData, g: int, steps: Array, notes: list[str]) -> None:
@@ -196,8 +214,9 @@ def _structure(data: SurvivalData, g: int, spec: Any, notes: list[str]) -> Struc
     plain = Structure(count, standardize)
     if spec is None:
         return plain
-    if isinstance(spec, AR1) and spec.within is not None:
-        series = _series(data, g, spec.within, spec.correlation, notes)
+    if grouping.within is not None:
+        series = series_of(data, grouping, notes)
+        _check_series(series, grouping)
         return dataclasses.replace(plain, series=series, decay="ar1" if spec.correlation is None else None)
     require_memory(6.0 * plain.size**2, f"A correlation matrix over {count:,} clusters", "Use independent frailties.")
     if isinstance(spec, AR1):
@@ -225,22 +244,29 @@ def _structure(data: SurvivalData, g: int, spec: Any, notes: list[str]) -> Struc
     return decaying if fixed is None else dataclasses.replace(plain, known=decaying.correlation(float(fixed)))
 
 
+def _grouping(data: SurvivalData, g: int, spec: Any) -> Grouping:
+    """With what a saved fit needs of its structure."""
+    grouping = data.design.groupings[g]
+    if isinstance(spec, GroupVariances):
+        levels = _by_cluster(data.rows.slopes[g], data.rows.clusters[g], grouping, spec.by)
+        return dataclasses.replace(grouping, own_column=levels.argmax(axis=1))
+    if isinstance(spec, AR1) and spec.within is not None:
+        correlation = None if spec.correlation is None else float(spec.correlation)
+        return dataclasses.replace(grouping, within=spec.within, correlation=correlation)
+    return grouping
+
+
 def structures_of(
     data: SurvivalData, covariance: Mapping[str, Any] | None
 ) -> tuple[SurvivalData, tuple[Structure, ...]]:
     """The structures, and the data with what they add to the design."""
     specs = [(covariance or {}).get(grouping.name) for grouping in data.design.groupings]
-    groupings = tuple(
-        dataclasses.replace(grouping, own_column=_by_cluster(z, codes, grouping, spec.by).argmax(axis=1))
-        if isinstance(spec, GroupVariances)
-        else grouping
-        for grouping, spec, codes, z in zip(
-            data.design.groupings, specs, data.rows.clusters, data.rows.slopes, strict=True
-        )
-    )
+    groupings = tuple(_grouping(data, g, spec) for g, spec in enumerate(specs))
     data = dataclasses.replace(data, design=dataclasses.replace(data.design, groupings=groupings))
     notes: list[str] = []
     structures = tuple(_structure(data, g, spec, notes) for g, spec in enumerate(specs))
+    for grouping in groupings:
+        data = _with_subjects(data, grouping)
     for note in notes:
         warn(note)
     return dataclasses.replace(data, notes=(*data.notes, *notes)), structures

@@ -19,7 +19,9 @@ from frailtyzoo.data._individuals import Individuals, individuals_of
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.data._weights import quantiles
 from frailtyzoo.laws._clusters import Clusters
+from frailtyzoo.laws._covariances import series_of
 from frailtyzoo.laws._effects import known_log_frailty
+from frailtyzoo.laws._series import Series
 from frailtyzoo.results._asking import (
     FRAILTIES,
     has_start_times,
@@ -86,6 +88,15 @@ def _new_effects(
     return {"effects_0": law.draw(ps[0], Clusters(0 * sums, sums), 1, rng)[:, :, None]}
 
 
+def _along_series(effects: Parameters, parameters: Parameters, series: dict[int, Series]) -> Parameters:
+    """One draw's independent effects, correlated along the series of the groupings that have them."""
+    correlated = {}
+    for g, chain in series.items():
+        correlation = parameters[f"decay_{g}"].item() if chain.correlation is None else chain.correlation
+        correlated[f"effects_{g}"] = (chain.root(correlation) @ effects[f"effects_{g}"][0])[None]
+    return effects | correlated
+
+
 def _replicates(state: FitState, data: SurvivalData, count: int, frailty: str, random_seed: Any) -> Iterator[Replicate]:
     check_count("draws", count)
     check_choice("frailty", frailty, ("new", "cluster"))
@@ -104,11 +115,14 @@ def _replicates(state: FitState, data: SurvivalData, count: int, frailty: str, r
         rows = dataclasses.replace(rows, clusters=tuple(labels_of(g.sources, table)[0] for g in state.design.groupings))
     first, pattern_of_row = distinct_rows(without_clusters(rows))
     patterns = [without_clusters(rows.take(first[chunk])) for chunk in chunks(state, len(first), len(grid), 1)]
+    series = {g: series_of(data, grouping, []) for g, grouping in enumerate(state.design.groupings) if grouping.within}
     total = count_draws(state.parameters)
     for draw in rng.choice(total, count, replace=count > total):
         parameters = {name: values[draw : draw + 1] for name, values in state.parameters.items()}
         if frailty == "new":
-            parameters |= _new_effects(state, parameters, data, individuals, rows, rng)
+            parameters |= _along_series(
+                _new_effects(state, parameters, data, individuals, rows, rng), parameters, series
+            )
         cumulative = np.concatenate([conditional(state, parameters, part, grid)[1][0] for part in patterns])
         with np.errstate(over="ignore"):
             multipliers = np.exp(known_log_frailty(parameters, rows).T)
@@ -127,7 +141,7 @@ def simulate(
     draws : int
         How many data sets.
     frailty : {"new", "cluster"}, optional
-        Draw new, independent clusters from the frailty law, or keep each cluster's own frailty. The
+        Draw new clusters from the frailty law, independent but for ``AR1(within=)``, or keep each one's frailty. The
         default is "new", but "cluster" for a prior, whose clusters are new already. Under left truncation, new
         clusters are conditioned on survival to entry, and are always the default.
     data : data frame, optional

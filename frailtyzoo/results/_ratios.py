@@ -227,13 +227,15 @@ def _measure(state: FitState, columns: list[Column], names: Names) -> tuple[str,
 
 
 def _notes_on_frailty(state: FitState, summary: pd.DataFrame, names: Names, digits: int) -> list[str]:
-    """Its variances, and the powers to which transitions raise it."""
+    """Its variances and serial correlations, and the powers to which transitions raise it."""
     notes = []
     for name, row in summary.drop(index=state.design.names, errors="ignore").iterrows():
         if "frailty_power[" in name:
             words = _power_name(state, name, names)
         elif "frailty_var[" in name and name.replace("frailty_", "log_frailty_") not in summary.index:
             words = _spread_name(name)
+        elif name.startswith("ar1_corr["):
+            words = f"Correlation of neighbouring log frailties ({name.removeprefix('ar1_corr[')[:-1]})"
         else:
             continue
         notes.append(f"{names.of(name, words)}: {with_interval(row[['estimate', 'lower', 'upper']].tolist(), digits)}.")
