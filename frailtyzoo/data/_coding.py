@@ -67,7 +67,8 @@ def learn_grouping(term: RandomTerm, variables: dict[str, Variable], table: Tabl
     levels = labels_of(term.groups, table)[1]
     numbers = len(term.groups) == 1 and evaluate(term.groups[0], table).dtype.kind in "iuf"
     numbered = numbers and all(level.lstrip("-").isdigit() and len(level) < 19 for level in levels)
-    return Grouping(term.name, term.groups, levels, tuple(columns), numbered)
+    within = columns_of(*term.within)[-1] if term.within else None
+    return Grouping(term.name, term.groups, levels, tuple(columns), numbered, within=within)
 
 
 def code_terms(

@@ -204,7 +204,7 @@ def check_clusters(grouping: Grouping, codes: Array, notes: list[str]) -> None:
             f"{grouping.name} has one cluster only ({grouping.levels[0]!r}), so its frailty cannot be told from "
             f"the baseline hazard. Remove (1 | {grouping.name}), or use data from more clusters."
         )
-    if len(grouping.levels) == len(codes):
+    if len(grouping.levels) == len(codes) and grouping.within is None:
         notes.append(
             f"Every cluster of {grouping.name} has one row. The data cannot tell frailty from the hazard's shape "
             "or from non-proportional hazards, so the frailty variance rests on the model's assumptions."

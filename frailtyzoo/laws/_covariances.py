@@ -250,9 +250,8 @@ def _grouping(data: SurvivalData, g: int, spec: Any) -> Grouping:
     if isinstance(spec, GroupVariances):
         levels = _by_cluster(data.rows.slopes[g], data.rows.clusters[g], grouping, spec.by)
         return dataclasses.replace(grouping, own_column=levels.argmax(axis=1))
-    if isinstance(spec, AR1) and spec.within is not None:
-        correlation = None if spec.correlation is None else float(spec.correlation)
-        return dataclasses.replace(grouping, within=spec.within, correlation=correlation)
+    if grouping.within is not None and spec.correlation is not None:
+        return dataclasses.replace(grouping, correlation=float(spec.correlation))
     return grouping
 
 

@@ -117,6 +117,12 @@ def test_other_spellings_of_the_series_give_the_same_fit(rows, fit, grouping, wi
     np.testing.assert_allclose(model.estimate(**QUICK).summary()["estimate"], fit.summary()["estimate"], rtol=1e-3)
 
 
+def test_a_frailty_for_each_gap_is_no_cluster_of_one_row(table):
+    covariance = {"id:enum": fz.AR1(within="id")}
+    model = fz.GapTimeFrailty("Surv(tstart, tstop, status) ~ (1 | id:enum)", table("cgd"), covariance=covariance)
+    assert "id:enum AR(1) within id" in repr(model) and not model._data.notes
+
+
 def test_one_series_through_several_subjects_warns(rows):
     with pytest.warns(fz.DataWarning, match=r"'0:4' is followed by '1:0'.*AR1\(within='id'\)"):
         fz.AdditiveFrailty(FORMULA, rows, covariance={"id:k": fz.AR1()})
