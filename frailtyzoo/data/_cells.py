@@ -43,6 +43,7 @@ _NAMED_MONTH = re.compile(
 )
 _SHORT_YEAR = re.compile(rf"^([^:]*[^\d:])(\d\d)({_CLOCK})$")
 _SAS_CLOCK = re.compile(r"^(\d\d[A-Za-z]{3}(?:\d{4}|\d\d)):")
+_EAST_ASIAN_DATE = re.compile(r"^(\d{4}) ?[年년] ?(\d\d?) ?[月월] ?(\d\d?) ?[日일]")
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x3000: 0x20}
 
 
@@ -74,8 +75,10 @@ def is_missing(cell: str) -> bool:
 
 
 def _plain_digits(cell: str) -> str:
-    """With ASCII digits, a leading minus for an accountant's (4) or 4-, and a space for SAS's colon after a date."""
-    cell = (cell if cell.isascii() else unicodedata.normalize("NFKC", cell).replace("−", "-")).removeprefix("'")
+    """With ASCII digits, a leading minus for an accountant's (4) or 4-, and plain marks in and after a date."""
+    if not cell.isascii():
+        cell = _EAST_ASIAN_DATE.sub(r"\1-\2-\3", unicodedata.normalize("NFKC", cell).replace("−", "-"))
+    cell = cell.removeprefix("'")
     if ":" in cell:
         cell = _SAS_CLOCK.sub(r"\1 ", cell)
     return re.sub(r"^\(([\d.,]+)\)$|^([\d.,]+)-$", r"-\1\2", cell) if cell.endswith((")", "-")) else cell

@@ -20,6 +20,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SAMPLE = 200
+_OPENING_COMMENTS = re.compile(r"(?:[ \t]*(?:#[^\r\n]*)?(?:\r\n|\r|\n))++")
 
 
 def decode(content: bytes, where: str, encoding: str | None) -> str:
@@ -78,14 +79,22 @@ def split(text: str, where: str, sep: str | None) -> tuple[list[Row], str]:
     if hint := re.match(r'"?sep=(.)"?[;,\t]*(?=[\r\n])', text):
         text = text[hint.end() :]
         sep = sep or hint[1]
+    # Lines of # at the top are free text, whose commas and quotes say nothing of the table.
+    opening = _OPENING_COMMENTS.match(text)
+    end = opening.end() if opening and text[opening.end() :].strip() else 0
+    comments = list(io.StringIO(text[:end], newline=None))
+    text = text[end:]
     sep = sep or _separator(text)
     reader = _rows(text, sep)
     rows = []
     line = 1
     try:
+        for comment in comments:
+            rows.append((line, next(_rows(comment, sep), [])))
+            line += 1
         for cells in reader:
             rows.append((line, cells))
-            line = reader.line_num + 1
+            line = len(comments) + reader.line_num + 1
     except csv.Error as error:
         raise DataError(
             f"{where} cannot be read from line {line} ({error}). Look there for a quote that is not closed."
@@ -101,6 +110,35 @@ def _filled(cells: list[Any]) -> int:
 
 def is_name(cell: Any) -> bool:
     return isinstance(cell, str) and not re.fullmatch(r"[-+]?\d[\d.,/:-]*", cell.strip())
+
+
+def _is_comment(cells: list[Any]) -> bool:
+    return isinstance(cells[0], str) and cells[0].lstrip().startswith("#")
+
+
+def header_in(rows: list[Row], where: str) -> int:
+    """The place of the column names among rows that are not empty.
+
+    Lines of # above them are comments. But the last such line holds the names, as in "#id,time", if data follow it.
+    """
+    plain = list(itertools.islice((k for k, (_, cells) in enumerate(rows) if not _is_comment(cells)), _SAMPLE))
+    fullest = max((_filled(rows[k][1]) for k in plain), default=0)
+    if fullest < 2:
+        return _header(rows, where)
+    first = next(k for k in plain if _filled(rows[k][1]) > fullest / 2)
+    cells = rows[first][1]
+    above = rows[first - 1][1] if first and _is_comment(rows[first - 1][1]) else []
+    only_names = all(is_name(cell) and not is_missing(cell.strip()) for cell in cells[1:])
+    if len(_without_mark(above, len(cells))) == len(cells) and _filled(above) > fullest / 2 and not only_names:
+        return first - 1 if sum(map(is_name, above)) > len(above) / 2 else _header(rows, where)
+    return plain[_header([rows[k] for k in plain], where)]
+
+
+def _without_mark(names: list[Any], width: int) -> list[Any]:
+    """Names after "# ", as NumPy writes them above rows of this `width`."""
+    if names[:1] == ["#"] and len(names) == width + 1:
+        return names[1:]
+    return [name if k or not isinstance(name, str) else name.removeprefix("# ") for k, name in enumerate(names)]
 
 
 def _header(rows: list[Row], where: str) -> int:
@@ -147,9 +185,11 @@ def table_in(rows: list[Row], where: str, header: int | None) -> tuple[list[int]
     rows = [row for row in rows if _filled(row[1]) and row[0] >= (header or 0)]
     if not rows:
         raise DataError(f"{where} is empty.")
-    top = 0 if header else _header(rows, where)
-    names = [tidy_text(str(cell)) for cell in rows[top][1]]
+    top = 0 if header else header_in(rows, where)
     body = rows[top + 1 :]
+    names = [tidy_text(str(cell)) for cell in rows[top][1]]
+    if body and not header:
+        names = _without_mark(names, max(len(cells) for _, cells in body[:_SAMPLE]))
     skipped = rows[:top]
     while len(body) > 1 and _is_footer(body[-1][1], body[-2][1], len(names)):
         skipped.append(body.pop())

@@ -1,5 +1,6 @@
 """Excel workbooks: which sheet holds the table, and cells that are already numbers or dates."""
 
+import bisect
 import datetime
 import re
 import zipfile
@@ -11,8 +12,8 @@ import pandas as pd
 
 from frailtyzoo._errors import DataError, listing, warn
 from frailtyzoo.data._cells import EXACT, as_label_column, convert, number_column, tidy_text
-from frailtyzoo.data._grid import Row, is_name, table_in
-from frailtyzoo.data._sheets import Sheet, other_sheets, xlsx_sheets
+from frailtyzoo.data._grid import Row, header_in, is_name, table_in
+from frailtyzoo.data._sheets import Range, Sheet, other_sheets, xls_sheets, xlsx_sheets
 
 _NOTES = re.compile(
     r"read.?me|notes?\b|about|info|cover|contents|instructions|legend|key\b|code.?book|dictionary|metadata|variables"
@@ -36,7 +37,8 @@ def read_workbook(
             check_bytes(sum(item.file_size for item in archive.infolist()))
             parts = archive.namelist()
     content = file.read_bytes()
-    sheets = xlsx_sheets(content) if "xl/workbook.xml" in parts else other_sheets(content)
+    reader = xlsx_sheets if "xl/workbook.xml" in parts else other_sheets
+    sheets = (xls_sheets if content.startswith(b"\xd0\xcf\x11\xe0") else reader)(content)
     chosen = _choose({name: own for name, own in sheets.items() if own.rows or own.uncalculated}, sheet, file)
     remedy = "Open the workbook in a spreadsheet, recalculate it and save it."
     if chosen.uncalculated:
@@ -49,7 +51,15 @@ def read_workbook(
             f"In {file}, every formula stores the result 0, as if never calculated: "
             f"{listing(chosen.placeholders)}. {remedy}"
         )
+    repeated = _fill_merged(chosen, str(file), header)
     lines, columns = table_in(chosen.rows, str(file), header)
+    if in_table := list(dict.fromkeys(str(cells) for line in lines for cells in repeated.get(line, ()))):
+        warn(f"In {file}, the cells {listing(in_table)} are merged, and each is read as holding the value shown.")
+    if hidden := [line for line in lines if line in chosen.hidden_rows]:
+        warn(
+            f"In {file}, rows {listing(hidden)} are hidden or filtered out, and are read with the others "
+            f"({len(hidden)} of {len(lines)}). If they are meant to be left out, delete them."
+        )
     # Only text has a decimal mark or an order of day and month, so only text is evidence of them.
     texts = {name: [cell if isinstance(cell, str) else "" for cell in cells] for name, cells in columns.items()}
     parsed = convert(texts, str(file), decimal, dayfirst, ".")
@@ -57,7 +67,39 @@ def read_workbook(
     return frame, lines
 
 
+def _fill_merged(sheet: Sheet, where: str, header: int | None) -> dict[int, list[Range]]:
+    """Give merged cells their range's value, and say by line which ranges filled any.
+
+    A row that holds nothing else is no record, and a title or a heading does not spread sideways.
+    """
+    lines = [line for line, _ in sheet.rows]
+    by_line = dict(sheet.rows)
+    ranges = [cells for cells in sheet.merged if len(by_line.get(cells.top, ())) >= cells.left]
+    repeated: dict[int, list[Range]] = {}
+
+    def fill(cells: Range, right: int) -> None:
+        value = by_line[cells.top][cells.left - 1]
+        for line in lines[bisect.bisect_left(lines, cells.top) : bisect.bisect_right(lines, cells.bottom)]:
+            row = by_line[line]
+            blanks = [k for k in range(cells.left - 1, min(right, len(row))) if row[k] == ""]
+            if value != "" and blanks and any(cell != "" for cell in row[: cells.left - 1] + row[cells.right :]):
+                for k in blanks:
+                    row[k] = value
+                repeated.setdefault(line, []).append(cells)
+
+    for cells in ranges:
+        fill(cells, cells.left)
+    top = header or (lines[header_in(sheet.rows, where)] if ranges else 0)
+    for cells in ranges:
+        if cells.top > top:
+            fill(cells, cells.right)
+    return repeated
+
+
 def _choose(sheets: dict[str, Sheet], asked: str | None, file: Path) -> Sheet:
+    visible = {name: sheet for name, sheet in sheets.items() if not sheet.hidden}
+    if asked is None and any(_holds_data(name, sheet.rows) for name, sheet in visible.items()):
+        sheets = visible
     if asked is None and len(sheets) <= 1:
         return next(iter(sheets.values()), Sheet([]))
     if asked in sheets:
@@ -89,6 +131,8 @@ def _join(cells: list[Any], parsed: pd.Series, subject: str) -> pd.Series:
         return parsed
     read = parsed.astype(object).where(parsed.notna(), None).tolist()
     values = [own if isinstance(cell, str) else cell for cell, own in zip(cells, read, strict=True)]
+    if any(isinstance(value, datetime.timedelta) for value in values):
+        values = [_since_midnight(value) if isinstance(value, datetime.time) else value for value in values]
     kinds = {_kind(value) for value in values if value is not None}
     if kinds == {"number"} and not _zeros_tell_apart(cells, typed):
         return _numbers(cells, values)
@@ -101,6 +145,10 @@ def _join(cells: list[Any], parsed: pd.Series, subject: str) -> pd.Series:
     elif len(kinds) == 1 and kinds != {"number"}:
         return pd.Series(values)
     return as_label_column([str(cell) for cell in cells])
+
+
+def _since_midnight(time: datetime.time) -> datetime.timedelta:
+    return datetime.datetime.combine(datetime.date.min, time) - datetime.datetime.min
 
 
 def _kind(value: Any) -> str:

@@ -242,3 +242,39 @@ def test_a_workbook_with_two_sheets_needs_a_choice(tmp_path):
     with pytest.raises(fz.DataError, match="'notes', 'rows'"):
         fz.read_table(tmp_path / "t.xlsx")
     check(fz.read_table(tmp_path / "t.xlsx", sheet="rows"))
+
+
+@pytest.mark.parametrize(
+    "comments",
+    [
+        "#Patient,Follow-up,Centre,Last seen,Died\n#NUMBER,NUMBER,STRING,DATE,NUMBER\n#1,1,1,1,1\n",
+        '#Source: registry, "draft; 2024\n\n',
+        "".join(f"##key{k}=a;b;c\n" for k in range(300)),
+        "Our trial\n#a,b,c,d,e\n",
+    ],
+    ids=["as wide as the table", "an open quote", "many", "under a title"],
+)
+def test_lines_of_hashes_above_the_header_are_skipped(read, comments):
+    with pytest.warns(fz.DataWarning, match="are skipped"):
+        check(read(comments + TEXT))
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        ("#,t\n1,5\n2,6\n", ["#", "t"]),
+        ("#id,t\n#1,5\n#2,6\n", ["#id", "t"]),
+        ("#id,t\n#1,5\n2,6\n", ["#id", "t"]),
+        ("#made,today\n#id,t\n1,5\n2,6\n", ["#id", "t"]),
+        ("# id,t\n1,5\n2,6\n", ["id", "t"]),
+        ("# id t\n1 5\n2 6\n", ["id", "t"]),
+    ],
+)
+def test_a_header_may_itself_begin_with_a_hash(read, lenient, text, names):
+    frame = read(text)
+    assert list(frame) == names and frame["t"].tolist()[-1] == 6
+
+
+def test_east_asian_dates_as_text(read):
+    frame = read("day,x\n2024年2月1日,1\n2024년 12월 25일,2\n")
+    assert frame["day"].tolist() == [pd.Timestamp("2024-02-01"), pd.Timestamp("2024-12-25")]
