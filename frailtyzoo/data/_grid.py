@@ -86,7 +86,7 @@ def split(text: str, where: str, sep: str | None) -> tuple[list[Row], str]:
     text = text[end:]
     sep = sep or _separator(text)
     reader = _rows(text, sep)
-    rows = []
+    rows: list[Row] = []
     line = 1
     try:
         for comment in comments:
@@ -128,7 +128,9 @@ def header_in(rows: list[Row], where: str) -> int:
     first = next(k for k in plain if _filled(rows[k][1]) > fullest / 2)
     cells = rows[first][1]
     above = rows[first - 1][1] if first and _is_comment(rows[first - 1][1]) else []
-    only_names = all(is_name(cell) and not is_missing(cell.strip()) for cell in cells[1:])
+    only_names = sum(is_name(cell) and not is_missing(cell.strip()) for cell in cells) >= max(
+        _filled(cells), fullest - 1
+    )
     if len(_without_mark(above, len(cells))) == len(cells) and _filled(above) > fullest / 2 and not only_names:
         return first - 1 if sum(map(is_name, above)) > len(above) / 2 else _header(rows, where)
     return plain[_header([rows[k] for k in plain], where)]

@@ -266,6 +266,8 @@ def test_lines_of_hashes_above_the_header_are_skipped(read, comments):
         ("#id,t\n#1,5\n#2,6\n", ["#id", "t"]),
         ("#id,t\n#1,5\n2,6\n", ["#id", "t"]),
         ("#made,today\n#id,t\n1,5\n2,6\n", ["#id", "t"]),
+        ("#who,when,\nid,t,\n1,6,\n", ["id", "t"]),
+        ("#row,who,when\n,id,t\n0,1,6\n", ["unnamed_1", "id", "t"]),
         ("# id,t\n1,5\n2,6\n", ["id", "t"]),
         ("# id t\n1 5\n2 6\n", ["id", "t"]),
     ],
