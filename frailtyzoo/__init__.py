@@ -20,7 +20,7 @@ from frailtyzoo.models._spline import SplineFrailty
 from frailtyzoo.results._fit import Fit, compare, load
 from frailtyzoo.terms._splines import AdaptiveSpline, Spline
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AR1",

@@ -29,7 +29,8 @@ _DEFAULT_PRIOR = distributions.LogNormal(0, 2.5)
 class Hazard:
     """A baseline hazard of your own, for ``hazard=``.
 
-    It holds at the average covariates, in your unit of time. The fit predicts, saves and opens without your code.
+    It holds at the covariates' event-weighted mean, in your unit of time. The fit predicts, saves and opens without
+    your code.
 
     Parameters
     ----------
