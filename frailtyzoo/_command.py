@@ -4,7 +4,6 @@ import argparse
 import inspect
 import re
 import sys
-import tempfile
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -14,6 +13,7 @@ import pandas as pd
 
 from frailtyzoo import __version__
 from frailtyzoo._errors import ConvergenceWarning, DataWarning
+from frailtyzoo._resources import probe_folder
 from frailtyzoo.data._files import read_numbered
 from frailtyzoo.models._additive import AdditiveFrailty
 from frailtyzoo.models._anova import AnovaFrailty
@@ -175,7 +175,7 @@ def _fit(options: argparse.Namespace) -> None:
         if options.file.resolve() in [(options.out / name).resolve() for name in _OUTPUTS]:
             raise ValueError(f"--out {options.out} would replace {options.file}. Choose another folder.")
         options.out.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=options.out).close()
+        probe_folder(options.out)
     fit = getattr(model, method)(random_seed=options.seed, progressbar=sys.stderr.isatty(), **fitting)
     print(_printable(repr(fit)), flush=True)
     if options.out is not None:

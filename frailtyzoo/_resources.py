@@ -1,8 +1,9 @@
-"""What the machine can give: memory, cores and BLAS threads."""
+"""What the machine can give: memory, cores, BLAS threads and folders to write in."""
 
 import functools
 import math
 import os
+import secrets
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path, PurePosixPath
@@ -99,3 +100,13 @@ def keep_freed_memory() -> None:
     32 MiB. So one such block is made and freed. Its pages are never touched.
     """
     np.empty(31 * 2**20, dtype=np.uint8)
+
+
+def probe_folder(folder: Path) -> None:
+    """Raise an OSError if no file can be made there. On Windows, tempfile would retry almost without end."""
+    probe = folder / f".probe-{secrets.token_hex(8)}"
+    try:
+        probe.touch()
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(folder)) from None
+    probe.unlink(missing_ok=True)
