@@ -3,9 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from frailtyzoo._kernel_cache import cached_jit, inner_jit
@@ -31,28 +29,13 @@ def inner_kernel(function: _Function) -> _Function:
     return cast(_Function, inner_jit(function, error_model="numpy", fastmath=_REORDER))
 
 
-@intrinsic
-def _bits_as_float(typing_context: Any, bits: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], context.get_value_type(numba.float64))
-
-    return numba.float64(numba.int64), generate
-
-
-@intrinsic
-def _float_as_bits(typing_context: Any, number: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], context.get_value_type(numba.int64))
-
-    return numba.int64(numba.float64), generate
-
-
 @vector_kernel
 def vector_log(x: float) -> float:
     """log(x) to 1e-15 for x above 1e-300, inlined as `vector_exp` is."""
     # The exponent of x / sqrt(1/2), so that the rest lies about one.
-    power = (_float_as_bits(x) - 0x3FE6A09E667F3BCD) >> 52
-    rest = _bits_as_float(_float_as_bits(x) - (power << 52))
+    bits = np.float64(x).view(np.int64)
+    power = (bits - 0x3FE6A09E667F3BCD) >> 52
+    rest = np.int64(bits - (power << 52)).view(np.float64)
     r = (rest - 1) / (rest + 1)
     s = r * r
     series = 1 + s * (
@@ -88,4 +71,4 @@ def vector_exp(x: float) -> float:
     r = x - power * 0.6931471805599453
     high = 1 / 720 + r * (1 / 5040 + r * (1 / 40320 + r * (1 / 362880 + r * (1 / 3628800 + r / 39916800))))
     series = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * high)))))
-    return series * _bits_as_float(np.int64(np.int32(power) + 1023) << 52)
+    return series * np.int64(np.int64(np.int32(power) + 1023) << 52).view(np.float64)

@@ -7,6 +7,7 @@ folder, named by a digest of every file that kernels are made from.
 import functools
 import hashlib
 import os
+import pickle
 import re
 import shutil
 from collections.abc import Callable
@@ -19,10 +20,12 @@ from llvmlite.binding import Linkage
 from numba.core.caching import CompileResultCacheImpl, FunctionCache, _CacheLocator
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.serialize import dumps
 from numba.extending import register_jitable
 from numba.misc.appdirs import AppDirs
 
 from frailtyzoo._progress import say_compiling
+from frailtyzoo._resources import probe_folder
 
 _PACKAGE = Path(__file__).resolve().parent
 _MAKES_KERNELS = re.compile(
@@ -69,10 +72,7 @@ def _folder() -> Path | None:
         folder = place.absolute() / source_digest()
         with suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
-            # On Windows, tempfile would retry a read-only folder almost without end.
-            probe = folder / f"probe-{os.getpid()}"
-            probe.touch()
-            probe.unlink(missing_ok=True)
+            probe_folder(folder)
             return folder
     return None
 
@@ -111,13 +111,33 @@ class _Locator(_CacheLocator):
 class _Files(CompileResultCacheImpl):
     _locator_classes = (_Locator,)
 
+    def reduce(self, compiled: Any) -> tuple[bytes, bytes]:
+        """With a checksum, since damaged machine code would end the process."""
+        content = dumps(super().reduce(compiled))
+        return hashlib.sha256(content).digest(), content
+
+    def rebuild(self, target_context: Any, payload: tuple[bytes, bytes]) -> Any:
+        checksum, content = payload
+        if hashlib.sha256(content).digest() != checksum:
+            raise ValueError("The kernel on disk is damaged.")
+        return super().rebuild(target_context, pickle.loads(content))
+
 
 class _OnDisk(FunctionCache):
     _impl_class = _Files
 
+    def load_overload(self, signature: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(signature, target_context)
+        except Exception:
+            # A damaged pickle can raise anything. The index goes too, as saving would read it again.
+            with suppress(OSError):
+                self.flush()
+            return None
+
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        # A full disk costs the next process a wait. It must not cost this one its fit.
-        with suppress(OSError):
+        # A full disk, or an index that cannot be mended, costs the next process a wait. It must not cost this fit.
+        with suppress(Exception):
             super().save_overload(signature, compiled)
             _clear_older(_folder())
 

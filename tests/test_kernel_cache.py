@@ -41,7 +41,7 @@ def package(tmp_path):
     for name, text in own.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_text(text)
-    for name in ("_jit.py", "_kernel_cache.py", "_progress.py"):
+    for name in ("_jit.py", "_kernel_cache.py", "_progress.py", "_resources.py", "_errors.py"):
         shutil.copy(Path(fz.__file__).with_name(name), folder)
     return folder
 
@@ -74,3 +74,25 @@ def test_kernels_run_where_no_folder_can_be_written(package, tmp_path):
         file.touch()
     assert run(package, HOME=str(blocked), XDG_CACHE_HOME=str(blocked), NUMBA_CACHE_DIR=str(blocked)) == ("20", 1)
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+def zero_the_middle(file):
+    content = file.read_bytes()
+    file.write_bytes(content[:1000] + bytes(500) + content[1500:])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("ending", "spoil"),
+    [
+        ("nbi", lambda file: file.write_bytes(b"")),
+        ("nbi", lambda file: file.write_bytes(file.read_bytes()[:60])),
+        ("nbc", lambda file: file.write_bytes(b"")),
+        ("nbc", zero_the_middle),
+    ],
+)
+def test_a_damaged_file_is_a_miss_and_is_mended(package, ending, spoil):
+    run(package)
+    for file in package.rglob(f"*.{ending}"):
+        spoil(file)
+    assert [run(package), run(package)] == [("20", 1), ("20", 0)]
