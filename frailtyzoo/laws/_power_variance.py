@@ -22,7 +22,7 @@ from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.laws._clusters import Moments
 from frailtyzoo.laws._law import LEAST_VARIANCE, SharedLaw, named_law
 from frailtyzoo.laws._table import LawTable, even_grid
-from frailtyzoo.laws._tempered import draw_tempered, invert_transform, power_sums
+from frailtyzoo.laws._tempered import MOST_EVENTS, check_events, draw_tempered, invert_transform, power_sums
 from frailtyzoo.terms._penalties import Coordinates
 
 
@@ -48,6 +48,8 @@ class PowerVariance(SharedLaw):
         return "power variance family" + ("" if self._index is None else f" with index {self._index:g}")
 
     def moments(self, p: Array, events: Array, sums: Array, weights: Array | None = None) -> Moments:
+        # A given index needs its coefficients only once.
+        check_events(events, MOST_EVENTS if self._index is None else 5 * MOST_EVENTS, str(self))
         variance = max(p[0], LEAST_VARIANCE)
         index = p[1]
         rate = (1 - index) / variance

@@ -15,7 +15,7 @@ from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.laws._clusters import Moments
 from frailtyzoo.laws._law import SharedLaw, named_law
 from frailtyzoo.laws._table import LawTable, even_grid
-from frailtyzoo.laws._tempered import draw_tempered, invert_transform, power_sums
+from frailtyzoo.laws._tempered import MOST_EVENTS, check_events, draw_tempered, invert_transform, power_sums
 from frailtyzoo.terms._penalties import Coordinates
 
 _LARGEST_INDEX = 1 - 1e-9
@@ -34,6 +34,7 @@ class Stable(SharedLaw):
         return "positive stable"
 
     def moments(self, p: Array, events: Array, sums: Array, weights: Array | None = None) -> Moments:
+        check_events(events, MOST_EVENTS, f"{self} law")
         index = min(p[0], _LARGEST_INDEX)
         log_sums = np.log(np.maximum(sums, 1e-300))
         raised = np.exp(index * log_sums)

@@ -5,7 +5,7 @@ the index, and the mass w and the rate z depend on A. Then
 
     E[U^D exp(-UA)] = E[exp(-UA)] z^-D Σ_j c(D, j) w^j,   c(n + 1, j) = c(n, j - 1) + (n - jγ) c(n, j),   c(0, 0) = 1.
 
-Every term is positive, so on the log scale the sum is accurate for any D.
+Every term is positive, so on the log scale the sum is accurate for any D. Its coefficients cost D² / 2 steps.
 """
 
 import functools
@@ -17,11 +17,15 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import PchipInterpolator
 
+from frailtyzoo._errors import DataError
 from frailtyzoo._jit import Array, kernel
 from frailtyzoo.laws._table import CELLS
 
 # Beyond this w / γ, a tempered stable draw is a shifted gamma with its first three cumulants.
 _MOST_PIECES = 20.0
+_TINY = 1e-280
+# In one cluster. The coefficients for so many take some tenths of a second, at every new index.
+MOST_EVENTS = 20_000
 
 
 class Sums(NamedTuple):
@@ -34,30 +38,37 @@ class Sums(NamedTuple):
 
 @kernel
 def _recurse(counts: Array, index: float) -> tuple[Array, Array, Array]:
-    """log c(D, j) and its derivative by γ for each of the sorted `counts`, and where each count's row begins."""
+    """log c(D, j) and its derivative by γ for each of the sorted `counts`, and where each count's row begins.
+
+    The recursion runs on the ratios c(n, j - 1) / c(n, j), which need no logarithm, and c(n, n) = 1 anchors them.
+    """
     begins = np.zeros(len(counts) + 1, np.int64)
     begins[1:] = np.cumsum(counts + 1)
-    logs = np.empty(begins[-1])
-    slopes = np.empty(begins[-1])
-    row = np.full(counts[-1] + 2, -np.inf)
-    row_slopes = np.zeros(counts[-1] + 2)
-    row[0] = 0.0
-    done = 0
-    for n in range(counts[-1] + 1):
+    logs = np.zeros(begins[-1])
+    slopes = np.zeros(begins[-1])
+    ratios = np.zeros(counts[-1] + 2)
+    # c(n + 1, j) / c(n, j).
+    growth = np.zeros(len(ratios))
+    row_slopes = np.zeros(len(ratios))
+    next_slopes = np.zeros(len(ratios))
+    done = 1 if counts[0] == 0 else 0
+    for n in range(1, counts[-1] + 1):
         if n == counts[done]:
-            for j in range(n + 1):
-                logs[begins[done] + j] = row[j]
-                slopes[begins[done] + j] = row_slopes[j]
+            first = begins[done]
+            for j in range(n, 1, -1):
+                logs[first + j - 1] = logs[first + j] + math.log(ratios[j])
+                slopes[first + j - 1] = row_slopes[j - 1]
+            logs[first] = -np.inf
             done += 1
-        row[n + 1] = 0.0
-        for j in range(n, 0, -1):
-            factor = max(n - j * index, 1e-300)
-            stays = row[j] + math.log(factor)
-            odds = math.exp(-abs(stays - row[j - 1]))
-            share = (1.0 if stays > row[j - 1] else odds) / (1.0 + odds)
-            row_slopes[j] = share * (row_slopes[j] - j / factor) + (1.0 - share) * row_slopes[j - 1]
-            row[j] = max(stays, row[j - 1]) + math.log1p(odds)
-        row[0] = -np.inf
+        for k in range(n):
+            j = k + 1
+            factor = max(n - j * index, _TINY)
+            growth[j] = ratios[j] + factor
+            next_slopes[j] = (ratios[j] * row_slopes[k] + factor * row_slopes[j] - j) / growth[j]
+        for k in range(n - 1):
+            ratios[k + 2] = max(ratios[k + 2] * growth[k + 1] / growth[k + 2], _TINY)
+        ratios[n + 1] = growth[n]
+        row_slopes, next_slopes = next_slopes, row_slopes
     return logs, slopes, begins
 
 
@@ -94,6 +105,14 @@ def _add_up(
         for s in range(uniforms.shape[1]):
             uniforms[i, s] = min(np.searchsorted(cumulative[:size], uniforms[i, s] * total, side="right"), size - 1)
     return value, by_log_mass, by_index
+
+
+def check_events(events: Array, most: int, law: str) -> None:
+    if (largest := events.max(initial=0)) > most:
+        raise DataError(
+            f"The {law} takes at most {most:,} events in a cluster, as its cost grows with their square. One cluster "
+            f"has {largest:,.0f}, counting the weights. Use frailty='gamma', 'lognormal' or 'inverse_gaussian'."
+        )
 
 
 def power_sums(events: Array, log_mass: Array, index: float, uniforms: Array | None = None) -> Sums:
