@@ -13,6 +13,7 @@ import pandas as pd
 
 from frailtyzoo import __version__
 from frailtyzoo._errors import ConvergenceWarning, DataWarning
+from frailtyzoo._interrupts import handling_interrupts
 from frailtyzoo._resources import probe_folder
 from frailtyzoo.data._files import read_numbered
 from frailtyzoo.models._additive import AdditiveFrailty
@@ -208,7 +209,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("default", category)
         warnings.showwarning = lambda message, *_, **__: say("warning", message)
         try:
-            _fit(options)
+            with handling_interrupts():
+                _fit(options)
         except KeyboardInterrupt:
             say("error", "Interrupted.")
             return 130

@@ -29,6 +29,7 @@ import psutil
 from numpy.typing import NDArray
 
 from frailtyzoo._errors import warn
+from frailtyzoo._interrupts import Interrupts, handling_interrupts, on_interrupt
 from frailtyzoo._resources import available_memory, one_blas_thread
 
 Seed = TypeVar("Seed", contravariant=True)
@@ -85,7 +86,7 @@ class _RemoteWatch:
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
         self._ticks = 0
-        self._sent_at = time.monotonic()
+        self._sent_at = self._heard_at = time.monotonic()
         self._stopped = False
 
     def tick(self) -> None:
@@ -97,13 +98,15 @@ class _RemoteWatch:
         self._connection.send(_Message(_Kind.TICKS, self._ticks))
         self._ticks = 0
         self._sent_at = time.monotonic()
-        # While a seed is running, the only message that can come is STOP.
-        self._stopped |= self._connection.poll()
 
     def stop(self) -> None:
         self._stopped = True
 
     def stopped(self) -> bool:
+        if time.monotonic() - self._heard_at > _POLL_SECONDS:
+            self._heard_at = time.monotonic()
+            # While a seed is running, the only message that can come is STOP.
+            self._stopped |= self._connection.poll()
         return self._stopped
 
 
@@ -143,7 +146,7 @@ def _serve(connection: Connection, parent_id: int, task: Any = None) -> None:
 class _Run(Generic[Seed, Result]):
     """The seeds that wait and the results that are in. It is also the `Watch` of this process's own tasks."""
 
-    def __init__(self, seeds: Sequence[Seed], update: Callable[[int], None]) -> None:
+    def __init__(self, seeds: Sequence[Seed], update: Callable[[int], None], interrupts: Interrupts) -> None:
         self.seeds = seeds
         self.results: dict[int, Result] = {}
         self.ticks = [0] * len(seeds)
@@ -156,10 +159,11 @@ class _Run(Generic[Seed, Result]):
         self._own = 0
         self._stopped = False
         self._update = update
+        self.interrupts = interrupts
 
     def claim(self) -> int | None:
         with self.changed:
-            if self._stopped or not self._waiting:
+            if self.stopped() or not self._waiting:
                 return None
             self._running.add(self._waiting[0])
             return self._waiting.popleft()
@@ -181,7 +185,7 @@ class _Run(Generic[Seed, Result]):
         self._stopped = True
 
     def stopped(self) -> bool:
-        return self._stopped
+        return self._stopped or self.interrupts.requested
 
     def work(self, task: Task[Seed, Result]) -> None:
         """Take seeds until every one has its result, or the run is stopped and no worker is busy."""
@@ -195,7 +199,7 @@ class _Run(Generic[Seed, Result]):
                 continue
             self._update(sum(self.ticks))
             with self.changed:
-                if not self._running and (self._stopped or not self._waiting):
+                if not self._running and (self.stopped() or not self._waiting):
                     return
                 self.changed.wait(_POLL_SECONDS)
 
@@ -348,6 +352,7 @@ def _start(task: Task[Any, Any], run: _Run[Any, Any], count: int, workers: list[
         except (pickle.PicklingError, TypeError, ValueError, RecursionError, OSError) as error:
             run.troubles.append(f"it could not be started: {error}")
     task.prepare()
+    run.interrupts.defer()
     if forking:
         try:
             for _ in range(count):
@@ -361,39 +366,37 @@ def _start(task: Task[Any, Any], run: _Run[Any, Any], count: int, workers: list[
 
 
 def side_by_side(
-    task: Task[Seed, Result], seeds: Sequence[Seed], cores: int, update: Callable[[int], None], *, partial: bool
+    task: Task[Seed, Result], seeds: Sequence[Seed], cores: int, update: Callable[[int], None]
 ) -> dict[int, Result]:
     """The results by the position of their seeds, the same on any number of cores. `update` takes the ticks so far.
 
-    An interrupt returns those that are in. With `partial` it first waits for the running tasks to return what they
-    have. The seed of a worker that dies is run again by another process.
+    An interrupt waits for the running tasks to return what they have, and a second returns those that are in.
+    The seed of a worker that dies is run again by another process.
     """
     if sys.platform == "win32":
         cores = min(cores, _MOST_ON_WINDOWS)
     # Python allows a daemon process no children.
     count = 0 if multiprocessing.current_process().daemon else min(cores, len(seeds)) - 1
-    run: _Run[Seed, Result] = _Run(seeds, update)
     workers: list[_Worker] = []
-    try:
-        with one_blas_thread():
+    with handling_interrupts() as interrupts, one_blas_thread():
+        run: _Run[Seed, Result] = _Run(seeds, update, interrupts)
+        try:
             _start(task, run, count, workers)
-            try:
+            with on_interrupt(run.stop):
                 run.work(task)
-            except KeyboardInterrupt:
-                again = run.stopped()
+            if run.stopped() and not interrupts.requested:
+                # The interrupt was raised, under a handler of the user's own, and the workers have yet to answer.
+                with on_interrupt(run.stop):
+                    run.work(task)
+        finally:
+            with run.changed:
                 run.stop()
-                if partial and not again:
-                    with suppress(KeyboardInterrupt):
-                        run.work(task)
-    finally:
-        with run.changed:
-            run.stop()
-        troubles = list(dict.fromkeys(run.troubles))
-        for worker in workers:
-            if worker.forked or worker.busy or troubles:
-                worker.end()
-            else:
-                _SPARE[os.getpid()].append(worker)
+            troubles = list(dict.fromkeys(run.troubles))
+            for worker in workers:
+                if worker.forked or worker.busy or troubles:
+                    worker.end()
+                else:
+                    _SPARE[os.getpid()].append(worker)
     if troubles:
         warn(f"A worker process was lost ({'; '.join(troubles)}). The others did its share.", RuntimeWarning)
     return dict(run.results)

@@ -16,7 +16,7 @@ from frailtyzoo import _workers
 from frailtyzoo._workers import side_by_side
 
 
-def run(function, seeds, cores=2, fingerprint=lambda: 0.0, update=lambda done: None, partial=False):
+def run(function, seeds, cores=2, fingerprint=lambda: 0.0, update=lambda done: None):
     """The task is local, so it travels by value, as one written in a notebook does."""
 
     class Task:
@@ -29,7 +29,7 @@ def run(function, seeds, cores=2, fingerprint=lambda: 0.0, update=lambda done: N
         def __call__(self, seed, watch):
             return function(seed, watch)
 
-    return side_by_side(Task(), seeds, cores, update, partial=partial)
+    return side_by_side(Task(), seeds, cores, update)
 
 
 @pytest.fixture(params=["forked", "afresh"])
@@ -82,7 +82,7 @@ def test_an_interrupt_stops_the_workers_and_keeps_what_they_have(either_way):
             watch.tick()
         return "part"
 
-    assert run(until_stopped, range(3), partial=True) == {0: "part"}
+    assert run(until_stopped, range(3)) == {0: "part"}
 
 
 def test_the_seed_of_a_killed_worker_is_run_again(either_way):
@@ -133,7 +133,7 @@ class Sleep:
         time.sleep(600)
 
 multiprocessing.set_start_method(sys.argv[1])
-side_by_side(Sleep(), [0, 1], 2, print, partial=False)
+side_by_side(Sleep(), [0, 1], 2, print)
 """
 
 

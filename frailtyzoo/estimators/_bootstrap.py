@@ -3,7 +3,7 @@
 import dataclasses
 import pickle
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from copy import deepcopy
 from typing import Any
 
@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from frailtyzoo._errors import DataError
+from frailtyzoo._interrupts import Interrupts, handling_interrupts, is_interrupt, on_interrupt
 from frailtyzoo._jit import Array
 from frailtyzoo._progress import progress
 from frailtyzoo._resources import available_cores
@@ -21,6 +22,7 @@ from frailtyzoo.data._survival import SurvivalData
 
 _MOST_TASKS = 100
 _WORKER_DIED = "a worker process died"
+_INTERRUPTED = "interrupted"
 
 Seeds = list[np.random.SeedSequence]
 # A resample's parameters by name, or why it failed.
@@ -92,9 +94,12 @@ class _Refits:
 
     def __call__(self, seeds: Seeds, watch: Watch) -> list[Refit]:
         results = []
-        for seed in seeds:
-            results.append(self.refit(seed))
-            watch.tick()
+        with on_interrupt(watch.stop):
+            for seed in seeds:
+                results.append(self.refit(seed))
+                watch.tick()
+                if watch.stopped():
+                    break
         return results
 
 
@@ -103,30 +108,43 @@ def _run_batch(job: bytes, seeds: Seeds) -> list[Refit]:
 
 
 def _on_executor(
-    executor: Executor, job: bytes, batches: list[Seeds], update: Callable[[int], None]
+    executor: Executor, job: bytes, batches: list[Seeds], update: Callable[[int], None], interrupts: Interrupts
 ) -> dict[int, list[Refit]]:
     """The results by batch. The user's executor is not ours to mend, so the batches of a dead worker are lost."""
     futures: dict[Future[list[Refit]], int] = {}
     done: dict[int, list[Refit]] = {}
+    interrupts.defer()
     try:
-        for index, batch in enumerate(batches):
-            try:
-                futures[executor.submit(_run_batch, job, batch)] = index
-            except BrokenExecutor:
-                done[index] = [_WORKER_DIED] * len(batch)
-        for future in as_completed(futures):
-            index = futures[future]
-            error = future.exception()
-            # Dask's error is known by name, as Dask need not be installed.
-            died = isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker"
-            done[index] = [_WORKER_DIED] * len(batches[index]) if died else future.result()
-            update(sum(map(len, done.values())))
-    except KeyboardInterrupt:
-        pass
+        with on_interrupt(lambda: None):
+            for index, batch in enumerate(batches):
+                try:
+                    futures[executor.submit(_run_batch, job, batch)] = index
+                except BrokenExecutor:
+                    done[index] = [_WORKER_DIED] * len(batch)
+            waiting = set(futures)
+            while waiting:
+                # After an interrupt, one more look collects what has finished.
+                last_look = interrupts.requested
+                finished, waiting = wait(waiting, 0 if last_look else 0.1, FIRST_COMPLETED)
+                for future in finished:
+                    done[futures[future]] = _outcome(future, len(batches[futures[future]]))
+                update(sum(map(len, done.values())))
+                if last_look:
+                    break
     finally:
         for future in futures:
             future.cancel()
     return done
+
+
+def _outcome(future: Future[list[Refit]], count: int) -> list[Refit]:
+    error = future.exception()
+    # A terminal sends its interrupt to an executor's processes too.
+    if is_interrupt(error):
+        return []
+    # Dask's error is known by name, as Dask need not be installed.
+    died = isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker"
+    return [_WORKER_DIED] * count if died else future.result()
 
 
 def refit_all(
@@ -139,13 +157,18 @@ def refit_all(
         raise ValueError(f"executor must be a concurrent.futures.Executor or a Dask client, not {executor!r}.")
     size = -(-len(seeds) // _MOST_TASKS)
     batches = [seeds[first : first + size] for first in range(0, len(seeds), size)]
-    with progress("Bootstrap", len(seeds), progressbar) as update:
+    with handling_interrupts() as interrupts, progress("Bootstrap", len(seeds), progressbar) as update:
         if executor is None:
             task = _Refits(refit, deepcopy(seeds[0]))
-            done = side_by_side(task, batches, available_cores(), update, partial=False)
+            done = side_by_side(task, batches, available_cores(), update)
         else:
             # cloudpickle also carries a frailty law that was written in a notebook.
-            done = _on_executor(executor, cloudpickle.dumps(refit), batches, update)
-    if not done:
-        raise KeyboardInterrupt("Interrupted before any refit was done.")
-    return [result for index, batch in enumerate(batches) for result in done.get(index, ["interrupted"] * len(batch))]
+            done = _on_executor(executor, cloudpickle.dumps(refit), batches, update, interrupts)
+    refits: list[Refit] = []
+    for index, batch in enumerate(batches):
+        finished = done.get(index, [])
+        refits += finished + [_INTERRUPTED] * (len(batch) - len(finished))
+    interrupts.obeyed = _INTERRUPTED in refits
+    if interrupts.obeyed and sum(not isinstance(item, str) for item in refits) < 2:
+        raise KeyboardInterrupt("Interrupted before two refits were done, so there is no bootstrap to keep.")
+    return refits

@@ -23,6 +23,7 @@ from frailtyzoo._errors import (
     reject_keywords,
     warn,
 )
+from frailtyzoo._interrupts import keeping_work
 from frailtyzoo._jit import Array
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity
@@ -188,6 +189,7 @@ class Model:
         """Every prior, by the name under which ``priors=`` replaces it."""
         return self._priors.table()
 
+    @keeping_work
     @under_pytensor_settings
     def sample(
         self,
@@ -359,6 +361,7 @@ class Model:
             )
         return papers if applies and criterion != "exact" else self._general_estimator()
 
+    @keeping_work
     def _estimate(self, estimator: Estimator, request: Request) -> Fit:
         check_estimating(self._parts)
         self._require_room((request.bootstrap or request.draws) // 2)

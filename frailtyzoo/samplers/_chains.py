@@ -2,12 +2,14 @@
 
 import itertools
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from frailtyzoo._compat import give_generator, nutpie_columns, pytensor_settings, start_nutpie, working_compiler
+from frailtyzoo._interrupts import handling_interrupts, on_interrupt
 from frailtyzoo._jit import Array
 from frailtyzoo._progress import progress
 from frailtyzoo._workers import Watch, side_by_side
@@ -96,26 +98,29 @@ class Gradients:
         rng = np.random.default_rng(seed)
         points: list[Array] = []
         kept: list[Transition] = []
-        try:
-            with np.errstate(all="ignore"):
-                x = self._jittered(rng)
-                if self.low_rank and not self.has_mode:
-                    return self._nuts(x, rng, watch, counted=0)
-                start = near_mode(self.density, x, rng) if self.has_mode else Start(x, np.ones(len(x)))
-                chain = Hamiltonian(self.density, start, self.tune, self.target_accept, rng)
-                for iteration in range(self.tune + self.draws):
-                    if iteration < self.tune:
-                        chain.warm_up()
-                    elif iteration == self.tune and not chain.is_easy:
-                        return self._nuts(chain.x, rng, watch, counted=self.tune)
-                    else:
-                        kept.append(chain.step())
-                        points.append(chain.x)
-                    watch.tick()
-                    if watch.stopped():
-                        break
-        except KeyboardInterrupt:
-            watch.stop()
+
+        def unless_stopped(x: Array) -> tuple[float, Array]:
+            if watch.stopped():
+                raise KeyboardInterrupt
+            return self.density(x)
+
+        with on_interrupt(watch.stop), np.errstate(all="ignore"):
+            x = self._jittered(rng)
+            if self.low_rank and not self.has_mode:
+                return self._nuts(x, rng, watch, counted=0)
+            start = near_mode(unless_stopped, x, rng) if self.has_mode else Start(x, np.ones(len(x)))
+            chain = Hamiltonian(self.density, start, self.tune, self.target_accept, rng)
+            for iteration in range(self.tune + self.draws):
+                if iteration < self.tune:
+                    chain.warm_up()
+                elif iteration == self.tune and not chain.is_easy:
+                    return self._nuts(chain.x, rng, watch, counted=self.tune)
+                else:
+                    kept.append(chain.step())
+                    points.append(chain.x)
+                watch.tick()
+                if watch.stopped():
+                    break
         kept = kept[: len(points)]
         columns = {name: np.array([row[k] for row in kept]) for k, name in enumerate(Transition._fields)}
         return columns | {"tree_depth": np.zeros(len(kept), dtype=np.int64), "x": np.array(points)}
@@ -141,12 +146,8 @@ class Gradients:
         )
         trace = None
         while trace is None:
-            try:
+            with on_interrupt(watch.stop), suppress(TimeoutError):
                 trace = sampler.abort() if watch.stopped() else sampler.wait(timeout=0.1)
-            except TimeoutError:
-                continue
-            except KeyboardInterrupt:
-                watch.stop()
         columns = nutpie_columns(trace, list(_NUTPIE_STATISTICS))
         found = {_NUTPIE_STATISTICS.get(name, name): column[self.tune :] for name, column in columns.items()}
         return found | {name: found[name].astype(np.int64) for name in ("n_steps", "tree_depth")}
@@ -166,7 +167,7 @@ def step_chain(
     def run(seed: np.random.SeedSequence, watch: Watch) -> Trace:
         point = begin(seed)
         kept: list[dict[str, Any]] = []
-        try:
+        with on_interrupt(watch.stop):
             for iteration in range(tune + draws):
                 if iteration == tune:
                     step.stop_tuning()
@@ -176,8 +177,6 @@ def step_chain(
                 watch.tick()
                 if watch.stopped():
                     break
-        except KeyboardInterrupt:
-            watch.stop()
         return {name: np.array([row[name] for row in kept]) for name in (kept[0] if kept else ["x"])}
 
     def fingerprint() -> Array:
@@ -194,11 +193,13 @@ def run_chains(
 
     The result does not depend on `cores`. After an interrupt it is the largest block of whole chains and draws.
     """
-    with progress("Sampling", len(seeds) * (tune + draws), progressbar) as update:
-        found = side_by_side(recipe, seeds, cores, update, partial=True)
+    total = len(seeds) * (tune + draws)
+    with handling_interrupts() as interrupts, progress("Sampling", total, progressbar) as update:
+        found = side_by_side(recipe, seeds, cores, update)
     traces = sorted((found[index] for index in sorted(found)), key=lambda trace: -len(trace["x"]))
     lengths = np.array([len(trace["x"]) for trace in traces])
     if not lengths.any():
         raise KeyboardInterrupt("Interrupted during warm-up, so there are no draws to keep.")
+    interrupts.obeyed = lengths.sum() < len(seeds) * draws
     count = int(np.argmax(lengths * np.arange(1, len(traces) + 1))) + 1
     return {name: np.stack([trace[name][: lengths[count - 1]] for trace in traces[:count]]) for name in traces[0]}

@@ -4,13 +4,13 @@ A chain that starts far out gathers speed as it falls. On many clusters that can
 density, from which it never returns. A climb has no speed, and stays in the main basin.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
 from frailtyzoo._jit import Array
-from frailtyzoo.samplers._density import Density
 
 _STEP = 1e-4
 _WIDEST = 10.0
@@ -18,6 +18,8 @@ _ROUNDS = 8
 _ITERATIONS = 40
 # Starts are wider than the posterior, so that R-hat can see chains that do not meet.
 _OVERDISPERSION = 1.5
+
+_Density = Callable[[Array], tuple[float, Array]]
 
 
 class Start(NamedTuple):
@@ -27,7 +29,7 @@ class Start(NamedTuple):
     root: Array
 
 
-def _root_at(density: Density, x: Array, root: Array) -> Array:
+def _root_at(density: _Density, x: Array, root: Array) -> Array:
     """From differences of the gradient along the columns of an earlier `root`."""
     gradient = density(x)[1]
     curvature = np.array([gradient - density(x + step)[1] for step in _STEP * root.T]) @ root / _STEP
@@ -38,7 +40,7 @@ def _root_at(density: Density, x: Array, root: Array) -> Array:
     return (axes * np.minimum(widths, _WIDEST)) @ axes.T
 
 
-def _climb(density: Density, x: Array, root: Array) -> tuple[Array, float]:
+def _climb(density: _Density, x: Array, root: Array) -> tuple[Array, float]:
     """Some steps of L-BFGS in the coordinates of `root`, and what they gain."""
     before = density(x)[0]
 
@@ -53,7 +55,7 @@ def _climb(density: Density, x: Array, root: Array) -> tuple[Array, float]:
     return (x + root @ found.x, -found.fun) if found.fun < 0 else (x, 0.0)
 
 
-def near_mode(density: Density, x: Array, rng: np.random.Generator) -> Start:
+def near_mode(density: _Density, x: Array, rng: np.random.Generator) -> Start:
     """Climb from `x`, and draw from a little more than the normal approximation there."""
     root = np.eye(len(x))
     with np.errstate(all="ignore"):
