@@ -17,6 +17,7 @@ import xarray as xr
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile.mode import Mode
 from pytensor.graph.op import Op
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.link.c.cmodule import std_include_dirs
 from pytensor.link.c.exceptions import CompileError
@@ -98,8 +99,8 @@ def stabilised(graph: Any) -> Any:
 
 
 def python_mode() -> Any:
-    """For a graph that runs once or twice, and is not worth compiling."""
-    return Mode(linker="py", optimizer="merge")
+    """For a graph that runs once or twice. Inner graphs are inlined, or each would be compiled for seconds."""
+    return Mode(linker="py", optimizer=RewriteDatabaseQuery(include=["merge", "inline_ofg_expansion"]))
 
 
 def give_generator(step: Any, rng: np.random.Generator, tune: int, draws: int) -> None:

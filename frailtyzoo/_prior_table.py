@@ -10,13 +10,12 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.distributions.transforms import _default_transform
 from pymc.printing import str_for_dist
 
 from frailtyzoo import priors
-from frailtyzoo._compat import python_mode
 from frailtyzoo._errors import nearest
 from frailtyzoo._jit import Array
+from frailtyzoo._prior_support import UnusablePrior, draw, sampling_options, support_of, within
 
 _COUNTS = (priors.Poisson, priors.Geometric, priors.NegativeBinomial)
 _RANGES = {
@@ -52,8 +51,6 @@ class _Slot:
 def _suits(prior: Any, kind: str) -> bool:
     if kind in ("count", "gamma"):
         return isinstance(prior, _COUNTS if kind == "count" else priors.Gamma)
-    if isinstance(prior, pt.TensorVariable):
-        return prior.owner is not None and prior.ndim == 0 and prior.name is None and prior.dtype.startswith("float")
     low, high = _RANGES[kind]
     match prior:
         case priors.OnSD(prior=inner):
@@ -78,6 +75,9 @@ def _variable(prior: Any, name: str, shape: tuple[int, ...] = ()) -> Any:
         return pt.as_tensor_variable(np.full(shape, float(prior.value)))
     if isinstance(prior, priors.OnSD):
         return _variable(prior.prior, f"{name}_root", shape) ** 2
+    if isinstance(prior, pt.TensorVariable):
+        options = sampling_options(prior, shape)
+        return pm.modelcontext(None).register_rv(_distribution(prior, shape), _allowed(name), **options)
     # An inverse gamma as flat as the paper's has no mean to start from.
     start = np.ones(shape) if isinstance(prior, priors.InverseGamma) and prior.alpha < 1.5 else None
     # A wide lognormal's mean lies far out in its tail.
@@ -107,10 +107,14 @@ class Priors:
         key = next((key for key in keys if key in self.given), None)
         prior = default if key is None else self.given[key]
         pooled = key == "coef" and isinstance(prior, priors.Hierarchical)
-        if not (_suits(prior.prior, "variance") if pooled else _suits(prior, kind)):
-            raise ValueError(
-                f"priors[{key!r}] cannot be {prior!r}. It takes one from fz.priors such as {_EXAMPLES[kind]}."
-            )
+        offer = f"It takes one from fz.priors such as {_EXAMPLES[kind]}."
+        if isinstance(prior, pt.TensorVariable) and kind in _RANGES:
+            try:
+                prior = within(prior, *_RANGES[kind])
+            except UnusablePrior as error:
+                raise ValueError(f"The prior of {name} {error}. {offer}") from None
+        elif not (_suits(prior.prior, "variance") if pooled else _suits(prior, kind)):
+            raise ValueError(f"priors[{key or name!r}] cannot be {prior!r}. {offer}")
         self._slots[name] = _Slot(prior, meaning, key is not None)
 
     def declare_coefficients(self, names: Sequence[str], scales: Array) -> None:
@@ -131,19 +135,21 @@ class Priors:
         return self._slots[name].replaced
 
     def support(self, name: str) -> tuple[float, float]:
-        """The range of a prior. That of a PyMC distribution is read off the transform that PyMC gives it."""
         prior = self[name]
         if isinstance(prior, priors.Uniform):
             return prior.lower, prior.upper
         if isinstance(prior, priors.Prior):
             return _RANGES["real"] if isinstance(prior, priors.Fixed) else prior._support
-        transform = _default_transform(prior.owner.op, prior)
-        if transform is None:
-            return _RANGES["real"]
-        ends = transform.backward(pt.as_tensor_variable(np.array([-800.0, 800.0])), *prior.owner.inputs)
-        with np.errstate(over="ignore"):
-            low, high = np.sort(ends.eval(mode=python_mode()))
-        return low if low != -800 else -np.inf, high if high != 800 else np.inf
+        return support_of(prior).low, support_of(prior).high
+
+    def require_draws(self, purpose: str) -> None:
+        rng = np.random.default_rng(0)
+        for name in self._slots:
+            if isinstance(self[name], pt.TensorVariable) and np.isnan(self.draws(name, rng, 2)).all():
+                raise ValueError(
+                    f"PyMC cannot draw from the prior of {name}, as from any flat one, and {purpose}. Use a wide "
+                    "proper prior, such as Normal(0, 10) or LogNormal(0, 2.5)."
+                )
 
     def table(self) -> pd.DataFrame:
         def text(prior: Any) -> str:
@@ -184,13 +190,12 @@ class Priors:
         return pt.concatenate(pieces)[np.argsort(plain + own)] if own else pieces[0]
 
     def draws(self, name: str, rng: np.random.Generator, count: int = 4000) -> Array:
+        """NaN where PyMC cannot draw."""
         prior, power = (self[name].prior, 2) if isinstance(self[name], priors.OnSD) else (self[name], 1)
         if isinstance(prior, priors.Fixed):
             return np.full(count, prior.value**power)
-        with np.errstate(all="ignore"):
-            return (
-                np.minimum(pm.draw(_distribution(prior, (count,)), random_seed=rng, mode=python_mode()), 1e100) ** power
-            )
+        drawn = draw(_distribution(prior, (count,)), rng)
+        return np.full(count, np.nan) if drawn is None else np.minimum(drawn, 1e100) ** power
 
 
 def shrunk(name: str, deviation: Any, information: Array) -> Any:

@@ -127,6 +127,7 @@ class Posterior:
 
     def prior_values(self, draws: int, rng: np.random.Generator) -> Parameters:
         """The tensors' draws from the prior, which has no mass where the law is impossible."""
+        self._table.require_draws("sample_prior() has to")
         tensors = self.built[1]
 
         def forward(count: int) -> Parameters:

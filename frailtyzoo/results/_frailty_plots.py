@@ -137,7 +137,7 @@ def plot_prior_posterior(fit: "Fit", parameter: str | None = None, *, ax: Any = 
         if not np.isnan(item.prior[0, k])
     }
     if not pairs:
-        raise ValueError("This fit has no prior on a frailty variance. Use sample() on a model with a frailty.")
+        raise ValueError("This fit has no proper prior on a frailty variance. Use sample() on a model with a frailty.")
     parameter = next(iter(pairs)) if parameter is None else parameter
     check_choice("parameter", parameter, pairs)
     prior, posterior = pairs[parameter]
