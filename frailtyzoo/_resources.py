@@ -4,6 +4,7 @@ import functools
 import math
 import os
 import secrets
+import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path, PurePosixPath
@@ -48,13 +49,26 @@ def _memory_held(folder: Path) -> int:
     return 0
 
 
-def available_memory() -> int:
+def machine_memory() -> int:
+    """The bytes that this process and its workers can still take between them."""
     free = int(psutil.virtual_memory().available)
     for folder in _cgroup_folders("memory"):
         for name in ("memory.max", "memory.limit_in_bytes"):
             # No limit is written as "max", or as a huge number.
             with suppress(OSError, ValueError):
                 free = min(free, int((folder / name).read_text()) - _memory_held(folder))
+    return max(free, 0)
+
+
+def available_memory() -> int:
+    """The bytes that this process can still take, under ``ulimit -v`` and ``ulimit -d`` too."""
+    free = machine_memory()
+    if hasattr(psutil, "RLIMIT_AS"):
+        process = psutil.Process()
+        held = process.memory_info()
+        for limit, used in ((psutil.RLIMIT_AS, held.vms), (psutil.RLIMIT_DATA, held.data)):
+            if (most := process.rlimit(limit)[0]) != psutil.RLIM_INFINITY:
+                free = min(free, most - used)
     return max(free, 0)
 
 
@@ -88,9 +102,37 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def one_blas_thread() -> AbstractContextManager[Any]:
+class _BlasLimit:
+    """BLAS has one setting for all threads. So the first fit to begin notes it, and the last to end restores it."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self._holders = 0
+        self._first: Any = None
+
+    def __enter__(self) -> None:
+        with self.lock:
+            limit = _controller().limit(limits=1, user_api="blas")
+            if not self._holders:
+                self._first = limit
+            self._holders += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self._holders -= 1
+            if not self._holders:
+                self._first.restore_original_limits()
+
+
+_BLAS_LIMIT = _BlasLimit()
+if hasattr(os, "register_at_fork"):
+    # Another thread may hold the lock at that moment, and would not be there to release it.
+    os.register_at_fork(after_in_child=lambda: setattr(_BLAS_LIMIT, "lock", threading.Lock()))
+
+
+def one_blas_thread() -> AbstractContextManager[None]:
     """Our matrices are small, so BLAS threads only wait on each other; they also change the last digits."""
-    return _controller().limit(limits=1, user_api="blas")
+    return _BLAS_LIMIT
 
 
 def keep_freed_memory() -> None:

@@ -9,12 +9,17 @@ from scipy import stats
 
 from frailtyzoo._errors import check_between, check_choice, check_count
 from frailtyzoo._jit import Array
+from frailtyzoo._resources import require_memory
 
 
 def _frame(truth: dict[str, float], **columns: Any) -> pd.DataFrame:
     frame = pd.DataFrame(columns)
     frame.attrs["truth"] = truth
     return frame
+
+
+def require_rows(rows: float) -> None:
+    require_memory(30.0 * rows, f"Simulating about {rows:,.0f} rows", "Ask for fewer.")
 
 
 def _lognormal(mean: Any, variance: Any, normal: Array) -> Array:
@@ -59,6 +64,7 @@ def simulate_spline(
     check_choice("scenario", scenario, _HAZARDS)
     check_count("clusters", clusters)
     check_count("size", size)
+    require_rows(float(clusters) * size)
     rng = np.random.default_rng(random_seed)
     side = np.where(rng.random(clusters) < 0.5, -1.0, 1.0)
     if scenario == "parametric":
@@ -112,6 +118,7 @@ def simulate_additive(
     check_between("variance", variance, -1e-300, 100)
     check_count("clusters", clusters)
     check_count("size", size)
+    require_rows(float(clusters) * size)
     rng = np.random.default_rng(random_seed)
     i = np.repeat(np.arange(1, clusters + 1), size)
     j = np.tile(np.arange(size), clusters)
@@ -164,6 +171,7 @@ def simulate_anova(
     check_choice("design", design, levels)
     check_choice("censoring", censoring, ("light", "heavy"))
     check_count("rows", rows, 20)
+    require_rows(rows)
     rng = np.random.default_rng(random_seed)
     clusters = 8 if design == "estimation" else 10
     cluster = np.arange(rows) % clusters
@@ -233,6 +241,7 @@ def simulate_gap_time(
     check_count("subjects", subjects, 2)
     follow_up = {"additive": 3.0, "interaction": 3.2}[design] if follow_up is None else follow_up
     check_between("follow_up", follow_up, 0, 1000)
+    require_rows(subjects * (1.0 + follow_up))
     rng = np.random.default_rng(random_seed)
     x = np.arange(1, subjects + 1) / subjects
     shape = np.full(subjects, 3.0) if design == "additive" else 3 + 2 * np.sin(np.pi * (x + 1))
@@ -268,6 +277,7 @@ def simulate_bivariate(
     check_choice("setting", setting, ("I", "II", "III"))
     check_count("centres", centres, 2)
     check_count("size", size)
+    require_rows(8.0 * centres * size)
     rng = np.random.default_rng(random_seed)
     slopes = np.array([1.0, 2.0 if setting == "II" else 1.0])
     variances = np.array([0.25, 0.5 if setting == "III" else 0.25])

@@ -7,7 +7,7 @@ import pandas as pd
 
 from frailtyzoo._errors import check_between, check_choice, check_count
 from frailtyzoo._jit import Array
-from frailtyzoo.datasets._simulators import _frame, _lognormal
+from frailtyzoo.datasets._simulators import _frame, _lognormal, require_rows
 
 
 def _frailties(law: str, variance: float, count: int, rng: np.random.Generator) -> Array:
@@ -62,6 +62,7 @@ def simulate_joint(
     50
     """
     check_count("subjects", subjects)
+    require_rows(4.0 * subjects)
     check_between("power", power, -3, 3, reach=True)
     check_choice("clock", clock, ("calendar", "gap"))
     rng = np.random.default_rng(random_seed)
@@ -128,6 +129,7 @@ def simulate_competing(
     """
     check_count("clusters", clusters)
     check_count("size", size)
+    require_rows(float(clusters) * size)
     check_choice("frailty", frailty, ("gamma", "lognormal", "correlated"))
     rng = np.random.default_rng(random_seed)
     truth = {"1.x": -0.5, "2.x": 0.5}
@@ -193,6 +195,7 @@ def simulate_illness_death(
     True
     """
     check_count("subjects", subjects)
+    require_rows(subjects)
     check_between("power", power, -3, 3, reach=True)
     check_choice("clock", clock, ("markov", "restart"))
     rng = np.random.default_rng(random_seed)

@@ -16,6 +16,7 @@ from frailtyzoo import priors
 from frailtyzoo._jit import Array
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity, quantity
+from frailtyzoo._resources import require_memory
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.terms._penalties import Coordinates
 
@@ -93,6 +94,16 @@ class Scope(NamedTuple):
     def labels(self) -> list[str]:
         """Of the strata, without their process."""
         return [self.data.design.strata[s][len(self.prefix) :] for s in self.strata]
+
+
+def require_coordinates(parameters: int, strata: int) -> None:
+    """The baselines' parameters of all strata meet in square matrices, of which an estimate holds about eight."""
+    require_memory(
+        8.0 * parameters**2,
+        f"A hazard of {parameters:,} parameters" + f" in {strata:,} strata" * (strata > 1),
+        "For matched sets use hazard='cox', which has no parameters by stratum, or (1 | g) in place of strata(g). "
+        "Otherwise use fewer knots.",
+    )
 
 
 class Baseline(ABC):

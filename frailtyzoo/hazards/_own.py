@@ -18,7 +18,7 @@ from frailtyzoo._jit import Array
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity
 from frailtyzoo._records import record
-from frailtyzoo.hazards._baseline import Baseline, FittedBaseline, Scope, Times
+from frailtyzoo.hazards._baseline import Baseline, FittedBaseline, Scope, Times, require_coordinates
 from frailtyzoo.hazards._parametric import Formula, ParametricCurve
 from frailtyzoo.terms._penalties import Coordinates, WeakPrior
 
@@ -128,8 +128,10 @@ class OwnBaseline(Baseline):
         self.log_scale = 0.0
         self._hazard = hazard
         self.width = len(hazard._priors)
+        require_coordinates(self.strata * self.width, self.strata)
         table = Priors(None)
         self.declare(table)
+        table.require_draws("a fit starts at the median of its draws")
         names = {name: f"{scope.prefix}hazard_{name}" for name in hazard._priors}
         self._ranges = {name: table.support(own) for name, own in names.items()}
         self.curve = _OwnCurve(hazard._cumulative, self._ranges)

@@ -14,7 +14,7 @@ from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity
 from frailtyzoo._records import record
 from frailtyzoo.data._columns import rows
-from frailtyzoo.hazards._baseline import Baseline, Curve, FittedBaseline, Scope, Times, Values
+from frailtyzoo.hazards._baseline import Baseline, Curve, FittedBaseline, Scope, Times, Values, require_coordinates
 from frailtyzoo.hazards._spline_curve import MixedCurve, SplineCurve
 from frailtyzoo.terms._penalties import LOG_HAZARD_REACH, Coordinates, WeakPrior
 
@@ -102,6 +102,7 @@ class ParametricBaseline(Baseline):
             )
         # A family that is not closed takes no factor, so its unit must make the crude rate one.
         super().__init__(scope, None if family.closed else 1 / data.crude_rate)
+        require_coordinates(self.strata * self.width, self.strata)
         self.curve = self.family = family
         self.pair = family.mapping(data.landmarks / self.unit)[:, : 1 + bool(family.shape)]
         self.mapping = np.kron(np.eye(self.strata), self.pair)

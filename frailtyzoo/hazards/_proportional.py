@@ -15,7 +15,7 @@ from frailtyzoo._records import record
 from frailtyzoo.data._design import Rows
 from frailtyzoo.data._formula import Formula
 from frailtyzoo.data._survival import SurvivalData
-from frailtyzoo.hazards._baseline import Baseline, FittedBaseline, Scope
+from frailtyzoo.hazards._baseline import Baseline, FittedBaseline, Scope, require_coordinates
 from frailtyzoo.hazards._part import FittedHazard, HazardPart, Predictor, Sampling, Spans
 from frailtyzoo.hazards._proportional_sums import Mapped, Piece, ProportionalSums
 from frailtyzoo.terms._natural import NaturalSpline
@@ -53,6 +53,9 @@ class Proportional(HazardPart):
 
     def _set_coordinates(self) -> None:
         """Every part's blocks, then the smooth terms' lines, the baselines' free coordinates and the linear terms."""
+        require_coordinates(
+            sum(baseline.strata * baseline.width for baseline in self._baselines), len(self._log_scales)
+        )
         parts = [*(own.coordinates for own in self._baselines), self._terms.coordinates]
         ranks = [np.where(np.arange(part.size) < part.penalised, 0, 2) for part in parts]
         ranks[-1][parts[-1].penalised : parts[-1].size - len(self._terms.scale)] = 1

@@ -16,7 +16,7 @@ from frailtyzoo._jit import Array
 from frailtyzoo._prior_table import Priors, shrunk
 from frailtyzoo._quantities import Parameters, Quantity, quantity
 from frailtyzoo.data._survival import SurvivalData
-from frailtyzoo.hazards._baseline import Baseline, FittedBaseline, Scope
+from frailtyzoo.hazards._baseline import Baseline, FittedBaseline, Scope, require_coordinates
 from frailtyzoo.hazards._parametric import FAMILIES, ParametricBaseline, SmoothBaseline
 from frailtyzoo.hazards._spline_curve import MixedCurve, SplineCurve
 from frailtyzoo.terms._bspline import distinct_knots, penalty_modes, scipy_basis
@@ -88,6 +88,7 @@ class SplineBaseline(Baseline):
         self.log_weights = breaks + spec.order - 2
         self.width = self.log_weights + breaks * self.has_free_knots + 3 * (self._partner is not None)
         if isinstance(spec, Spline):
+            require_coordinates(self.strata * self.width, self.strata)
             self._modes, self._strengths = penalty_modes(self._breaks, spec.order, spec.penalty)
             self._set_coordinates()
 

@@ -364,15 +364,16 @@ class Model:
     @keeping_work
     def _estimate(self, estimator: Estimator, request: Request) -> Fit:
         check_estimating(self._parts)
-        self._require_room((request.bootstrap or request.draws) // 2)
+        self._require_room(request.bootstrap or request.draws, copies=1.5)
         found = run_estimator(estimator, self._parts, self._data, request)
         found.notes += unused_priors(self._priors.given)
         method = "bootstrap" if request.bootstrap else "normal approximation"
         return Fit(self._state(found, method, estimated_rows(self._parts, found)), self._data)
 
-    def _require_room(self, draws: int) -> None:
+    def _require_room(self, draws: int, copies: float = 3.0) -> None:
         width = sum(len(g.levels) * len(g.columns) for g in self._data.design.groupings) or len(self._data) / 3
-        require_memory(draws * (3.0 * width + 200), f"Keeping {draws:,} draws", "Ask for fewer draws or chains.")
+        numbers = copies * (width + 70) + 6 * len(self._data.design.strata)
+        require_memory(draws * numbers, f"Keeping {draws:,} draws", "Ask for fewer draws or chains.")
 
     def _with_prior(self, item: Quantity, rng: np.random.Generator) -> Quantity:
         """A frailty's variance, or what stands for it, with draws from its prior."""

@@ -1,6 +1,7 @@
 """Does the model fit? Simulated data, Kaplan-Meier's and Turnbull's curves, and residuals."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -98,7 +99,6 @@ def _along_series(effects: Parameters, parameters: Parameters, series: dict[int,
 
 
 def _replicates(state: FitState, data: SurvivalData, count: int, frailty: str, random_seed: Any) -> Iterator[Replicate]:
-    check_count("draws", count)
     check_choice("frailty", frailty, ("new", "cluster"))
     rng = np.random.default_rng(random_seed)
     restarts = state.design.clock == "gap" and data.subject is not None and has_start_times(state)
@@ -156,7 +156,11 @@ def simulate(
         intervals, `sim_lower` and `sim_upper` are the bounds as ``type="interval2"`` reads them. With weights,
         `sim_weight` replaces them: whole weights have become repeated rows.
     """
+    check_count("draws", draws)
     observed = observed_data(fit, data)
+    # Each data set is a frame of its own before all are joined.
+    numbers = 2.0 * len(copies(observed, individuals_of(observed))[0]) * (observed.frame.shape[1] + 7) + 1000
+    require_memory(draws * numbers, f"Simulating {draws:,} data sets", "Ask for fewer draws at a time.")
     frames = []
     state = fit._state
     frailty = frailty or ("cluster" if fit.method == "prior" and not state.left_truncation else "new")
@@ -203,12 +207,19 @@ def _survival_curves(
     if len(groups) > _MOST_GROUPS:
         raise DataError(f"by={by!r} makes {len(groups)} groups. Cut it into at most {_MOST_GROUPS}.")
     times = _compared_times(data) if times is None else np.sort(read_times(times))
+    check_count("draws", draws)
+    numbers = draws * len(groups) * (4.0 * len(times) + 30)
+    require_memory(
+        numbers, f"A check by {draws:,} simulated data sets", "Ask for fewer draws; 200 to 2,000 are enough."
+    )
     curves = [
         [
             turnbull(s.start[own], s.lower[own], s.stop[own], s.event[own], s.weight[own], times)
             for own in codes[s.row] == np.arange(len(groups))[:, None]
         ]
-        for s in (Replicate.observed(data), *_replicates(fit._state, data, draws, "cluster", random_seed))
+        for s in itertools.chain(
+            [Replicate.observed(data)], _replicates(fit._state, data, draws, "cluster", random_seed)
+        )
     ]
     return groups, times, np.array(curves)
 
@@ -285,7 +296,9 @@ def check(
     if clusters:
         found = [
             [_excess_clustering(s, codes) for codes in clusters.values()]
-            for s in (Replicate.observed(observed), *_replicates(fit._state, observed, draws, "new", rng))
+            for s in itertools.chain(
+                [Replicate.observed(observed)], _replicates(fit._state, observed, draws, "new", rng)
+            )
         ]
         statistics |= {f"clustering[{name}]": column for name, column in zip(clusters, np.array(found).T, strict=True)}
     table = [(values[0], np.median(values[1:]), np.mean(values >= values[0])) for values in statistics.values()]

@@ -62,6 +62,12 @@ def basis_for(data: SurvivalData, knots: int | None) -> tuple[AnovaBasis, Array]
         raise DataError("There is no time at risk: every time is zero.")
     count = knots or max(round(10 * data.spells ** (2 / 9)), 20)
     rank = knots or min(max(count // 2, 16), 32)
+    most = max(count, len(design.strata), *(len(variable.levels) for variable in design.variables.values()))
+    require_memory(
+        4.0 * most**2,
+        f"A basis over {most:,} knots, levels or strata",
+        "Use fewer knots=, (1 | g) for a factor of many levels, or hazard='cox' for matched sets.",
+    )
     # One huge time must not squeeze the data into a corner of the domain.
     begin = float(data.start.min())
     upper = min(horizon, begin + (20 * float(data.event_quantiles(0.9) - begin) or horizon))

@@ -19,6 +19,12 @@ from frailtyzoo.terms._guides import NO_COUNTS, Counts, Guide
 WEIGHT_RIDGE = 0.25
 
 
+def _check_order(order: Any) -> None:
+    check_count("order", order)
+    if order > 100:
+        raise ValueError(f"order={order} is too high. Use 100 or less; 4 is a cubic spline.")
+
+
 def _places(argument: str, value: Any, least: int) -> int | tuple[float, ...]:
     if np.ndim(value) == 0:
         check_count(argument, value, least)
@@ -74,7 +80,7 @@ class Spline:
             object.__setattr__(self, "knots", _places("knots", self.knots, 0))
         check_choice("spacing", self.spacing, ("quantile", "equal"))
         check_choice("penalty", self.penalty, ("difference", "derivative", "gaussian"))
-        check_count("order", self.order)
+        _check_order(self.order)
         if self.penalty == "derivative" and self.order < 3:
             raise ValueError(f"A spline of order {self.order} has no second derivative. Use penalty='difference'.")
 
@@ -106,7 +112,7 @@ class AdaptiveSpline:
         object.__setattr__(self, "candidates", _places("candidates", self.candidates, 1))
         check_choice("spacing", self.spacing, ("quantile", "equal"))
         check_count("max_knots", self.max_knots)
-        check_count("order", self.order)
+        _check_order(self.order)
         if not isinstance(self.knot_prior, priors.Poisson | priors.Geometric | priors.NegativeBinomial):
             raise ValueError(
                 f"knot_prior={self.knot_prior!r} must be Poisson, Geometric or NegativeBinomial from fz.priors."
