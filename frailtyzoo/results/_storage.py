@@ -1,6 +1,7 @@
 """A fit as one netCDF file. docs/files.md describes the format."""
 
 import dataclasses
+import io
 import json
 import os
 import secrets
@@ -16,10 +17,11 @@ import xarray as xr
 from frailtyzoo._errors import DataError
 from frailtyzoo._jit import Array
 from frailtyzoo._records import RECORDS
-from frailtyzoo._resources import TooLarge, require_memory
+from frailtyzoo._resources import TooLarge, available_memory, require_memory
 from frailtyzoo.results._state import FitState
 
 FORMAT_VERSION = 3
+_MIB = 2**20
 
 
 def _take_permissions(file: Path, old: os.stat_result) -> None:
@@ -55,8 +57,14 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         if old is not None:
             _take_permissions(scratch, old)
         scratch.replace(target)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, os.strerror(error.errno), str(target)) from None
     finally:
-        scratch.unlink(missing_ok=True)
+        # On a drive that cannot be written, even a missing file may not be removed.
+        with suppress(OSError):
+            scratch.unlink()
 
 
 def _encode(value: Any, arrays: list[Array]) -> Any:
@@ -93,6 +101,22 @@ def _decode(value: Any, arrays: xr.Dataset) -> Any:
     return value
 
 
+def _write(tree: xr.DataTree, file: Path, encoding: dict[str, Any]) -> None:
+    """After a write that fails, HDF5 ends the process. So it writes to memory, or else to room that has been tried."""
+    most_bytes = int(1.2 * tree.nbytes) + 4 * _MIB
+    # A buffer may be copied as it grows.
+    if 3 * most_bytes < available_memory():
+        image = io.BytesIO()
+        tree.to_netcdf(image, engine="h5netcdf", encoding=encoding)
+        file.write_bytes(image.getvalue())
+        return
+    with open(file, "wb") as trial:
+        for _ in range(most_bytes // _MIB):
+            trial.write(bytes(_MIB))
+        os.fsync(trial.fileno())
+    tree.to_netcdf(file, engine="h5netcdf", encoding=encoding)
+
+
 def save(state: FitState, posterior: dict[str, xr.Dataset], path: str | os.PathLike[str]) -> None:
     arrays: list[Array] = []
     layout = np.frombuffer(json.dumps(_encode(state, arrays)).encode(), dtype=np.uint8)
@@ -101,9 +125,14 @@ def save(state: FitState, posterior: dict[str, xr.Dataset], path: str | os.PathL
     root = xr.Dataset(attrs={"format": "frailtyzoo", "format_version": FORMAT_VERSION})
     checksums = {"/fit": {name: {"fletcher32": True} for name in content}}
     with replacing(path) as scratch:
-        xr.DataTree.from_dict({"/": root, "fit": content, **posterior}).to_netcdf(
-            scratch, engine="h5netcdf", encoding=checksums
-        )
+        _write(xr.DataTree.from_dict({"/": root, "fit": content, **posterior}), scratch, checksums)
+
+
+@contextmanager
+def _opened(file: Path, **options: Any) -> Iterator[xr.Dataset]:
+    """Given a name, HDF5 would want a lock, which another program may hold and some shared drives lack."""
+    with open(file, "rb") as handle, xr.open_dataset(handle, engine="h5netcdf", **options) as dataset:
+        yield dataset
 
 
 def read(path: str | os.PathLike[str]) -> FitState:
@@ -114,7 +143,7 @@ def read(path: str | os.PathLike[str]) -> FitState:
         if handle.read(8) != b"\x89HDF\r\n\x1a\n":
             raise DataError(f"{file} is not a saved frailtyzoo fit: it is not a netCDF-4 file.")
     try:
-        with xr.open_dataset(file, engine="h5netcdf", decode_cf=False, phony_dims="access") as root:
+        with _opened(file, decode_cf=False, phony_dims="access") as root:
             kind = root.attrs.get("format")
             version = root.attrs.get("format_version", 0)
         if str(kind) != "frailtyzoo":
@@ -123,9 +152,7 @@ def read(path: str | os.PathLike[str]) -> FitState:
             raise DataError(
                 f"{file} has the newer format {version}; this frailtyzoo reads up to {FORMAT_VERSION}. Upgrade it."
             )
-        with xr.open_dataset(
-            file, engine="h5netcdf", group="fit", decode_times=False, decode_timedelta=False
-        ) as content:
+        with _opened(file, group="fit", decode_times=False, decode_timedelta=False) as content:
             require_memory(content.nbytes / 4, f"Opening {file}", "Open it on a larger machine.")
             state = _decode(json.loads(content["layout"].to_numpy().tobytes()), content)
         if not isinstance(state, FitState):
@@ -133,7 +160,7 @@ def read(path: str | os.PathLike[str]) -> FitState:
         return state
     except (DataError, TooLarge, PermissionError):
         raise
-    except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError, OverflowError) as error:
         raise DataError(
             f"{file} is cut short or damaged, and cannot be opened ({error}). Save or copy it again."
         ) from None

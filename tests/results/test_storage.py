@@ -1,6 +1,8 @@
 import dataclasses
 import json
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import arviz as az
@@ -58,7 +60,7 @@ def test_a_failed_save_leaves_the_old_file(fit, tmp_path, monkeypatch):
     fit.save(tmp_path / "fit.nc")
 
     def fail(tree, path, **_):
-        Path(path).write_text("half")
+        path.write(b"half")
         raise OSError("The disk is full.")
 
     monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
@@ -66,6 +68,49 @@ def test_a_failed_save_leaves_the_old_file(fit, tmp_path, monkeypatch):
         fit.save(tmp_path / "fit.nc")
     assert [path.name for path in tmp_path.iterdir()] == ["fit.nc"]
     pd.testing.assert_frame_equal(fz.load(tmp_path / "fit.nc").summary(), fit.summary())
+
+
+NO_ROOM = """
+import errno, resource, sys
+import frailtyzoo as fz
+from frailtyzoo.results import _storage
+
+fit = fz.load(sys.argv[1])
+resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, resource.RLIM_INFINITY))
+for memory in (2**40, 0):
+    _storage.available_memory = lambda: memory
+    try:
+        fit.save(sys.argv[1])
+    except OSError as error:
+        print(error.errno == errno.EFBIG, error.filename == sys.argv[1])
+print(fit.summary().index[0])
+"""
+
+
+@pytest.mark.slow
+def test_a_save_without_room_raises_once_and_loses_nothing(fit, tmp_path):
+    path = tmp_path.resolve() / "fit.nc"
+    fit.save(path)
+    saved = path.read_bytes()
+    done = subprocess.run([sys.executable, "-Wignore", "-Bc", NO_ROOM, path], capture_output=True, text=True)
+    assert (done.returncode, done.stdout.split(), done.stderr) == (0, ["True"] * 4 + ["trt"], "")
+    assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == saved
+
+
+def test_a_fit_is_saved_without_the_memory_for_a_copy(fit, tmp_path, monkeypatch):
+    monkeypatch.setattr("frailtyzoo.results._storage.available_memory", lambda: 0)
+    fit.save(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(fz.load(tmp_path / "fit.nc").summary(), fit.summary())
+    assert (tmp_path / "fit.nc").stat().st_size < 2**20
+
+
+def test_a_file_that_another_program_has_locked_opens(fit, tmp_path):
+    import fcntl
+
+    fit.save(tmp_path / "fit.nc")
+    with open(tmp_path / "fit.nc", "rb") as held:
+        fcntl.flock(held, fcntl.LOCK_EX)
+        assert fz.load(tmp_path / "fit.nc").formula == fit.formula
 
 
 @pytest.mark.parametrize("mode", [0o600, 0o664])
