@@ -30,7 +30,7 @@ from numpy.typing import NDArray
 
 from frailtyzoo._errors import warn
 from frailtyzoo._interrupts import Interrupts, handling_interrupts, on_interrupt
-from frailtyzoo._resources import available_memory, one_blas_thread
+from frailtyzoo._resources import machine_memory, one_blas_thread
 
 Seed = TypeVar("Seed", contravariant=True)
 Result = TypeVar("Result", covariant=True)
@@ -230,8 +230,7 @@ class _Worker:
             self._process = multiprocessing.get_context("fork").Process(
                 target=_serve, args=(theirs, parent_id, inherited), daemon=True
             )
-        with theirs, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message=".*use of fork", category=DeprecationWarning)
+        with theirs:
             self._process.start()
         self.forked = inherited is not None
         self.busy = False
@@ -322,7 +321,7 @@ def _may_fork() -> bool:
         sys.platform == "linux"
         and hasattr(os, "fork")
         and "fork" in multiprocessing.get_all_start_methods()
-        and multiprocessing.get_start_method(allow_none=True) != "spawn"
+        and multiprocessing.get_start_method(allow_none=True) in (None, "fork")
         and threading.current_thread() is threading.main_thread()
     )
 
@@ -337,14 +336,13 @@ def _hire(count: int, workers: list[_Worker]) -> None:
                 workers.append(worker)
             else:
                 worker.end()
-    for _ in range(min(count - len(workers), available_memory() // _INTERPRETER_BYTES)):
+    for _ in range(min(count - len(workers), machine_memory() // _INTERPRETER_BYTES)):
         workers.append(_Worker())
 
 
 def _start(task: Task[Any, Any], run: _Run[Any, Any], count: int, workers: list[_Worker]) -> None:
     """Prepare the task, and set up to `count` workers to it."""
-    forking = _may_fork()
-    if count and not forking:
+    if not (forking := _may_fork()) and count:
         try:
             run.pickled = cloudpickle.dumps(task)
             # They import while this process compiles.
@@ -384,9 +382,9 @@ def side_by_side(
             _start(task, run, count, workers)
             with on_interrupt(run.stop):
                 run.work(task)
-            if run.stopped() and not interrupts.requested:
-                # The interrupt was raised, under a handler of the user's own, and the workers have yet to answer.
-                with on_interrupt(run.stop):
+            with on_interrupt(run.stop):
+                # Under a handler that the user has set, the first interrupt is raised with the workers yet to answer.
+                if run.stopped() and not interrupts.requested:
                     run.work(task)
         finally:
             with run.changed:

@@ -1,5 +1,9 @@
+import errno
+import os
 import subprocess
 import sys
+import tempfile
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -150,3 +154,21 @@ def test_as_a_program(file):
         check=False,
     )
     assert done.returncode == 2 and "invalid choice" in done.stderr and "Traceback" not in done.stderr
+
+
+def test_a_folder_that_denies_writing_is_tried_once_and_before_the_fit(file, monkeypatch, capsys):
+    """As on Windows, where the folder also claims to be writable, so that tempfile would try other names."""
+    tries = []
+    real_open = os.open
+
+    def denying(path, *arguments, **keywords):
+        if "denied" not in str(path):
+            return real_open(path, *arguments, **keywords)
+        tries.append(path)
+        raise PermissionError(errno.EACCES, "Permission denied", str(path))
+
+    monkeypatch.setattr(os, "open", denying)
+    monkeypatch.setattr(tempfile, "_os", SimpleNamespace(**vars(os) | {"name": "nt"}))
+    assert main(["fit", file, FORMULA, "--model", "additive", "--out", "denied"]) == 1
+    printed = capsys.readouterr()
+    assert len(tries) == 1 and "Permission denied: 'denied'" in printed.err and not printed.out

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import time
+import warnings
 from contextlib import suppress
 
 import numpy as np
@@ -118,6 +119,23 @@ def test_a_task_that_cannot_travel_runs_here(no_fork):
     lock = threading.Lock()
     with pytest.warns(RuntimeWarning, match="could not be started"):
         assert run(lambda seed, watch: lock.locked(), [0, 1]) == {0: False, 1: False}
+
+
+@pytest.mark.parametrize("method", [None, "fork", "forkserver", "spawn"])
+def test_a_program_that_chose_another_start_method_is_not_forked(monkeypatch, method):
+    monkeypatch.setattr(multiprocessing, "get_start_method", lambda allow_none: method)
+    assert _workers._may_fork() == (sys.platform == "linux" and method in (None, "fork"))
+
+
+def test_pythons_warning_of_a_fork_among_threads_is_not_hidden(monkeypatch):
+    def start(process):
+        warnings.warn("This process is multi-threaded, use of fork() may lead to deadlocks.", DeprecationWarning, 2)
+        raise OSError("no fork")
+
+    monkeypatch.setattr(_workers, "_may_fork", lambda: True)
+    monkeypatch.setattr(multiprocessing.process.BaseProcess, "start", start)
+    with pytest.warns(RuntimeWarning, match="no fork"), pytest.warns(DeprecationWarning, match="use of fork"):
+        run(lambda seed, watch: seed, [0, 1])
 
 
 UNGUARDED = """

@@ -32,7 +32,7 @@ def _transition_lines(parts: Parts[Frailty], data: SurvivalData, layout: Layout)
     for k, move in enumerate(layout.moves):
         power = 1.0 if parts.powers is None else parts.powers.values[k]
         details = ["on a restarted clock"] * move.restarts
-        details += [] if power == 1 else [f"frailty to the power {'α' if np.isnan(power) else f'{power:g}'}"]
+        details += [] if power == 1 else [f"frailty to the power {'alpha' if np.isnan(power) else f'{power:g}'}"]
         events.append(f"{counts[k]:,.0f} {move.name}" + f" ({', '.join(details)})" * bool(details))
     subjects = len(np.unique(data.units if data.subject is None else data.subject))
     return {
