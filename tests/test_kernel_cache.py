@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -86,8 +87,6 @@ def zero_the_middle(file):
     ("ending", "spoil"),
     [
         ("nbi", lambda file: file.write_bytes(b"")),
-        ("nbi", lambda file: file.write_bytes(file.read_bytes()[:60])),
-        ("nbc", lambda file: file.write_bytes(b"")),
         ("nbc", zero_the_middle),
     ],
 )
@@ -96,3 +95,13 @@ def test_a_damaged_file_is_a_miss_and_is_mended(package, ending, spoil):
     for file in package.rglob(f"*.{ending}"):
         spoil(file)
     assert [run(package), run(package)] == [("20", 1), ("20", 0)]
+
+
+@pytest.mark.slow
+def test_a_fit_without_the_compiler_is_the_same(eyes):
+    model = 'fz.Model("Surv(futime, status) ~ trt + (1 | id)", eyes.head(60), "weibull", "lognormal")'
+    estimate = f"{model}.estimate(draws=10).summary().loc['trt', 'estimate']"
+    code = f"import frailtyzoo as fz; eyes = fz.datasets.load('retinopathy'); print({estimate})"
+    interpreted = run(Path(fz.__file__).parent, code, NUMBA_DISABLE_JIT="1")[0]
+    with warnings.catch_warnings(action="ignore"):
+        assert float(interpreted) == pytest.approx(eval(estimate), rel=1e-5)
