@@ -1,6 +1,6 @@
 """Whether Ctrl-C at a random moment of `sample` or of the bootstrap keeps the finished work.
 
-    python benchmarks/interrupts.py [interrupts]
+    python benchmarks/interrupts.py [interrupts] [a word in the names of the cases to run]
 
 A child process makes one fit after another, and gets each interrupt as from a terminal, together with its workers. So
 this needs Linux or macOS. The line of progress says how much was done. A fit must hold that much, say that it was
@@ -41,7 +41,7 @@ def cases():
     small = fz.Model(formula, eyes, "weibull", "lognormal")
     chains = {"draws": DRAWS, "tune": TUNE, "chains": CHAINS} | QUIET
     return {
-        "sample, 5,000 rows": lambda: large.sample(**chains),
+        "sample, Weibull, 5,000 rows": lambda: large.sample(**chains),
         "sample, Cox's baseline": lambda: cox.sample(**chains),
         "sample, free knots": lambda: knots.sample(**chains | {"cores": 1}),
         "bootstrap, Weibull": lambda: small.estimate(bootstrap=REFITS, **QUIET),
@@ -70,10 +70,10 @@ def verdict(name, outcome, done, whole):
     return "kept a part" if any("interrupted" in text for text in outcome.warnings) else "LOST in silence"
 
 
-def child():
-    signal.signal(signal.SIGINT, signal.default_int_handler)
+def child(word):
     warnings.simplefilter("ignore")
-    calls, wholes, seconds = cases(), {}, {}
+    calls = {name: call for name, call in cases().items() if word in name}
+    wholes, seconds = {}, {}
     for name, call in calls.items():
         with contextlib.redirect_stderr(io.StringIO()):
             call()
@@ -83,6 +83,7 @@ def child():
     print(json.dumps(seconds), flush=True)
     while name := sys.stdin.readline().strip():
         log = io.StringIO()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
         try:
             with contextlib.redirect_stderr(log):
                 try:
@@ -91,19 +92,22 @@ def child():
                 except (KeyboardInterrupt, Exception) as error:
                     outcome = error
             ended = time.time()
-            sent = float(sys.stdin.readline())
+            signal.signal(signal.SIGINT, signal.SIG_IGN)
         except KeyboardInterrupt:
-            sys.stdin.readline()
+            ended = 0.0
+        sent = float(sys.stdin.readline())
+        if ended < sent:
             print(json.dumps(None), flush=True)
             continue
         done = re.search(r": (\d+)/", log.getvalue())
         print(json.dumps([verdict(name, outcome, int(done[1]) if done else 0, wholes[name]), ended - sent]), flush=True)
 
 
-def main(count):
+def main(count=100, word=""):
+    count = int(count)
     rng = np.random.default_rng(1)
     verdicts, waits = Counter(), []
-    command = [sys.executable, __file__, "child"]
+    command = [sys.executable, __file__, "child", word]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, start_new_session=True, **pipes) as process:
         seconds = json.loads(process.stdout.readline())
@@ -119,12 +123,13 @@ def main(count):
             if (answer := json.loads(process.stdout.readline())) is not None:
                 verdicts[name, answer[0]] += 1
                 waits.append(answer[1])
+                print(f"{len(waits)}/{count} {name}: {answer[0]}", file=sys.stderr)
     for (name, text), times in sorted(verdicts.items()):
-        print(f"{name:28}{times:4}  {text}")
+        print(f"{name:30}{times:4}  {text}")
     lost = sum(times for (_, text), times in verdicts.items() if text.startswith("LOST"))
     print(f"{lost} of {count} lost work. Seconds to return: median {np.median(waits):.2f}, most {max(waits):.2f}.")
     return bool(lost)
 
 
 if __name__ == "__main__":
-    sys.exit(child() if sys.argv[1:] == ["child"] else main(int(sys.argv[1]) if sys.argv[1:] else 100))
+    sys.exit(child(sys.argv[2]) if sys.argv[1:2] == ["child"] else main(*sys.argv[1:]))

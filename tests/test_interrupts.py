@@ -1,10 +1,12 @@
 """Ctrl-C at chosen moments. benchmarks/interrupts.py takes random ones."""
 
 import signal
+import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -116,3 +118,17 @@ def test_a_programs_own_handler_stays_in_charge(model):
         model.estimate()
     signal.signal(signal.SIGINT, previous)
     assert heard
+
+
+def test_an_interrupt_of_a_fits_answer_is_a_keyboard_interrupt(eyes):
+    fit = fz.Model("Surv(futime, status) ~ trt", eyes, "cox").estimate(draws=10)
+    fit.residuals("score")
+    with pytest.raises(KeyboardInterrupt), interrupted(IN_A_KERNEL):
+        fit.residuals("score")
+
+
+@pytest.mark.slow
+def test_interrupts_at_random_moments_keep_the_finished_work():
+    study = Path(__file__).parents[1] / "benchmarks" / "interrupts.py"
+    done = subprocess.run([sys.executable, study, "4", "Cox"], capture_output=True, text=True)
+    assert done.returncode == 0 and "0 of 4 lost work" in done.stdout, done.stdout + done.stderr

@@ -13,6 +13,7 @@ import xarray as xr
 
 from frailtyzoo._compat import inference_data
 from frailtyzoo._errors import UnknownKeyword, nearest
+from frailtyzoo._interrupts import handling_interrupts
 from frailtyzoo._quantities import count_draws
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.results import (
@@ -56,7 +57,8 @@ def _keywords_checked(function: _Method) -> _Method:
         for name in keywords:
             if name not in valid:
                 raise UnknownKeyword(f"Fit.{function.__name__}() has no keyword {name!r}. {nearest(name, valid)}")
-        return answering(fit._state, function)(fit, *arguments, **keywords)
+        with handling_interrupts():
+            return answering(fit._state, function)(fit, *arguments, **keywords)
 
     method.__module__ = __name__
     method.__qualname__ = f"Fit.{function.__name__}"
