@@ -247,7 +247,7 @@ def _power_name(state: FitState, row: str, names: Names) -> str:
     layout = state.design.transitions
     assert layout is not None
     transition = row.rpartition("frailty_power[")[0].removesuffix(".") or layout.moves[-1].name
-    return f"Power α of the frailty ({names.of(transition)})"
+    return f"Power alpha of the frailty ({names.of(transition)})"
 
 
 def _spread_name(row: str) -> str:

@@ -91,6 +91,6 @@ def test_a_joint_table_has_rates_hazards_and_the_power():
     text = fit.table()
     assert lines(text)["Variable"] == "Rate or hazard ratio (95% CI)" and "lines of recurrence are rate ratios" in text
     power = fit.summary().loc["frailty_power[id]"]
-    assert "Power α of the frailty (terminal): {estimate:.2f} ({lower:.2f} to {upper:.2f})".format(**power) in text
+    assert "Power alpha of the frailty (terminal): {estimate:.2f} ({lower:.2f} to {upper:.2f})".format(**power) in text
     assert lines(fit.table(terms="terminal.x"))["Variable"] == "Hazard ratio (95% CI)"
     assert fit.plot_forest("recurrence.x").get_xlabel() == "rate ratio (log scale)"
