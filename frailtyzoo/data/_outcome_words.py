@@ -11,7 +11,8 @@ CENSORED_WORDS = {"no", "n", "false", "f", "alive", "living", "censored", "censo
 ANSWERS = {"0", "1", "yes", "y", "true", "t", "no", "n", "false", "f"}
 
 _CENSORING_NAME = re.compile(
-    r"\b(\w*cnsr|cens|cnsrd|\w*censor(ed|ing)?|censur[aeé]\w*|zensiert|alive|living|survived)\b"
+    r"\b(\w*cnsr|cens|cnsrd|\w*censor(ed|ing)?|censur[aeé]\w*|zensiert|alive|living|survived"
+    r"|(event|disease|progression|relapse|recurrence) free$)\b"
 )
 _DENIED_NAME = re.compile(r"\b(un|non|not|no) ?(cens|cnsr|alive|living|survived)")
 _NO_EVENT = re.compile(
