@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from frailtyzoo._errors import ConvergenceWarning, warn
 from frailtyzoo._jit import Array
 from frailtyzoo._linear_algebra import solve_cholesky
 from frailtyzoo._newton import climb
@@ -21,6 +22,9 @@ _WARM_UP = 40
 _TARGET_ACCEPTANCE = 0.8
 _MOST_STEPS = 24
 _GRADIENTS_A_DRAW = 3
+# So many rejections in a row are no chance at the target's acceptance. The run then starts again with half the step.
+_STUCK = 6
+_MOST_HALVINGS = 5
 # A quarter turn makes a normal draw independent of the last.
 _DURATION = np.pi / 2
 
@@ -102,6 +106,25 @@ class _Chain:
         self._state = states[-1]
         return [self._mode.scale * (self._mode.u + self._root @ state.position) for state in states], points[-1][1]
 
+    def run(self, step: float, count: int, patient: bool) -> Array | None:
+        """(draw, coefficient). Unless `patient`, it gives up where the chain sticks, as in the tail of a bent ridge."""
+        kept = int(np.ceil(_steps(step) / _GRADIENTS_A_DRAW))
+        draws: list[Array] = []
+        rejections = longest = 0
+        while len(draws) < count:
+            before = self._state
+            draws += self.advance(step, kept)[0]
+            rejections = rejections + 1 if self._state is before else 0
+            longest = max(longest, rejections)
+            if longest >= _STUCK and not patient:
+                return None
+        if longest * kept > max(_STUCK * kept, count / 10):
+            warn(
+                "The short run of the sampler got stuck, so intervals may be too narrow. Use sample().",
+                ConvergenceWarning,
+            )
+        return np.array(draws[:count])
+
 
 def _steps(step: float) -> int:
     return min(int(np.ceil(_DURATION / step - 1e-9)), _MOST_STEPS)
@@ -119,6 +142,8 @@ def short_run(surface: Surface, count: int, rng: np.random.Generator, over_smoot
     for iteration in range(_WARM_UP):
         chance = chain.advance(step)[1]
         step = min(step * np.exp((chance - _TARGET_ACCEPTANCE) * 2 / np.sqrt(iteration + 4)), _DURATION)
-    kept = int(np.ceil(_steps(step) / _GRADIENTS_A_DRAW))
-    draws = [draw for _ in range(0, count, kept) for draw in chain.advance(step, kept)[0]]
-    return rng.permutation(np.array(draws[:count])).T
+    for halvings in range(_MOST_HALVINGS + 1):
+        if (draws := chain.run(step / 2**halvings, count, patient=halvings == _MOST_HALVINGS)) is not None:
+            break
+    assert draws is not None
+    return rng.permutation(draws).T
