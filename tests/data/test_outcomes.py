@@ -132,7 +132,7 @@ def test_weights_and_clusters_follow_their_rows(eyes):
     assert "zero are dropped: row 1" in str(caught[1].message)
     kept = eyes.drop([1, 2])
     for own in (data, read_like(data.design, rows.drop([1, 2]), "data"), data.take(np.arange(392))):
-        np.testing.assert_array_equal(own.weight, kept["risk"] / 10)
+        np.testing.assert_allclose(own.weight * own.weight_unit, kept["risk"] / 10)
         np.testing.assert_array_equal(own.robust, pd.factorize(kept["id"], sort=True)[0])
     bare = read_like(data.design, eyes[["futime", "status", "trt"]], "history")
     assert bare.robust is None and not bare.weighted

@@ -35,7 +35,8 @@ def test_veteran_agrees_with_gss(veteran, criterion):
     if criterion == "cv":
         # Du and Ma's own figure.
         assert with_frailty.summary().loc["log_frailty_var[celltype]", "estimate"] == pytest.approx(0.21, abs=0.02)
-    assert with_frailty.predict(NEW, DAYS, "log_hazard", "none")["sd"].between(0.2, 0.55).all()
+    # Four cell types tell the level to √(0.21 / 4), and Student's t on 3 degrees of freedom makes that 0.37.
+    assert with_frailty.predict(NEW, DAYS, "log_hazard", "none")["sd"].between(0.37, 0.65).all()
 
 
 @pytest.mark.slow

@@ -21,6 +21,9 @@ class Unwatched:
     def tick(self):
         self.ticks += 1
 
+    def stop(self):
+        raise AssertionError("Nothing interrupts this chain.")
+
     def stopped(self):
         return False
 
