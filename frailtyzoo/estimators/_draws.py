@@ -74,7 +74,7 @@ def few_cluster_shifts(
     variances = np.einsum("jk,kj->j", contrasts, covariances[:size]).clip(1e-300)
     has_prior = hazard.coordinates.ridge > 0.5 / hazard.coordinates.weak_prior.reach**2
     has_prior &= np.isfinite(hazard.coordinates.weak_prior.reach)
-    shares = np.where(depends_on(contrasts, has_prior), 0.0, few.added_to_draws)
+    shares = np.where(depends_on(contrasts, has_prior), 0.0, few.added(contrasts, variances))
     noise = np.sqrt(shares / variances)[:, None] * rng.standard_normal((len(shares), count))
     return covariances @ noise, np.sqrt(few.level_variance) * rng.standard_normal(count)
 

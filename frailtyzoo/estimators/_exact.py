@@ -44,7 +44,7 @@ from frailtyzoo.estimators._marginal_surface import (
 )
 from frailtyzoo.estimators._power_intervals import profiled_powers
 from frailtyzoo.estimators._profile import Profile, Stop, follow
-from frailtyzoo.estimators._sandwich import robust_groups, sandwich, with_covariance
+from frailtyzoo.estimators._sandwich import robust_groups, sandwich, with_covariance, without_collapse
 from frailtyzoo.estimators._smoothing import Quadratic
 from frailtyzoo.estimators._variances import boundary_test, error_near_zero
 from frailtyzoo.hazards._part import Drawn
@@ -263,7 +263,8 @@ def _draw(
         penalty[len(scale) - 1 :] += (point.x[-1] == 0) / plain[-1, -1]
         scores = (_scores(point, groups) * scale)[:, :free]
         covariance[:free, :free] = sandwich(plain, scores, penalty)
-        for_draws = sandwich(plain, scores * np.sqrt(few.inflation), penalty)
+        for_draws = without_collapse(sandwich(plain, scores * np.sqrt(few.inflation), penalty), plain)
+        few = few.beside(covariance[:free, :free], for_draws, scale[:free])
         shifts[:free] = with_covariance(shifts[:free], scale[:free], plain, for_draws, sampled, rng)
     thetas = point.theta + shifts.T + few_cluster_noise(point, few, count, rng)
     thetas[:, -1] = thetas[:, -1].clip(0, problem.law.largest_deviation)

@@ -16,6 +16,7 @@ share f of the coefficient's variance lies between clusters,
     V* = (1 + f k / (G - k)) V,    df = (G - k) / f²    (Satterthwaite 1946).
 """
 
+import dataclasses
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -53,18 +54,32 @@ class Allowance(NamedTuple):
 class FewClusters:
     """The summary takes the allowance of the `coefficients`. The rest is for the draws.
 
-    There every score's variance is raised by `inflation`. Each coefficient gets a share of its model-based variance
-    `added_to_draws`, and the log hazard's level gets `level_variance` more.
+    There every score's variance is raised by `inflation`. Each coefficient has variance `added`, and the log hazard's
+    level gets `level_variance` more.
     """
 
     coefficients: Allowance
-    added_to_draws: Array
     inflation: float = 1.0
     level_variance: float = 0.0
+    sandwiches: tuple[Array, Array] | None = None
+
+    def beside(self, reported: Array, drawn: Array, scale: Array) -> "FewClusters":
+        """With the sandwich that is `reported` and the one that is `drawn` from, both of u, where d = scale × u."""
+        units = np.outer(scale, scale)
+        return dataclasses.replace(self, sandwiches=(reported * units, drawn * units))
+
+    def added(self, contrasts: Array, of_model: Array) -> Array:
+        """The share of its model-based variance that makes each coefficient's draws as wide as its interval."""
+        reported = drawn = of_model
+        if self.sandwiches is not None:
+            size = contrasts.shape[1]
+            reported, drawn = (np.sum(contrasts @ item[:size, :size] * contrasts, axis=1) for item in self.sandwiches)
+        lacking = self.variances(reported, of_model) * self.coefficients.for_normal_draws - drawn
+        return np.where(np.isfinite(self.coefficients.degrees), lacking.clip(0) / of_model, 0.0)
 
     @property
     def add_noise(self) -> bool:
-        return bool(self.added_to_draws.any()) or self.level_variance > 0
+        return bool(np.isfinite(self.coefficients.degrees).any()) or self.level_variance > 0
 
     def variances(self, reported: Array, of_model: Array) -> Array:
         """V*."""
@@ -129,7 +144,8 @@ def _for_sandwich(part: _Rows, groups: Array, case_weights: Array) -> Allowance:
     lost = np.sum(shares * np.maximum(shares, in_mean * leverage[:, None]), axis=0).clip(max=1 - 1e-9)
     degrees = (1 - lost) / np.sum(shares**2, axis=0).clip(1e-300)
     # The model's part of V* is no estimate from the clusters.
-    return _kept_where_few(1 + lost + lost**2 + lost**3, lost**4, degrees / (1 - lost**4) ** 2)
+    degrees = np.where(degrees < ENOUGH, (degrees / (1 - lost**4) ** 2).clip(max=ENOUGH - 1), degrees)
+    return _kept_where_few(1 + lost + lost**2 + lost**3, lost**4, degrees)
 
 
 def with_sandwich(data: SurvivalData, groups: Array) -> FewClusters:
@@ -141,7 +157,7 @@ def with_sandwich(data: SurvivalData, groups: Array) -> FewClusters:
         for whole, values in zip(allowance, found, strict=True):
             whole[part.columns] = values[:-1]
         inflation = float(found.factor[-1] * found.for_normal_draws[-1]) if np.isfinite(found.degrees[-1]) else 1.0
-    return FewClusters(allowance, allowance.of_model, inflation)
+    return FewClusters(allowance, inflation)
 
 
 def _for_frailty(part: _Rows, component: Component, restricted: bool) -> tuple[Allowance, float]:
@@ -181,5 +197,4 @@ def with_frailty(data: SurvivalData, components: list[Component], restricted: bo
                 whole[part.columns[fewer]] = values[:-1][fewer]
             if np.isfinite(needed.degrees[-1]):
                 level_variance = max(level_variance, of_level * (needed.factor[-1] * needed.for_normal_draws[-1] - 1))
-    added = np.where(np.isfinite(allowance.degrees), allowance.factor * allowance.for_normal_draws - 1, 0.0)
-    return FewClusters(allowance, added, level_variance=level_variance)
+    return FewClusters(allowance, level_variance=level_variance)

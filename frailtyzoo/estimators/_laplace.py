@@ -34,7 +34,7 @@ from frailtyzoo.estimators._mode import (
     with_effects,
 )
 from frailtyzoo.estimators._penalized import Point, Problem
-from frailtyzoo.estimators._sandwich import rescaled, robust_groups, sandwich, with_covariance
+from frailtyzoo.estimators._sandwich import rescaled, robust_groups, sandwich, with_covariance, without_collapse
 from frailtyzoo.estimators._short_run import short_run
 from frailtyzoo.estimators._variance_intervals import VarianceIntervals
 from frailtyzoo.estimators._variances import Optimum, Search
@@ -98,7 +98,8 @@ class LaplaceEstimator:
         if groups is not None:
             scores = _scores(point, groups)
             covariance = sandwich(plain, scores, problem.precision)
-            for_draws = sandwich(plain, scores * np.sqrt(few.inflation), problem.precision)
+            for_draws = without_collapse(sandwich(plain, scores * np.sqrt(few.inflation), problem.precision), plain)
+            few = few.beside(covariance, for_draws, scale)
             coefficients = centre + with_covariance(coefficients - centre, scale, plain, for_draws, self.sampled, rng)
             at_estimate = centre + rescaled(at_estimate - centre, scale, plain, for_draws)
             by_group = GroupInfluence(groups, scores @ plain * scale, few.inflation)

@@ -85,7 +85,7 @@ class MomentEstimator:
         found.few_clusters = with_frailty(data, _components(frailties, state, data), restricted=False)
         found.remark(
             "The moment equations give the variances and their correlation no error, so those intervals are NaN and "
-            "the curves take them as known. For intervals, use bootstrap= or sample()."
+            "curves and heterogeneity() take them as known. For intervals, use bootstrap= or sample()."
         )
         found.info["pieces"] = len(state.log_rates)
         found.notes += _boundaries(frailties, state, self.zero)

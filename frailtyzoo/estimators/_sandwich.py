@@ -13,6 +13,9 @@ from frailtyzoo._linear_algebra import cholesky
 from frailtyzoo.data._individuals import individuals_of
 from frailtyzoo.data._survival import SurvivalData
 
+# A ratio of the sandwich's variance to the model's that no dependence within groups explains.
+_COLLAPSED = 0.05
+
 
 def robust_groups(data: SurvivalData) -> Array | None:
     """Each row's group: by ``cluster()``; or, as in R, by the independent units if the weights are not counts.
@@ -41,6 +44,22 @@ def sandwich(covariance: Array, scores: Array, penalty: Array) -> Array:
     return covariance @ (scores.T @ scores + np.diag(penalty)) @ covariance
 
 
+def without_collapse(robust: Array, plain: Array) -> Array:
+    """The `robust` covariance, with the `plain` one's variance added along each axis where it has next to none.
+
+    The scores sum to zero, so they say nothing of what one group alone tells, such as the baseline of its own stratum.
+    """
+    lower = cholesky(plain)
+    ratios, axes = _ratios(lower, robust)
+    root = lower @ axes * np.exp(-((ratios / _COLLAPSED) ** 2) / 2)
+    return robust + root @ root.T
+
+
+def _ratios(lower: Array, covariance: Array) -> tuple[Array, Array]:
+    """The eigenvalues and axes of a covariance, relative to the one with this Cholesky factor."""
+    return np.linalg.eigh(solve_triangular(lower, solve_triangular(lower, covariance, lower=True).T, lower=True))
+
+
 def with_covariance(
     shifts: Array, scale: Array, old: Array, new: Array, sampled: bool, rng: np.random.Generator
 ) -> Array:
@@ -51,7 +70,7 @@ def with_covariance(
     if not sampled:
         return rescaled(shifts, scale, old, new)
     lower = cholesky(old)
-    ratios, axes = np.linalg.eigh(solve_triangular(lower, solve_triangular(lower, new, lower=True).T, lower=True))
+    ratios, axes = _ratios(lower, new)
     root = scale[:, None] * (lower @ axes) * np.sqrt((ratios - 1).clip(0))
     return shifts + root @ rng.standard_normal(shifts.shape)
 

@@ -60,7 +60,7 @@ def check(surface: Surface, data: SurvivalData, converged: bool) -> Verdict:
         return Verdict(flat)
     for j in np.flatnonzero(weak):
         flat[j] = not converged or not _is_quadratic_along(surface, covariance[j] / errors[j])
-    return Verdict(flat, not flat.any() and _are_ruled_out(surface, _draws(surface, concave)))
+    return Verdict(flat, not flat.any() and _are_ruled_out(surface, _draws(surface, concave), 8 if concave else 4))
 
 
 def _is_indefinite(surface: Surface) -> bool:
@@ -82,9 +82,9 @@ def _draws(surface: Surface, given_wiggles: bool) -> Array:
     return surface.estimate[:, None] + root @ rng.standard_normal((root.shape[1], _DRAWS))
 
 
-def _are_ruled_out(surface: Surface, draws: Array) -> bool:
+def _are_ruled_out(surface: Surface, draws: Array, limit: float) -> bool:
     # Each parameter's skew adds a little to every draw's excess.
-    limit = 8 + (~surface.penalised).sum() / 4
+    limit += (~surface.penalised).sum() / 4
     failures = 0
     for coefficients in draws.T:
         failures += abs(surface.excess_fall(coefficients)) > limit

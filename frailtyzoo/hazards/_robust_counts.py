@@ -20,6 +20,8 @@ def robust_counts(
     variance over its squared mean.
     """
     covariance = by_group.inflation * residuals.T @ residuals
+    # A stratum's residuals sum to zero, so where it is one group, its counts keep their Poisson variance.
+    covariance += np.diag(events * np.exp(-((np.diag(covariance) / events / 1e-3) ** 2)))
     deviations = np.sqrt(np.diag(covariance)).clip(1e-12)
     c = (deviations / events).clip(max=2.0) ** 2
     # The cube weakens correlations by this factor, so the scores' are raised by it.

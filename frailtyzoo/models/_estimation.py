@@ -17,6 +17,7 @@ from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.estimators._bootstrap import independent_units, refit_all, resample
 from frailtyzoo.estimators._draws import Draws, coefficient_map
 from frailtyzoo.estimators._identified import unidentified
+from frailtyzoo.estimators._limits import beyond_the_sandwich, untold_stretches
 from frailtyzoo.estimators._repair import repaired, with_weak_prior
 from frailtyzoo.estimators._self_check import check
 from frailtyzoo.hazards._part import FittedHazard
@@ -74,6 +75,10 @@ def run_estimator(estimator: Estimator, parts: Parts[Frailty], data: SurvivalDat
         if not request.bootstrap and found.surface is not None:
             found = _checked(found, estimator, parts, data, request.draws, rng)
     found.info.setdefault("self_check", "not applicable")
+    if not request.bootstrap:
+        found.notes += beyond_the_sandwich(found, parts.names, data)
+    for text in untold_stretches(data, parts.hazard.partial):
+        found.remark(text)
     if units is not None:
         refit = partial(_refit, estimator.for_refits(found), parts, data, units, found.hazard)
         _merge(found, refit_all(refit, seeds, request.executor, request.progressbar))

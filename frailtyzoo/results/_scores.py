@@ -161,7 +161,8 @@ def _penalty(state: FitState, model: RiskSetModel, z: Membership) -> tuple[Root,
     """The frailties' law as a normal one: the root of its covariance, and a factor on each effect's precision.
 
     One shared frailty gets the precision at which a cluster's variance is that of its own law, Var(U) / E[U]² given
-    its events D and hazard A. Other structures are normal, with the estimated covariance or else that of their draws.
+    its events D and hazard A. Other structures are normal, with the spread that the frailties have at the
+    estimate, or in their draws.
     """
     groupings = state.design.groupings
     structures = tuple(Structure(len(item.levels), np.eye(len(item.columns))) for item in groupings)
@@ -177,9 +178,10 @@ def _penalty(state: FitState, model: RiskSetModel, z: Membership) -> tuple[Root,
         return Root(structures, np.ones(1)), (1 / spread - expected).clip(1e-2)
     roots = [np.zeros(0)]
     for g, item in enumerate(structures):
-        draws = state.parameters[f"effects_{g}"][:500].reshape(-1, item.width)
-        estimated = (state.point or {}).get(f"covariance_{g}")
-        covariance = np.atleast_2d(np.cov(draws.T)) if estimated is None else estimated[0]
+        covariance = np.atleast_2d(np.cov(state.parameters[f"effects_{g}"][:500].reshape(-1, item.width).T))
+        if state.point is not None and f"effects_spread_{g}" in state.point:
+            between = np.cov(state.point[f"effects_{g}"][0].T, ddof=0)
+            covariance = between + state.point[f"effects_spread_{g}"][0].mean(axis=0)
         roots.append(cholesky(covariance + 1e-10 * np.diag(np.diag(covariance) + 1e-10))[item.entries])
     return Root(structures, np.concatenate(roots)), np.ones(z.size)
 

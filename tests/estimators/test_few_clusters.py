@@ -59,3 +59,20 @@ def test_the_moment_estimator_allows_for_few_centres(lenient):
     row = fit.summary().loc["trt"]
     assert (row["upper"] - row["estimate"]) / row["sd"] > stats.t.ppf(0.975, 8)
     assert "intervals are NaN" in repr(fit)
+
+
+@pytest.mark.parametrize("hazard", ["cox", "weibull"])
+def test_a_stratum_that_is_one_cluster_keeps_its_own_error(hazard):
+    """Its scores sum to zero, so a plain sandwich would give its curve no error at all."""
+    rows = trial(10, 60, 2)
+    fit = fz.Model("Surv(time, event) ~ strata(id) + cluster(id)", rows, hazard).estimate(random_seed=1)
+    answer = fit.predict({"id": 0}, 1).iloc[0]
+    assert answer["sd"] == pytest.approx(np.sqrt(answer["estimate"] * (1 - answer["estimate"]) / 60), rel=0.25)
+
+
+def test_a_term_that_uses_up_the_clusters_is_warned_of():
+    with pytest.warns(fz.DataWarning, match="No clusters are left to show the error of 'trt'"):
+        fz.Model("Surv(time, event) ~ trt + cluster(id)", trial(2, 60, 1), "weibull").estimate(draws=20)
+    rows = trial(20, 30, 1).assign(z=lambda rows: np.random.default_rng(0).normal(size=20)[rows["id"]])
+    with pytest.warns(fz.DataWarning, match="s.z. varies mostly between the 20 clusters"):
+        fz.Model("Surv(time, event) ~ s(z) + cluster(id)", rows, "weibull").estimate(draws=20)

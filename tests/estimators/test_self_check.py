@@ -135,3 +135,22 @@ def test_a_repaired_fit_keeps_its_intervals_when_saved(rare, tmp_path, lenient):
     pd.testing.assert_frame_equal(loaded.summary(p_values=True), fit.summary(p_values=True))
     new = {"g": ["common", "rare"], "karno": 60}
     pd.testing.assert_frame_equal(loaded.predict(new, 90), fit.predict(new, 90))
+
+
+def test_a_short_run_does_not_stick_in_the_tail_of_a_ridge(lenient):
+    alive = np.random.default_rng(0).exponential(2, 400) > 1
+    model = fz.Model(
+        "Surv(lo, hi, type='interval2') ~ 1", {"lo": alive * 1, "hi": np.where(alive, np.inf, 1)}, "weibull"
+    )
+    binomial = np.sqrt(alive.var() / 400)
+    for seed in range(6):
+        assert model.estimate(random_seed=seed).predict({}, 1)["sd"].item() == pytest.approx(binomial, rel=0.15)
+
+
+def test_what_no_row_tells_is_named(table, lenient):
+    rows = table("veteran").assign(e=lambda rows: rows["status"] * (rows["trt"] == 1))
+    assert "no events in the stratum '2'" in repr(estimate("Surv(time, e) ~ karno + strata(trt)", rows, "cox"))
+    time = np.random.default_rng(0).uniform(0.1, 1, 100)
+    start = np.repeat([0, 3], 50)
+    fit = estimate("Surv(start, stop, e) ~ 1", {"start": start, "stop": start + time, "e": time < 0.9}, "weibull")
+    assert f"Nobody is at risk from {time[:50].max():g} to 3" in repr(fit)
