@@ -90,8 +90,8 @@ def gradient(name, scale, side, seeds):
     from cases import CASES, ONE_COVARIATE
 
     import frailtyzoo as fz
-    from frailtyzoo._jit import exponentials
-    from frailtyzoo._resources import keep_freed_memory
+    from frailtyzoo._backend._jit import exponentials
+    from frailtyzoo._backend._resources import keep_freed_memory
 
     keep_freed_memory()
     rows = CASES["spline-100k"].data(scale)

@@ -2,9 +2,9 @@
 
 from frailtyzoo import datasets, likelihoods, priors, samplers
 from frailtyzoo._errors import ConvergenceWarning, DataError, DataWarning, FormulaError
-from frailtyzoo.data._files import read_table
 from frailtyzoo.data._spells import spells_from_episodes, spells_from_events
 from frailtyzoo.hazards._own import Hazard
+from frailtyzoo.io._files import read_table
 from frailtyzoo.laws._correlations import AR1, GroupVariances, Spatial
 from frailtyzoo.laws._own import Law
 from frailtyzoo.laws._power_variance import PVF

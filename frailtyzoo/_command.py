@@ -12,10 +12,10 @@ from typing import Any, NoReturn
 import pandas as pd
 
 from frailtyzoo import __version__
+from frailtyzoo._backend._interrupts import handling_interrupts
+from frailtyzoo._backend._resources import probe_folder
 from frailtyzoo._errors import ConvergenceWarning, DataWarning
-from frailtyzoo._interrupts import handling_interrupts
-from frailtyzoo._resources import probe_folder
-from frailtyzoo.data._files import read_numbered
+from frailtyzoo.io._files import read_numbered
 from frailtyzoo.models._additive import AdditiveFrailty
 from frailtyzoo.models._anova import AnovaFrailty
 from frailtyzoo.models._bivariate import BivariateFrailty

@@ -18,8 +18,8 @@ from pymc.distributions.transforms import Interval, _default_transform
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.traversal import ancestors
 
-from frailtyzoo._compat import pytensor_settings, python_mode
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._compat import pytensor_settings, python_mode
+from frailtyzoo._backend._jit import Array
 
 # A prior with no more than this outside a parameter's range is cut off there.
 _STRAY_MASS = 0.01

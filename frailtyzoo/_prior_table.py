@@ -13,8 +13,8 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc.printing import str_for_dist
 
 from frailtyzoo import priors
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._errors import nearest
-from frailtyzoo._jit import Array
 from frailtyzoo._prior_support import UnusablePrior, draw, sampling_options, support_of, within
 
 _COUNTS = (priors.Poisson, priors.Geometric, priors.NegativeBinomial)

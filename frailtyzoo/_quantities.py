@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._records import record
 
 # Arrays whose first dimension is the draw.

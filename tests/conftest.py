@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import frailtyzoo as fz
-from frailtyzoo import _workers
+from frailtyzoo._backend import _workers
 
 matplotlib.use("Agg")
 

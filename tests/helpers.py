@@ -5,7 +5,7 @@ import pandas as pd
 import pytensor
 import pytensor.tensor as pt
 
-from frailtyzoo._compat import python_mode
+from frailtyzoo._backend._compat import python_mode
 
 SHORT = {"draws": 150, "tune": 150, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
 FULL = {"random_seed": 1, "progressbar": False}

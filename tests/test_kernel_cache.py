@@ -12,7 +12,7 @@ import pytest
 import frailtyzoo as fz
 
 CALLER = """
-from frailtyzoo._jit import kernel
+from frailtyzoo._backend._jit import kernel
 from frailtyzoo.hazards._part import inner
 
 @kernel
@@ -20,7 +20,7 @@ def outer(x):
     return inner(x)
 """
 CALLEE = """
-from frailtyzoo._jit import kernel
+from frailtyzoo._backend._jit import kernel
 from frailtyzoo.numbers import SHIFT
 
 @kernel
@@ -28,7 +28,7 @@ def inner(x):
     return 2 * x + SHIFT
 """
 USE = """
-from frailtyzoo._progress import progress
+from frailtyzoo._backend._progress import progress
 from frailtyzoo.laws._part import outer
 with progress("Work", 1):
     print(outer(10))
@@ -42,8 +42,11 @@ def package(tmp_path):
     for name, text in own.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_text(text)
-    for name in ("_jit.py", "_kernel_cache.py", "_progress.py", "_resources.py", "_errors.py"):
-        shutil.copy(Path(fz.__file__).with_name(name), folder)
+    source = Path(fz.__file__).parent
+    shutil.copy(source / "_errors.py", folder)
+    (folder / "_backend").mkdir()
+    for name in ("__init__.py", "_jit.py", "_kernel_cache.py", "_progress.py", "_resources.py"):
+        shutil.copy(source / "_backend" / name, folder / "_backend")
     return folder
 
 

@@ -11,7 +11,7 @@ import twins
 from helpers import numeric_gradient
 from scipy import integrate
 
-from frailtyzoo._compat import python_mode
+from frailtyzoo._backend._compat import python_mode
 from frailtyzoo.laws._choice import law_of
 from frailtyzoo.laws._clusters import Clusters
 from frailtyzoo.samplers._density import central_point

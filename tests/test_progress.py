@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from frailtyzoo._progress import progress
+from frailtyzoo._backend._progress import progress
 
 
 class Terminal(io.StringIO):

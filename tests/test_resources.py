@@ -8,7 +8,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import frailtyzoo as fz
-from frailtyzoo import _resources
+from frailtyzoo._backend import _resources
 
 MIB = 2**20
 

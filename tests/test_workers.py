@@ -13,8 +13,8 @@ import numpy as np
 import psutil
 import pytest
 
-from frailtyzoo import _workers
-from frailtyzoo._workers import side_by_side
+from frailtyzoo._backend import _workers
+from frailtyzoo._backend._workers import side_by_side
 
 
 def run(function, seeds, cores=2, fingerprint=lambda: 0.0, update=lambda done: None):
@@ -141,7 +141,7 @@ def test_pythons_warning_of_a_fork_among_threads_is_not_hidden(monkeypatch):
 UNGUARDED = """
 import multiprocessing, os, sys, time
 import numpy as np
-from frailtyzoo._workers import side_by_side
+from frailtyzoo._backend._workers import side_by_side
 
 class Sleep:
     def prepare(self): pass

@@ -6,15 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._errors import DataError, listing
-from frailtyzoo._jit import Array
-from frailtyzoo.data._columns import Table, is_text
-from frailtyzoo.data._design import Design, Grouping, Rows
-from frailtyzoo.data._expressions import evaluate
-from frailtyzoo.data._follow_up import FollowUp
-from frailtyzoo.data._formula import Formula, columns_of
-from frailtyzoo.data._frames import LARGEST_EXACT
-from frailtyzoo.data._labels import lookalikes
+from frailtyzoo.data.columns._columns import Table, is_text
+from frailtyzoo.data.columns._frames import LARGEST_EXACT
+from frailtyzoo.data.columns._labels import lookalikes
+from frailtyzoo.data.formula._design import Design, Grouping, Rows
+from frailtyzoo.data.formula._expressions import evaluate
+from frailtyzoo.data.formula._formula import Formula, columns_of
+from frailtyzoo.data.outcome._follow_up import FollowUp
 
 # A column is kept if this share of its length is left by those before it. A cubic in calendar year leaves
 # about 2e-6; much less, and the information matrix, which squares it, is singular in double precision.

@@ -7,11 +7,11 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from frailtyzoo._jit import Array
-from frailtyzoo.data._columns import Table
-from frailtyzoo.data._design import labels_of
-from frailtyzoo.data._formula import columns_of, parse_formula
+from frailtyzoo._backend._jit import Array
 from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.data.columns._columns import Table
+from frailtyzoo.data.formula._design import labels_of
+from frailtyzoo.data.formula._formula import columns_of, parse_formula
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._errors import DataError, check_between, listing, warn
-from frailtyzoo._jit import Array
-from frailtyzoo.data._columns import Table, as_frame, as_labels, rows
-from frailtyzoo.data._design import labels_of
-from frailtyzoo.data._expressions import evaluate_numbers
-from frailtyzoo.data._formula import columns_of
+from frailtyzoo.data.columns._columns import Table, as_frame, as_labels, rows
+from frailtyzoo.data.formula._design import labels_of
+from frailtyzoo.data.formula._expressions import evaluate_numbers
+from frailtyzoo.data.formula._formula import columns_of
 
 _ADDED = ["process", "episode", "start", "stop", "event"]
 

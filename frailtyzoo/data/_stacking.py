@@ -9,18 +9,18 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._errors import DataError, FormulaError, check_choice, warn
-from frailtyzoo._jit import Array
-from frailtyzoo.data._columns import Table, rows
-from frailtyzoo.data._design import Column, Design, Rows, labels_of
-from frailtyzoo.data._expressions import evaluate_numbers, quoted
-from frailtyzoo.data._follow_up import Absent, weights_source
-from frailtyzoo.data._formula import Formula, columns_of, expand_dot, parse_formula, parse_terms
 from frailtyzoo.data._identify import check_clusters
 from frailtyzoo.data._individuals import individuals_of
-from frailtyzoo.data._labels import label_text
 from frailtyzoo.data._survival import SurvivalData, read_survival
-from frailtyzoo.data._transitions import Layout, Stacked, final_states
+from frailtyzoo.data.columns._columns import Table, rows
+from frailtyzoo.data.columns._labels import label_text
+from frailtyzoo.data.formula._design import Column, Design, Rows, labels_of
+from frailtyzoo.data.formula._expressions import evaluate_numbers, quoted
+from frailtyzoo.data.formula._formula import Formula, columns_of, expand_dot, parse_formula, parse_terms
+from frailtyzoo.data.outcome._follow_up import Absent, weights_source
+from frailtyzoo.data.outcome._transitions import Layout, Stacked, final_states
 
 
 def _unused_name(name: str, table: Table) -> str:

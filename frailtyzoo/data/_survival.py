@@ -9,14 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._errors import DataError, FormulaError, check_choice, warn
-from frailtyzoo._jit import Array
-from frailtyzoo.data._coding import code_terms, learn_grouping, learn_variable
-from frailtyzoo.data._columns import Table
-from frailtyzoo.data._design import Design, Rows, Variable, labels_of
-from frailtyzoo.data._expressions import parse_expression
-from frailtyzoo.data._follow_up import Absent, FollowUp, follow_up, weights_source
-from frailtyzoo.data._formula import Formula, Term, columns_of, expand_dot, parse_formula
 from frailtyzoo.data._identify import (
     RiskSets,
     check_clusters,
@@ -26,8 +20,14 @@ from frailtyzoo.data._identify import (
     note_rounded_identifiers,
     note_separation,
 )
-from frailtyzoo.data._processes import idle_rows, split_by_process, terms_by_process
-from frailtyzoo.data._weights import Method, are_counts, quantiles, sampling_unit
+from frailtyzoo.data.columns._columns import Table
+from frailtyzoo.data.formula._coding import code_terms, learn_grouping, learn_variable
+from frailtyzoo.data.formula._design import Design, Rows, Variable, labels_of
+from frailtyzoo.data.formula._expressions import parse_expression
+from frailtyzoo.data.formula._formula import Formula, Term, columns_of, expand_dot, parse_formula
+from frailtyzoo.data.formula._processes import idle_rows, split_by_process, terms_by_process
+from frailtyzoo.data.outcome._follow_up import Absent, FollowUp, follow_up, weights_source
+from frailtyzoo.data.outcome._weights import Method, are_counts, quantiles, sampling_unit
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._resources import require_memory
 from frailtyzoo._errors import check_between, check_choice, check_count
-from frailtyzoo._jit import Array
-from frailtyzoo._resources import require_memory
 
 
 def _frame(truth: dict[str, float], **columns: Any) -> pd.DataFrame:

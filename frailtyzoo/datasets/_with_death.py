@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._errors import check_between, check_choice, check_count
-from frailtyzoo._jit import Array
 from frailtyzoo.datasets._simulators import _frame, _lognormal, require_rows
 
 

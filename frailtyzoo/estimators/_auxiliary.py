@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from frailtyzoo._jit import Array, kernel, vector_kernel
-from frailtyzoo.hazards._exposure import Exposure, by_piece, by_row
+from frailtyzoo._backend._jit import Array, kernel, vector_kernel
+from frailtyzoo.hazards.sums._exposure import Exposure, by_piece, by_row
 
 _TERMS = 12
 _REACH = 0.75

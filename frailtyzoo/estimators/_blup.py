@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from frailtyzoo._jit import Array, kernel
+from frailtyzoo._backend._jit import Array, kernel
 
 
 @kernel

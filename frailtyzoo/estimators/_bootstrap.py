@@ -12,12 +12,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from frailtyzoo._backend._interrupts import Interrupts, handling_interrupts, is_interrupt, on_interrupt
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._progress import progress
+from frailtyzoo._backend._resources import available_cores
+from frailtyzoo._backend._workers import Watch, side_by_side
 from frailtyzoo._errors import DataError
-from frailtyzoo._interrupts import Interrupts, handling_interrupts, is_interrupt, on_interrupt
-from frailtyzoo._jit import Array
-from frailtyzoo._progress import progress
-from frailtyzoo._resources import available_cores
-from frailtyzoo._workers import Watch, side_by_side
 from frailtyzoo.data._survival import SurvivalData
 
 _MOST_TASKS = 100

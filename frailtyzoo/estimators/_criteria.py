@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 from frailtyzoo.estimators._factor import Factor
 from frailtyzoo.estimators._penalized import Point
 from frailtyzoo.laws._gamma import stirling_error

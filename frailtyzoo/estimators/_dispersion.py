@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from frailtyzoo._jit import Array, kernel
+from frailtyzoo._backend._jit import Array, kernel
 from frailtyzoo.estimators._blup import Predictor
 
 _LARGEST = 50.0

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._quantities import Parameters, Quantity
 from frailtyzoo.estimators._few_clusters import FewClusters
 from frailtyzoo.estimators._surface import Surface

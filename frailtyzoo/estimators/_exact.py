@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._linear_algebra import nearest_positive, square_root
 from frailtyzoo._errors import DataError
-from frailtyzoo._jit import Array
-from frailtyzoo._linear_algebra import nearest_positive, square_root
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.estimators._draws import (
     Draws,

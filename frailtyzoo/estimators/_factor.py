@@ -7,8 +7,8 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 from scipy.sparse.linalg import splu
 
-from frailtyzoo._jit import Array
-from frailtyzoo._linear_algebra import cholesky, nearest_positive, solve_cholesky
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._linear_algebra import cholesky, nearest_positive, solve_cholesky
 from frailtyzoo.hazards._part import Information
 from frailtyzoo.laws._structures import Root
 

@@ -23,7 +23,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.terms._membership import Membership
 from frailtyzoo.terms._terms import processes_of

@@ -10,8 +10,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from frailtyzoo._jit import Array
-from frailtyzoo._linear_algebra import square_root
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._linear_algebra import square_root
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.estimators._criteria import CrossValidation, Laplace
 from frailtyzoo.estimators._draws import (

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._linear_algebra import square_root
 from frailtyzoo._errors import listing
-from frailtyzoo._jit import Array
-from frailtyzoo._linear_algebra import square_root
 from frailtyzoo._quantities import Parameters
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.estimators._criteria import CrossValidation, Laplace

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._errors import listing
-from frailtyzoo._jit import Array
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.estimators._draws import Draws
 

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from frailtyzoo._jit import Array
-from frailtyzoo._linear_algebra import cholesky, nearest_positive, solve_cholesky
-from frailtyzoo._newton import climb
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._linear_algebra import cholesky, nearest_positive, solve_cholesky
+from frailtyzoo._backend._newton import climb
 from frailtyzoo._quantities import Parameters
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.laws._clusters import NOTHING

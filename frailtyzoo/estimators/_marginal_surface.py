@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._quantities import Parameters
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.estimators._draws import few_cluster_shifts

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from frailtyzoo._jit import Array, kernel
-from frailtyzoo._linear_algebra import cholesky, solve_cholesky
+from frailtyzoo._backend._jit import Array, kernel
+from frailtyzoo._backend._linear_algebra import cholesky, solve_cholesky
 from frailtyzoo._quantities import Parameters
 from frailtyzoo.data._individuals import individuals_of
 from frailtyzoo.data._survival import SurvivalData
@@ -15,8 +15,8 @@ from frailtyzoo.estimators._draws import Draws
 from frailtyzoo.estimators._few_clusters import Component, with_frailty
 from frailtyzoo.estimators._paired import LEAST_FRAILTY, Paired, State, solve
 from frailtyzoo.estimators._paired_sandwich import at_least, sandwich_covariance
-from frailtyzoo.hazards._exposure import Exposure, exposure_in
 from frailtyzoo.hazards._piecewise import Breaks, PiecewiseRates, place_breaks
+from frailtyzoo.hazards.sums._exposure import Exposure, exposure_in
 from frailtyzoo.laws._paired import PairedFrailties
 from frailtyzoo.likelihoods._parts import Parts
 from frailtyzoo.terms._terms import Terms, processes_of

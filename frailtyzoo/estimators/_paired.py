@@ -7,12 +7,12 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from frailtyzoo._jit import Array
-from frailtyzoo._linear_algebra import cholesky, solve_cholesky
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._linear_algebra import cholesky, solve_cholesky
 from frailtyzoo.estimators._auxiliary import AuxiliaryMeans, ExposureMeans
 from frailtyzoo.estimators._blup import Predictor
 from frailtyzoo.estimators._dispersion import Dispersions, possible
-from frailtyzoo.hazards._exposure import Exposure, by_piece, by_row
+from frailtyzoo.hazards.sums._exposure import Exposure, by_piece, by_row
 
 LEAST_FRAILTY = 1e-3
 _MEMORY = 8

@@ -8,8 +8,8 @@ lower than that information; and the subjects' residuals vary more than the fitt
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from frailtyzoo._jit import Array
-from frailtyzoo._linear_algebra import cholesky
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._linear_algebra import cholesky
 from frailtyzoo.estimators._paired import State
 
 

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from frailtyzoo._jit import Array
-from frailtyzoo._newton import climb
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._newton import climb
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.estimators._factor import Factor
 from frailtyzoo.hazards._part import Conditional, Information

@@ -9,7 +9,7 @@ import copy
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 from frailtyzoo.estimators._draws import normal_scores
 from frailtyzoo.estimators._marginal import Curvature, MarginalPoint, maximise
 from frailtyzoo.laws._powers import levelled

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import PchipInterpolator
 
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 
 _State = TypeVar("_State")
 # The profile is followed to this root, in steps of about this much.

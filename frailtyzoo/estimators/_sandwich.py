@@ -7,9 +7,9 @@ right, the middle is about C's inverse.
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._linear_algebra import cholesky
 from frailtyzoo._errors import DataError
-from frailtyzoo._jit import Array
-from frailtyzoo._linear_algebra import cholesky
 from frailtyzoo.data._individuals import individuals_of
 from frailtyzoo.data._survival import SurvivalData
 

@@ -18,8 +18,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from frailtyzoo._jit import Array
-from frailtyzoo._linear_algebra import square_root
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._linear_algebra import square_root
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.estimators._surface import Surface
 

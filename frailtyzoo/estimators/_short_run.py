@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._linear_algebra import solve_cholesky
+from frailtyzoo._backend._newton import climb
 from frailtyzoo._errors import ConvergenceWarning, warn
-from frailtyzoo._jit import Array
-from frailtyzoo._linear_algebra import solve_cholesky
-from frailtyzoo._newton import climb
 from frailtyzoo.estimators._surface import Surface
 
 _WARM_UP = 40

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from frailtyzoo._jit import Array
-from frailtyzoo._linear_algebra import cholesky, solve_cholesky
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._linear_algebra import cholesky, solve_cholesky
 from frailtyzoo.terms._penalties import Block
 
 _SMOOTHINGS = 40

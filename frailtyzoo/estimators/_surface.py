@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from frailtyzoo._jit import Array
-from frailtyzoo._linear_algebra import cholesky, nearest_positive, solve_cholesky
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._linear_algebra import cholesky, nearest_positive, solve_cholesky
 from frailtyzoo.estimators._smoothing import Quadratic
 from frailtyzoo.terms._penalties import Coordinates, block_slices
 

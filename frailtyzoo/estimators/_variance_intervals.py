@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 from frailtyzoo.estimators._criteria import Laplace
 from frailtyzoo.estimators._draws import Draws, delta_errors, normal_scores
 from frailtyzoo.estimators._penalized import Point, Variances, find_mode

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from frailtyzoo._jit import Array
-from frailtyzoo._linear_algebra import residual_information
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._linear_algebra import residual_information
 from frailtyzoo.estimators._criteria import Criterion
 from frailtyzoo.estimators._penalized import Point, Problem, Variances, find_mode
 

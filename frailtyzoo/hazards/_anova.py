@@ -8,17 +8,16 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from frailtyzoo import priors
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._errors import check_count
-from frailtyzoo._jit import Array
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity, quantity
-from frailtyzoo.data._formula import Formula
 from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.data.formula._formula import Formula
 from frailtyzoo.hazards._anova_fitted import AnovaHazard
-from frailtyzoo.hazards._anova_quadrature import panel_edges
-from frailtyzoo.hazards._anova_sums import SurfaceSums
 from frailtyzoo.hazards._part import HazardPart, Sampling, Spans
-from frailtyzoo.terms._anova import STRATA, TIME
+from frailtyzoo.hazards.sums._anova_quadrature import panel_edges
+from frailtyzoo.hazards.sums._anova_sums import SurfaceSums
 from frailtyzoo.terms._anova_design import basis_for, coefficient_map, free_names, with_hierarchy
 from frailtyzoo.terms._penalties import (
     LOG_HAZARD_REACH,
@@ -29,6 +28,7 @@ from frailtyzoo.terms._penalties import (
     penalised_variables,
     ridge_for,
 )
+from frailtyzoo.terms.bases._anova import STRATA, TIME
 
 # The most that keeps a term's band within a quarter of the paper's width. `terms._terms` says why it is needed.
 _UNDERSMOOTHING = 2.5

@@ -2,18 +2,18 @@
 
 import numpy as np
 
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._resources import one_blas_thread, require_memory
 from frailtyzoo._errors import DataError
-from frailtyzoo._jit import Array
 from frailtyzoo._quantities import Parameters
 from frailtyzoo._records import record
-from frailtyzoo._resources import one_blas_thread, require_memory
-from frailtyzoo.data._design import Rows
 from frailtyzoo.data._survival import SurvivalData
-from frailtyzoo.hazards._anova_quadrature import nodes_of
-from frailtyzoo.hazards._anova_sums import Projection, SurfaceSums
+from frailtyzoo.data.formula._design import Rows
 from frailtyzoo.hazards._part import FittedHazard, Spans
-from frailtyzoo.terms._anova import AnovaBasis
+from frailtyzoo.hazards.sums._anova_quadrature import nodes_of
+from frailtyzoo.hazards.sums._anova_sums import Projection, SurfaceSums
 from frailtyzoo.terms._anova_design import basis_values
+from frailtyzoo.terms.bases._anova import AnovaBasis
 
 _WEIGHTS = np.polynomial.legendre.leggauss(4)[1] / 2
 

@@ -13,10 +13,10 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from frailtyzoo import priors
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._resources import require_memory
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity, quantity
-from frailtyzoo._resources import require_memory
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.terms._penalties import Coordinates
 

@@ -9,20 +9,20 @@ import dataclasses
 import numpy as np
 from pytensor.tensor import TensorVariable
 
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._resources import require_memory
 from frailtyzoo._errors import FormulaError, check_choice
-from frailtyzoo._jit import Array
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity
-from frailtyzoo._resources import require_memory
-from frailtyzoo.data._formula import Formula
 from frailtyzoo.data._survival import SurvivalData
-from frailtyzoo.hazards._exposure import by_effect_and_piece, by_piece, by_piece_and_draw, by_row
+from frailtyzoo.data.formula._formula import Formula
 from frailtyzoo.hazards._part import Drawn, Fitted, GroupInfluence, HazardPart, Predictor, Sampling, Spans
 from frailtyzoo.hazards._partial import Blocks, PartialEvaluation, PartialLikelihood, block_starts
 from frailtyzoo.hazards._proportional import ProportionalHazard
-from frailtyzoo.hazards._risk_sets import RiskSets, index_risk_sets
 from frailtyzoo.hazards._robust_counts import robust_counts
 from frailtyzoo.hazards._step import StepBaseline
+from frailtyzoo.hazards.sums._exposure import by_effect_and_piece, by_piece, by_piece_and_draw, by_row
+from frailtyzoo.hazards.sums._risk_sets import RiskSets, index_risk_sets
 from frailtyzoo.terms._membership import Membership
 from frailtyzoo.terms._penalties import RIDGE, Coordinates, WeakPrior
 from frailtyzoo.terms._terms import Terms, check_proportional

@@ -6,7 +6,7 @@ A negative b leaves some never failing.
 import numpy as np
 from scipy import special
 
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 from frailtyzoo.hazards._parametric import Family, Formula, named_family
 
 

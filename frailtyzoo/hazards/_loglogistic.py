@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 from frailtyzoo.hazards._parametric import Family, Formula, named_family
 
 

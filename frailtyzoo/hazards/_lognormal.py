@@ -6,7 +6,7 @@ With z = (log t - a) / σ, H = -log Φ(-z) and h = φ(z) / (Φ(-z) σ t).
 import numpy as np
 from scipy import special
 
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 from frailtyzoo.hazards._parametric import Family, Formula, named_family
 
 

@@ -12,9 +12,9 @@ from scipy import special
 from scipy.interpolate import CubicHermiteSpline
 
 from frailtyzoo import priors as distributions
-from frailtyzoo._compat import fast_function
+from frailtyzoo._backend._compat import fast_function
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._errors import DataError, listing, nearest
-from frailtyzoo._jit import Array
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity
 from frailtyzoo._records import record

@@ -8,14 +8,14 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from frailtyzoo import priors
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._errors import DataError
-from frailtyzoo._jit import Array
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity
 from frailtyzoo._records import record
-from frailtyzoo.data._columns import rows
+from frailtyzoo.data.columns._columns import rows
 from frailtyzoo.hazards._baseline import Baseline, Curve, FittedBaseline, Scope, Times, Values, require_coordinates
-from frailtyzoo.hazards._spline_curve import MixedCurve, SplineCurve
+from frailtyzoo.hazards.sums._spline_curve import MixedCurve, SplineCurve
 from frailtyzoo.terms._penalties import LOG_HAZARD_REACH, Coordinates, WeakPrior
 
 # Of a log shape, as under the sampler's default prior.

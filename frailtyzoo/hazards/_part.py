@@ -15,12 +15,12 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity
-from frailtyzoo.data._design import Rows
-from frailtyzoo.data._formula import Formula
 from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.data.formula._design import Rows
+from frailtyzoo.data.formula._formula import Formula
 from frailtyzoo.terms._membership import Membership
 from frailtyzoo.terms._penalties import Coordinates
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from frailtyzoo._jit import Array
-from frailtyzoo.hazards._exposure import Exposure, as_matrix, by_effect_and_piece
+from frailtyzoo._backend._jit import Array
 from frailtyzoo.hazards._part import Information
-from frailtyzoo.hazards._risk_sets import JUMP, SPARED, RiskSets, denominators, information_times, risk_set_sums
+from frailtyzoo.hazards.sums._exposure import Exposure, as_matrix, by_effect_and_piece
+from frailtyzoo.hazards.sums._risk_sets import JUMP, SPARED, RiskSets, denominators, information_times, risk_set_sums
 from frailtyzoo.terms._membership import Membership
 
 # The baseline's share in the frailties' information is found on blocks of event times; the rest is exact. What

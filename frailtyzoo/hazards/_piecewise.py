@@ -13,20 +13,20 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from frailtyzoo import priors
+from frailtyzoo._backend._jit import Array, exponentials, logarithms
 from frailtyzoo._errors import FormulaError, check_between, check_choice
-from frailtyzoo._jit import Array, exponentials, logarithms
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity
-from frailtyzoo.data._formula import Formula
 from frailtyzoo.data._survival import SurvivalData
-from frailtyzoo.hazards._exposure import Exposure, by_piece, by_piece_and_draw, by_row, exposure_in
+from frailtyzoo.data.formula._formula import Formula
 from frailtyzoo.hazards._part import Drawn, Fitted, GroupInfluence, HazardPart, Predictor, Sampling
 from frailtyzoo.hazards._partial import block_starts
 from frailtyzoo.hazards._proportional import ProportionalHazard
 from frailtyzoo.hazards._step import StepBaseline
-from frailtyzoo.terms._breaks import equal_breaks, quantile_breaks, with_events
+from frailtyzoo.hazards.sums._exposure import Exposure, by_piece, by_piece_and_draw, by_row, exposure_in
 from frailtyzoo.terms._membership import Membership
 from frailtyzoo.terms._terms import Terms, check_proportional, processes_of
+from frailtyzoo.terms.bases._breaks import equal_breaks, quantile_breaks, with_events
 
 Breaks = str | Sequence[float] | Mapping[str, Sequence[float]]
 

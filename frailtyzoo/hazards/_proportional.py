@@ -8,19 +8,19 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy import linalg
 
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity
 from frailtyzoo._records import record
-from frailtyzoo.data._design import Rows
-from frailtyzoo.data._formula import Formula
 from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.data.formula._design import Rows
+from frailtyzoo.data.formula._formula import Formula
 from frailtyzoo.hazards._baseline import Baseline, FittedBaseline, Scope, require_coordinates
 from frailtyzoo.hazards._part import FittedHazard, HazardPart, Predictor, Sampling, Spans
-from frailtyzoo.hazards._proportional_sums import Mapped, Piece, ProportionalSums
-from frailtyzoo.terms._natural import NaturalSpline
+from frailtyzoo.hazards.sums._proportional_sums import Mapped, Piece, ProportionalSums
 from frailtyzoo.terms._penalties import Coordinates, WeakPrior
 from frailtyzoo.terms._terms import Terms, check_proportional, processes_of
+from frailtyzoo.terms.bases._natural import NaturalSpline
 
 MakeBaseline = Callable[[Scope], Baseline]
 

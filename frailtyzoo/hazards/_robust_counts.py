@@ -6,8 +6,8 @@ influence I_g on the coefficients, they have the covariance Σ_g M_g I_g' with t
 
 import numpy as np
 
-from frailtyzoo._jit import Array
-from frailtyzoo._linear_algebra import square_root
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._linear_algebra import square_root
 from frailtyzoo.hazards._part import GroupInfluence
 
 

@@ -11,18 +11,18 @@ from pytensor.tensor import TensorVariable
 from scipy import linalg, special
 
 from frailtyzoo import priors
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._errors import DataError, check_choice, listing
-from frailtyzoo._jit import Array
 from frailtyzoo._prior_table import Priors, shrunk
 from frailtyzoo._quantities import Parameters, Quantity, quantity
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.hazards._baseline import Baseline, FittedBaseline, Scope, require_coordinates
 from frailtyzoo.hazards._parametric import FAMILIES, ParametricBaseline, SmoothBaseline
-from frailtyzoo.hazards._spline_curve import MixedCurve, SplineCurve
-from frailtyzoo.terms._bspline import distinct_knots, penalty_modes, scipy_basis
+from frailtyzoo.hazards.sums._spline_curve import MixedCurve, SplineCurve
 from frailtyzoo.terms._guides import NO_COUNTS, Counts, counts_of
 from frailtyzoo.terms._penalties import LOG_HAZARD_REACH, RIDGE, Block, Coordinates, WeakPrior, mode_deviations
 from frailtyzoo.terms._splines import WEIGHT_RIDGE, AdaptiveSpline, Spline, centred_free_spline, describe
+from frailtyzoo.terms.bases._bspline import distinct_knots, penalty_modes, scipy_basis
 
 # The deviation of the proper part of the prior on each direction of the weights.
 _REACH = 10.0

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._quantities import Parameters
 from frailtyzoo._records import record
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.hazards._baseline import FittedBaseline
-from frailtyzoo.hazards._risk_sets import JUMP, SPARED, denominators, index_risk_sets
+from frailtyzoo.hazards.sums._risk_sets import JUMP, SPARED, denominators, index_risk_sets
 
 
 @record("step-baseline")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 from frailtyzoo.hazards._parametric import Family, Formula, named_family
 
 

@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import pdist, squareform
 
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._resources import require_memory
 from frailtyzoo._errors import DataError, FormulaError, check_choice, listing, warn
-from frailtyzoo._jit import Array
-from frailtyzoo._resources import require_memory
-from frailtyzoo.data._columns import Reading, Table, is_text, rows
-from frailtyzoo.data._design import Grouping, finite_numbers, labels_of
-from frailtyzoo.data._expressions import evaluate, parse_expression, quoted
-from frailtyzoo.data._formula import Atom, Formula
-from frailtyzoo.data._frames import plain_column
 from frailtyzoo.data._individuals import take_turns
-from frailtyzoo.data._labels import label_text, positions
 from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.data.columns._columns import Reading, Table, is_text, rows
+from frailtyzoo.data.columns._frames import plain_column
+from frailtyzoo.data.columns._labels import label_text, positions
+from frailtyzoo.data.formula._design import Grouping, finite_numbers, labels_of
+from frailtyzoo.data.formula._expressions import evaluate, parse_expression, quoted
+from frailtyzoo.data.formula._formula import Atom, Formula
 from frailtyzoo.laws._correlations import AR1, GroupVariances, Spatial
 from frailtyzoo.laws._series import Series
 from frailtyzoo.laws._structures import Structure

@@ -12,12 +12,12 @@ from pytensor.tensor import TensorVariable
 from scipy import sparse
 
 from frailtyzoo import priors
-from frailtyzoo._jit import Array
-from frailtyzoo._linear_algebra import cholesky
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._linear_algebra import cholesky
 from frailtyzoo._prior_table import Priors, shrunk
 from frailtyzoo._quantities import Parameters, Quantity, count_draws, quantity
-from frailtyzoo.data._design import Grouping, Rows
 from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.data.formula._design import Grouping, Rows
 from frailtyzoo.laws._law import FittedFrailty, SharedLaw
 from frailtyzoo.laws._lognormal import NormalEffects
 from frailtyzoo.laws._none import NoFrailty

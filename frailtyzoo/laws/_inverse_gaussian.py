@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 from frailtyzoo.laws._law import LEAST_VARIANCE, SharedLaw, named_law
-from frailtyzoo.laws._quadrature import Reach
+from frailtyzoo.laws.integrals._quadrature import Reach
 
 
 @named_law

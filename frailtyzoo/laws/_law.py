@@ -12,15 +12,15 @@ import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from frailtyzoo import priors
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity, count_draws, quantity
 from frailtyzoo._records import record
-from frailtyzoo.data._design import Rows
 from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.data.formula._design import Rows
 from frailtyzoo.laws._clusters import NOTHING, Clusters, Integral, Moments
-from frailtyzoo.laws._quadrature import Nodes, Reach, even_nodes, integrate
 from frailtyzoo.laws._table import TAIL, LawTable, even_grid
+from frailtyzoo.laws.integrals._quadrature import Nodes, Reach, even_nodes, integrate
 from frailtyzoo.terms._penalties import Coordinates
 
 # Below this variance a density is too sharp to evaluate, and no data could tell it from none.

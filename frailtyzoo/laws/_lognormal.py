@@ -9,16 +9,16 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from frailtyzoo import priors
-from frailtyzoo._jit import Array, kernel
+from frailtyzoo._backend._jit import Array, kernel
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity, count_draws, quantity
 from frailtyzoo._records import record
-from frailtyzoo.data._design import Rows
 from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.data.formula._design import Rows
 from frailtyzoo.laws._clusters import Moments
 from frailtyzoo.laws._law import LEAST_VARIANCE, FittedFrailty, SharedLaw, named_law
-from frailtyzoo.laws._quadrature import Reach
 from frailtyzoo.laws._table import LawTable, normal_table
+from frailtyzoo.laws.integrals._quadrature import Reach
 
 # The integrand is followed until it has fallen by this many units of log.
 _DEPTH = 23.0

@@ -6,7 +6,7 @@ from pytensor.tensor import TensorVariable
 from scipy import special
 
 from frailtyzoo import priors
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity, quantity
 from frailtyzoo.data._survival import SurvivalData

@@ -14,13 +14,13 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.tensor import TensorVariable
 from scipy import special
 
-from frailtyzoo._compat import fast_function
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._compat import fast_function
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._quantities import Parameters
 from frailtyzoo._records import record
 from frailtyzoo.laws._law import LEAST_VARIANCE, FittedFrailty, FittedLaw, SharedLaw
-from frailtyzoo.laws._quadrature import STEP, Nodes, Reach
 from frailtyzoo.laws._table import LawTable
+from frailtyzoo.laws.integrals._quadrature import STEP, Nodes, Reach
 
 _NODES = 400
 _EXAMPLE = "lambda variance: pm.Wald.dist(mu=1, lam=1 / variance)"

@@ -7,8 +7,8 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from frailtyzoo import priors
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._errors import FormulaError, check_choice
-from frailtyzoo._jit import Array
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity, quantity
 from frailtyzoo.data._survival import SurvivalData

@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from frailtyzoo import priors
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity, quantity
 from frailtyzoo.terms._penalties import Coordinates

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 
 
 def _power(correlation: Any, exponents: Array) -> Any:

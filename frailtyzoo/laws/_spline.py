@@ -11,21 +11,21 @@ from pytensor.tensor import TensorVariable
 from scipy import special
 
 from frailtyzoo import priors
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._errors import DataError, check_choice, listing
-from frailtyzoo._jit import Array
 from frailtyzoo._prior_table import Priors, shrunk
 from frailtyzoo._quantities import Parameters, Quantity, quantity
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.laws._clusters import NOTHING, Moments
 from frailtyzoo.laws._law import LAWS, FittedFrailty, FittedLaw, SharedLaw
 from frailtyzoo.laws._mixture import Mixture
-from frailtyzoo.laws._quadrature import Nodes, Reach
 from frailtyzoo.laws._spline_density import SCORE_BOUND, mass_polynomials, place_knots, pull_back
-from frailtyzoo.laws._spline_integral import panel_nodes, spline_draws, spline_moments
 from frailtyzoo.laws._table import LawTable, even_grid
-from frailtyzoo.terms._bspline import penalty_modes, scipy_basis
+from frailtyzoo.laws.integrals._quadrature import Nodes, Reach
+from frailtyzoo.laws.integrals._spline_integral import panel_nodes, spline_draws, spline_moments
 from frailtyzoo.terms._penalties import Block, Coordinates, mode_deviations
 from frailtyzoo.terms._splines import AdaptiveSpline, Spline, centred_free_spline, describe
+from frailtyzoo.terms.bases._bspline import penalty_modes, scipy_basis
 
 # The deviation of the proper part of the prior on each direction of the weights.
 _REACH = 2.0

@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
-from frailtyzoo._jit import Array, inner_kernel, kernel
-from frailtyzoo.terms._bspline import count_intervals, knot_at, local_polynomials
+from frailtyzoo._backend._jit import Array, inner_kernel, kernel
+from frailtyzoo.terms.bases._bspline import count_intervals, knot_at, local_polynomials
 
 SCORE_BOUND = 4.0
 # Knots are complex: the imaginary part over _TINY is their exact derivative by m.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 
 CELLS = 1024
 TAIL = 1e-7

@@ -17,8 +17,8 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import PchipInterpolator
 
+from frailtyzoo._backend._jit import Array, kernel
 from frailtyzoo._errors import DataError
-from frailtyzoo._jit import Array, kernel
 from frailtyzoo.laws._table import CELLS
 
 # Beyond this w / γ, a tempered stable draw is a shifted gamma with its first three cumulants.

@@ -7,8 +7,8 @@ import pandas as pd
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._errors import check_count
-from frailtyzoo._jit import Array
 from frailtyzoo.hazards._part import Spans
 
 

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 from frailtyzoo.hazards._part import Conditional, Hazards, Information, Predictor, Spans
 from frailtyzoo.terms._membership import Membership
 

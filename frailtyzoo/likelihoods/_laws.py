@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
 
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 from frailtyzoo.laws._gamma import Gamma
 from frailtyzoo.laws._law import SharedLaw
 from frailtyzoo.laws._lognormal import Lognormal

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 from frailtyzoo.hazards._part import Hazards, Predictor, Spans
-from frailtyzoo.hazards._totals import Channels
+from frailtyzoo.hazards.sums._totals import Channels
 from frailtyzoo.laws._clusters import Clusters, Integral, Intervals
 from frailtyzoo.laws._law import SharedLaw
 from frailtyzoo.terms._membership import Membership

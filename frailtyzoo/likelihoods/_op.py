@@ -18,8 +18,8 @@ from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor import TensorVariable
 
-from frailtyzoo._compat import DifferentiableOp
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._compat import DifferentiableOp
+from frailtyzoo._backend._jit import Array
 
 Function = Callable[..., tuple[Any, ...]]
 

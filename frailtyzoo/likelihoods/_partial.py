@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from frailtyzoo.hazards._partial import PartialLikelihood
-from frailtyzoo.hazards._risk_sets import index_risk_sets
+from frailtyzoo.hazards.sums._risk_sets import index_risk_sets
 from frailtyzoo.likelihoods._arguments import checked_codes, checked_spans, row_vector
 from frailtyzoo.likelihoods._conditional import GivenEffects
 from frailtyzoo.likelihoods._op import log_likelihood

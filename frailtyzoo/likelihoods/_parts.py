@@ -5,11 +5,11 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._quantities import Parameters, Quantity, quantity
 from frailtyzoo.data._individuals import individuals_of
 from frailtyzoo.data._survival import SurvivalData
-from frailtyzoo.data._transitions import first_exits
+from frailtyzoo.data.outcome._transitions import first_exits
 from frailtyzoo.hazards._part import Conditional, HazardPart, Spans
 from frailtyzoo.laws._effects import Frailty
 from frailtyzoo.laws._powers import Powers

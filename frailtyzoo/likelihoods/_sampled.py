@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from frailtyzoo._jit import Array
-from frailtyzoo.hazards._totals import totals_of
+from frailtyzoo._backend._jit import Array
+from frailtyzoo.hazards.sums._totals import totals_of
 from frailtyzoo.laws._clusters import Clusters
-from frailtyzoo.laws._few_intervals import FewIntervals
-from frailtyzoo.laws._interpolation import Interpolant
+from frailtyzoo.laws.integrals._few_intervals import FewIntervals
+from frailtyzoo.laws.integrals._interpolation import Interpolant
 from frailtyzoo.likelihoods._marginal import MarginalLikelihood
 
 

@@ -9,11 +9,11 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
 
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 from frailtyzoo.hazards._baseline import Curve
 from frailtyzoo.hazards._parametric import FAMILIES, Family
-from frailtyzoo.hazards._proportional_sums import Piece, ProportionalSums
-from frailtyzoo.hazards._spline_curve import MixedCurve, SplineCurve
+from frailtyzoo.hazards.sums._proportional_sums import Piece, ProportionalSums
+from frailtyzoo.hazards.sums._spline_curve import MixedCurve, SplineCurve
 from frailtyzoo.likelihoods._arguments import check_spline, checked_codes, checked_spans, floats, row_vector, scalar
 from frailtyzoo.likelihoods._laws import FrailtyLaw
 from frailtyzoo.likelihoods._marginal import MarginalLikelihood

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from frailtyzoo._jit import Array
-from frailtyzoo.hazards._anova_quadrature import panel_edges
-from frailtyzoo.hazards._anova_sums import SurfaceSums
+from frailtyzoo._backend._jit import Array
+from frailtyzoo.hazards.sums._anova_quadrature import panel_edges
+from frailtyzoo.hazards.sums._anova_sums import SurfaceSums
 from frailtyzoo.likelihoods._arguments import checked_spans, floats, row_vector
 from frailtyzoo.likelihoods._conditional import FullLikelihood, GivenEffects
 from frailtyzoo.likelihoods._op import log_likelihood

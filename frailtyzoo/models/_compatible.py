@@ -3,8 +3,8 @@
 import numpy as np
 
 from frailtyzoo._errors import DataError, FormulaError
-from frailtyzoo.data._columns import rows
 from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.data.columns._columns import rows
 from frailtyzoo.laws._effects import Frailty
 from frailtyzoo.likelihoods._parts import Parts
 

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from frailtyzoo._errors import reject_keywords
-from frailtyzoo.data._labels import label_text
-from frailtyzoo.data._layouts import Causes
+from frailtyzoo.data.columns._labels import label_text
+from frailtyzoo.data.outcome._layouts import Causes
 from frailtyzoo.laws._choice import FrailtyChoice
 from frailtyzoo.models._transitions import Hazards, PowerChoice, TransitionModel
 

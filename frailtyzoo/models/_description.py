@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from frailtyzoo.data._survival import SurvivalData
-from frailtyzoo.data._transitions import Layout
+from frailtyzoo.data.outcome._transitions import Layout
 from frailtyzoo.laws._effects import Frailty
 from frailtyzoo.likelihoods._parts import Parts
-from frailtyzoo.results._report import table_html, warnings_html
+from frailtyzoo.results.present._report import table_html, warnings_html
 from frailtyzoo.terms._terms import processes_of
 
 

@@ -5,8 +5,8 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._errors import listing
-from frailtyzoo._jit import Array
 from frailtyzoo._quantities import Quantity
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.estimators._draws import variance_at_zero

@@ -9,10 +9,10 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._resources import keep_freed_memory, one_blas_thread
 from frailtyzoo._errors import DataError, check_count
-from frailtyzoo._jit import Array
 from frailtyzoo._quantities import Parameters, Quantity
-from frailtyzoo._resources import keep_freed_memory, one_blas_thread
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.estimators._bootstrap import independent_units, refit_all, resample
 from frailtyzoo.estimators._draws import Draws, coefficient_map

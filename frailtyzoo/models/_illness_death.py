@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from frailtyzoo._errors import FormulaError, check_choice, reject_keywords
-from frailtyzoo.data._formula import parse_formula
-from frailtyzoo.data._layouts import IllnessAndDeath
+from frailtyzoo.data.formula._formula import parse_formula
+from frailtyzoo.data.outcome._layouts import IllnessAndDeath
 from frailtyzoo.laws._choice import FrailtyChoice
 from frailtyzoo.models._transitions import Hazards, PowerChoice, TransitionModel
 

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from frailtyzoo._errors import check_choice, reject_keywords
-from frailtyzoo.data._columns import Table
-from frailtyzoo.data._expressions import parse_expression, quoted
-from frailtyzoo.data._layouts import RecurrencesAndDeath
+from frailtyzoo.data.columns._columns import Table
+from frailtyzoo.data.formula._expressions import parse_expression, quoted
+from frailtyzoo.data.outcome._layouts import RecurrencesAndDeath
 from frailtyzoo.laws._choice import FrailtyChoice
 from frailtyzoo.models._transitions import Hazards, PowerChoice, TransitionModel
 

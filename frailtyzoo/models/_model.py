@@ -11,7 +11,10 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from frailtyzoo._compat import under_pytensor_settings
+from frailtyzoo._backend._compat import under_pytensor_settings
+from frailtyzoo._backend._interrupts import keeping_work
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._resources import available_cores, one_blas_thread, require_memory
 from frailtyzoo._errors import (
     ConvergenceWarning,
     FormulaError,
@@ -23,14 +26,11 @@ from frailtyzoo._errors import (
     reject_keywords,
     warn,
 )
-from frailtyzoo._interrupts import keeping_work
-from frailtyzoo._jit import Array
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity
-from frailtyzoo._resources import available_cores, one_blas_thread, require_memory
-from frailtyzoo.data._formula import parse_formula
 from frailtyzoo.data._survival import SurvivalData, read_survival
 from frailtyzoo.data._ties import heavy_ties_note
+from frailtyzoo.data.formula._formula import parse_formula
 from frailtyzoo.estimators._draws import Draws
 from frailtyzoo.estimators._exact import ExactEstimator
 from frailtyzoo.estimators._laplace import LaplaceEstimator

@@ -7,11 +7,11 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from frailtyzoo._compat import python_mode
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._compat import python_mode
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._resources import keep_freed_memory, one_blas_thread
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters
-from frailtyzoo._resources import keep_freed_memory, one_blas_thread
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.estimators._draws import Draws
 from frailtyzoo.hazards._part import Drawn, Sampling

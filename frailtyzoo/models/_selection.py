@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from frailtyzoo._errors import DataWarning, check_between
-from frailtyzoo.data._formula import parse_formula, term_label
+from frailtyzoo.data.formula._formula import parse_formula, term_label
 from frailtyzoo.models._model import Model
 from frailtyzoo.results._fit import Fit
-from frailtyzoo.terms._anova import TIME
+from frailtyzoo.terms.bases._anova import TIME
 
 
 class Selection(NamedTuple):

@@ -7,8 +7,8 @@ import pymc as pm
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._errors import listing
-from frailtyzoo._jit import Array
 from frailtyzoo.samplers._density import central_point
 
 

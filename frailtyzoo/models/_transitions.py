@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._errors import FormulaError, check_choice, listing
-from frailtyzoo._jit import Array
 from frailtyzoo._quantities import Quantity
-from frailtyzoo.data._formula import parse_formula
-from frailtyzoo.data._labels import label_text
 from frailtyzoo.data._stacking import read_transitions
-from frailtyzoo.data._transitions import Layout, first_exits
+from frailtyzoo.data.columns._labels import label_text
+from frailtyzoo.data.formula._formula import parse_formula
+from frailtyzoo.data.outcome._transitions import Layout, first_exits
 from frailtyzoo.estimators._draws import Draws
 from frailtyzoo.hazards._choice import HazardChoice, hazard_of
 from frailtyzoo.laws._choice import FrailtyChoice, law_of

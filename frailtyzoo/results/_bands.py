@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 
 
 @dataclass(frozen=True)

@@ -11,39 +11,36 @@ from typing import Any, TypeVar, cast
 import pandas as pd
 import xarray as xr
 
-from frailtyzoo._compat import inference_data
+from frailtyzoo._backend._compat import inference_data
+from frailtyzoo._backend._interrupts import handling_interrupts
 from frailtyzoo._errors import UnknownKeyword, nearest
-from frailtyzoo._interrupts import handling_interrupts
 from frailtyzoo._quantities import count_draws
 from frailtyzoo.data._survival import SurvivalData
-from frailtyzoo.results import (
-    _answers,
-    _arms,
+from frailtyzoo.results import _storage, _summary
+from frailtyzoo.results._older import completed
+from frailtyzoo.results._state import FitState
+from frailtyzoo.results._with_transitions import answering
+from frailtyzoo.results.assess import (
     _calibration,
-    _check_plots,
     _checks,
     _compare,
     _concordance,
-    _forest,
-    _frailty_plots,
-    _heterogeneity,
-    _plots,
-    _populations,
-    _predict,
     _proportionality,
     _risk_checks,
-    _risk_plots,
     _scores,
-    _storage,
-    _summary,
-    _table,
-    _terms,
     _wald,
 )
-from frailtyzoo.results._older import completed
-from frailtyzoo.results._report import assumptions, notes, notes_html, number, report_html, table_html, warnings_html
-from frailtyzoo.results._state import FitState
-from frailtyzoo.results._with_transitions import answering
+from frailtyzoo.results.predict import _answers, _heterogeneity, _populations, _predict, _terms
+from frailtyzoo.results.present import _arms, _check_plots, _forest, _frailty_plots, _plots, _risk_plots, _table
+from frailtyzoo.results.present._report import (
+    assumptions,
+    notes,
+    notes_html,
+    number,
+    report_html,
+    table_html,
+    warnings_html,
+)
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 

@@ -5,7 +5,7 @@ import hashlib
 import numpy as np
 import pandas as pd
 
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._records import record
 from frailtyzoo.data._individuals import (
     Individuals,
@@ -15,7 +15,7 @@ from frailtyzoo.data._individuals import (
     population_of,
 )
 from frailtyzoo.data._survival import SurvivalData
-from frailtyzoo.data._weights import quantiles
+from frailtyzoo.data.outcome._weights import quantiles
 
 _CELLS = 32
 _ENTRIES = 4

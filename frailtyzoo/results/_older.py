@@ -5,10 +5,10 @@ import dataclasses
 import numpy as np
 
 from frailtyzoo._errors import warn
-from frailtyzoo.results._asking import has_start_times
-from frailtyzoo.results._curves import Subjects
 from frailtyzoo.results._follow_up import FollowUp
 from frailtyzoo.results._state import FitState, huge_variances
+from frailtyzoo.results.predict._asking import has_start_times
+from frailtyzoo.results.predict._curves import Subjects
 
 
 def completed(state: FitState) -> FitState:

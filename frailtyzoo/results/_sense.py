@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._errors import ConvergenceWarning, warn
-from frailtyzoo._jit import Array
 from frailtyzoo._quantities import count_draws
 from frailtyzoo.results._state import FitState
 

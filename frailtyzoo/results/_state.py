@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._quantities import Quantity
 from frailtyzoo._records import record
-from frailtyzoo.data._design import Design
+from frailtyzoo.data.formula._design import Design
 from frailtyzoo.hazards._part import FittedHazard
 from frailtyzoo.laws._law import FittedFrailty
 from frailtyzoo.results._follow_up import FollowUp

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._resources import TooLarge, available_memory, require_memory
 from frailtyzoo._errors import DataError
-from frailtyzoo._jit import Array
 from frailtyzoo._records import RECORDS
-from frailtyzoo._resources import TooLarge, available_memory, require_memory
 from frailtyzoo.results._state import FitState
 
 FORMAT_VERSION = 3

@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._errors import check_between, check_choice
-from frailtyzoo._jit import Array
 from frailtyzoo._quantities import Parameters, Quantity, count_draws
 from frailtyzoo.results._bands import Level, Simultaneous
 from frailtyzoo.results._sense import make_sense

@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from frailtyzoo.results import _risk_answers, _risk_checks, _risk_plots
 from frailtyzoo.results._state import FitState
+from frailtyzoo.results.assess import _risk_checks
+from frailtyzoo.results.predict import _risk_answers
+from frailtyzoo.results.present import _risk_plots
 
 _OWN: dict[str, Callable[..., Any]] = {
     function.__name__: function

@@ -8,11 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from frailtyzoo._compat import give_generator, nutpie_columns, pytensor_settings, start_nutpie, working_compiler
-from frailtyzoo._interrupts import handling_interrupts, on_interrupt
-from frailtyzoo._jit import Array
-from frailtyzoo._progress import progress
-from frailtyzoo._workers import Watch, side_by_side
+from frailtyzoo._backend._compat import (
+    give_generator,
+    nutpie_columns,
+    pytensor_settings,
+    start_nutpie,
+    working_compiler,
+)
+from frailtyzoo._backend._interrupts import handling_interrupts, on_interrupt
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._progress import progress
+from frailtyzoo._backend._workers import Watch, side_by_side
 from frailtyzoo.samplers._density import Density, Layout
 from frailtyzoo.samplers._hamiltonian import Hamiltonian, Transition
 from frailtyzoo.samplers._start import Start, near_mode

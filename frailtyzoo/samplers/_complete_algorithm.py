@@ -17,8 +17,8 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._errors import ConvergenceWarning
-from frailtyzoo._jit import Array
 from frailtyzoo._prior_table import Priors
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.estimators._gap_time import Approximated, Smoother

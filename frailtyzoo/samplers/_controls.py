@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 from frailtyzoo.samplers._averaging import Batch
 from frailtyzoo.samplers._latent import LatentStep
 

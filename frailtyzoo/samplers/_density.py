@@ -15,8 +15,8 @@ from pytensor.graph.basic import Constant, clone_get_equiv
 from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.traversal import toposort
 
-from frailtyzoo._compat import fast_function, python_mode, stabilised
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._compat import fast_function, python_mode, stabilised
+from frailtyzoo._backend._jit import Array
 from frailtyzoo.likelihoods._op import LikelihoodOp, Ticket
 from frailtyzoo.samplers._recording import NotForTape, record
 

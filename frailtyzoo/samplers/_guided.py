@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 from frailtyzoo.samplers._density import Layout, compile_values
 from frailtyzoo.samplers._jumps import MOVE
 from frailtyzoo.samplers._reversible_jump import Jumped, Plan, ReversibleJump

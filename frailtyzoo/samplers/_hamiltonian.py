@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 from frailtyzoo.samplers._density import Density
 from frailtyzoo.samplers._start import Start
 

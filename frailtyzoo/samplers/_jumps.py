@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from frailtyzoo._jit import Array, kernel
-from frailtyzoo.terms._bspline import count_intervals, knot_at
+from frailtyzoo._backend._jit import Array, kernel
+from frailtyzoo.terms.bases._bspline import count_intervals, knot_at
 
 MOVE, BIRTH, DEATH = range(3)
 

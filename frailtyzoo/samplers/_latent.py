@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 from frailtyzoo.samplers._density import Layout, compile_density
 
 

@@ -15,10 +15,10 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 
-from frailtyzoo._jit import Array
+from frailtyzoo._backend import _tape
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._tape import Block, Call, Tape
 from frailtyzoo.likelihoods._op import LikelihoodOp
-from frailtyzoo.samplers import _tape
-from frailtyzoo.samplers._tape import Block, Call, Tape
 
 # Beyond so many edges, compiled vector code and BLAS repay the wait for them.
 _MOST_EDGES = 150_000

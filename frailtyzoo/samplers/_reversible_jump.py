@@ -12,8 +12,8 @@ from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from scipy.optimize import nnls
 
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._errors import check_between, check_choice, check_count
-from frailtyzoo._jit import Array
 from frailtyzoo.samplers._density import Layout, central_point, compile_density, run_once
 from frailtyzoo.samplers._hamiltonian import geometric_root
 from frailtyzoo.samplers._jumps import DEATH, MOVE, propose, spans

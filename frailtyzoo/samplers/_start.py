@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 
 _STEP = 1e-4
 _WIDEST = 10.0

@@ -14,10 +14,10 @@ from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 
-from frailtyzoo._compat import give_generator, inference_data, python_mode
+from frailtyzoo._backend._compat import give_generator, inference_data, python_mode
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._progress import progress
 from frailtyzoo._errors import ConvergenceWarning, check_between, check_choice, check_count, warn
-from frailtyzoo._jit import Array
-from frailtyzoo._progress import progress
 from frailtyzoo.samplers._averaging import Average, Batch, average, positive, trend
 from frailtyzoo.samplers._controls import Controls
 from frailtyzoo.samplers._density import Layout, central_point, compile_density

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frailtyzoo._jit import Array, inner_kernel, kernel
-from frailtyzoo.hazards._spline_curve import AREA, LOG_HEIGHT, fill_spline
+from frailtyzoo._backend._jit import Array, inner_kernel, kernel
+from frailtyzoo.hazards.sums._spline_curve import AREA, LOG_HEIGHT, fill_spline
 from frailtyzoo.samplers._jumps import propose, spans
-from frailtyzoo.terms._bspline import count_intervals
 from frailtyzoo.terms._guides import Counts
+from frailtyzoo.terms.bases._bspline import count_intervals
 
 # τ, as a share of the data's own 1 / sqrt(events).
 _TIE = 0.7

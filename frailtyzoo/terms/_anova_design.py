@@ -5,14 +5,14 @@ import itertools
 
 import numpy as np
 
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._resources import require_memory
 from frailtyzoo._errors import DataError
-from frailtyzoo._jit import Array
-from frailtyzoo._resources import require_memory
-from frailtyzoo.data._design import Rows, Variable
-from frailtyzoo.data._formula import Atom, Formula
 from frailtyzoo.data._identify import independent_columns
 from frailtyzoo.data._survival import SurvivalData
-from frailtyzoo.terms._anova import (
+from frailtyzoo.data.formula._design import Rows, Variable
+from frailtyzoo.data.formula._formula import Atom, Formula
+from frailtyzoo.terms.bases._anova import (
     STRATA,
     TIME,
     AnovaBasis,
@@ -22,7 +22,7 @@ from frailtyzoo.terms._anova import (
     factor_marginal,
     linear_marginal,
 )
-from frailtyzoo.terms._natural import spread_knots
+from frailtyzoo.terms.bases._natural import spread_knots
 
 
 def basis_values(rows: Rows) -> dict[str, Array]:

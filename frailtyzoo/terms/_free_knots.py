@@ -11,8 +11,8 @@ from pytensor.tensor.random.op import RandomVariable
 from scipy import special, stats
 
 from frailtyzoo import priors
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._errors import check_count
-from frailtyzoo._jit import Array
 
 
 def count_log_prior(prior: priors.Prior, most: int) -> Array:

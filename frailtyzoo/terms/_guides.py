@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from pytensor.tensor import TensorVariable
 
-from frailtyzoo._jit import Array
+from frailtyzoo._backend._jit import Array
 
 _BLOCKS = 3
 # More times than this are merged with their neighbours, so a guide costs the same whatever the size of the data.

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from frailtyzoo._jit import Array, kernel
-from frailtyzoo.data._design import Grouping, Rows
+from frailtyzoo._backend._jit import Array, kernel
+from frailtyzoo.data.formula._design import Grouping, Rows
 
 
 @kernel

@@ -9,8 +9,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from frailtyzoo._jit import Array
-from frailtyzoo._linear_algebra import residual_information
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._linear_algebra import residual_information
 from frailtyzoo._prior_table import shrunk
 
 # On standardised coefficients; it ends the climb where a covariate separates the events.

@@ -9,8 +9,8 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from frailtyzoo import priors
+from frailtyzoo._backend._jit import Array
 from frailtyzoo._errors import check_choice, check_count
-from frailtyzoo._jit import Array
 from frailtyzoo._prior_table import rounded
 from frailtyzoo.terms._free_knots import FreeKnotSpline
 from frailtyzoo.terms._guides import NO_COUNTS, Counts, Guide

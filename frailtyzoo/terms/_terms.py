@@ -10,16 +10,16 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from frailtyzoo import priors
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._resources import require_memory
 from frailtyzoo._errors import FormulaError
-from frailtyzoo._jit import Array
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity, quantity
-from frailtyzoo._resources import require_memory
-from frailtyzoo.data._design import Rows
-from frailtyzoo.data._formula import Formula
 from frailtyzoo.data._survival import SurvivalData
-from frailtyzoo.terms._natural import NaturalSpline, natural_spline
+from frailtyzoo.data.formula._design import Rows
+from frailtyzoo.data.formula._formula import Formula
 from frailtyzoo.terms._penalties import LOG_HAZARD_REACH, Block, Coordinates, WeakPrior, penalised_variables, ridge_for
+from frailtyzoo.terms.bases._natural import NaturalSpline, natural_spline
 
 # Under the prior, a smooth term strays from its line by about this much on the log hazard.
 _WIGGLE = 0.5

@@ -11,12 +11,12 @@ import pyarrow
 import pytest
 
 import frailtyzoo as fz
-from frailtyzoo.data._columns import Table
-from frailtyzoo.data._expressions import evaluate
-from frailtyzoo.data._formula import parse_formula
 from frailtyzoo.data._survival import read_survival
-from frailtyzoo.data._units import read_measurements
-from frailtyzoo.data._value_labels import with_labels
+from frailtyzoo.data.columns._columns import Table
+from frailtyzoo.data.formula._expressions import evaluate
+from frailtyzoo.data.formula._formula import parse_formula
+from frailtyzoo.io._units import read_measurements
+from frailtyzoo.io._value_labels import with_labels
 
 GRADES = ["low", "medium", "high"]
 

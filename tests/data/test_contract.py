@@ -7,7 +7,7 @@ import pytest
 from helpers import SHORT
 
 import frailtyzoo as fz
-from frailtyzoo import _resources
+from frailtyzoo._backend import _resources
 
 FORMULA = "Surv(futime, status) ~ type * trt + (1 | id)"
 CLASSES = [fz.SplineFrailty, fz.AdditiveFrailty, fz.AnovaFrailty, fz.GapTimeFrailty, fz.BivariateFrailty]

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import frailtyzoo as fz
-from frailtyzoo.data._formula import parse_formula
 from frailtyzoo.data._survival import read_survival
-from frailtyzoo.data._value_labels import with_labels
+from frailtyzoo.data.formula._formula import parse_formula
+from frailtyzoo.io._value_labels import with_labels
 
 
 def events(source, **columns):

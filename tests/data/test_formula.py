@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import frailtyzoo as fz
-from frailtyzoo.data._formula import parse_formula
 from frailtyzoo.data._survival import read_survival
+from frailtyzoo.data.formula._formula import parse_formula
 
 ATTACKS = [
     "Surv(futime, status) ~ I(__import__('pathlib').Path('ran').touch())",

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import frailtyzoo as fz
-from frailtyzoo.data._formula import parse_formula
 from frailtyzoo.data._survival import read_survival
+from frailtyzoo.data.formula._formula import parse_formula
 
 
 @pytest.fixture

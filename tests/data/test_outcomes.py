@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 import frailtyzoo as fz
-from frailtyzoo.data._formula import parse_formula
-from frailtyzoo.data._response import merge_ties
 from frailtyzoo.data._survival import read_like, read_survival
 from frailtyzoo.data._ties import heavy_ties_note
+from frailtyzoo.data.formula._formula import parse_formula
+from frailtyzoo.data.outcome._response import merge_ties
 
 VISITS = "Surv(a, b, type='interval2') ~ 1"
 LATE = "Surv(a, b, type='interval2', entry=e) ~ 1"

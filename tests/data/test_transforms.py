@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import frailtyzoo as fz
-from frailtyzoo.data._columns import Table
-from frailtyzoo.data._formula import parse_formula
 from frailtyzoo.data._survival import read_survival
+from frailtyzoo.data.columns._columns import Table
+from frailtyzoo.data.formula._formula import parse_formula
 
 FROM_R = pd.read_csv(Path(__file__).parents[1] / "files" / "formula_functions.csv")
 NEW = {"trt": [1, 2], "celltype": "adeno", "karno": [60, 95], "diagtime": [5, 120], "age": [60, 88], "prior": [0, 10]}

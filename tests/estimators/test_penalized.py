@@ -14,7 +14,7 @@ from frailtyzoo.estimators._marginal import MarginalPoint, MarginalProblem, Sett
 from frailtyzoo.estimators._penalized import Point, Problem, Variances, find_mode
 from frailtyzoo.estimators._variances import Search, boundary_p_value
 from frailtyzoo.hazards import _partial
-from frailtyzoo.hazards._anova_sums import Projection
+from frailtyzoo.hazards.sums._anova_sums import Projection
 from frailtyzoo.likelihoods._conditional import FullLikelihood
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from frailtyzoo.laws._choice import law_of
 from frailtyzoo.laws._clusters import Clusters, Intervals
-from frailtyzoo.laws._few_intervals import FewIntervals
+from frailtyzoo.laws.integrals._few_intervals import FewIntervals
 
 LAWS = ["gamma", "lognormal", "inverse_gaussian"]
 

@@ -5,8 +5,8 @@ import pytest
 from helpers import numeric_gradient
 
 import frailtyzoo as fz
-from frailtyzoo.hazards._exposure import exposure_in
 from frailtyzoo.hazards._piecewise import IntegratedRates
+from frailtyzoo.hazards.sums._exposure import exposure_in
 from frailtyzoo.likelihoods._conditional import GivenEffects
 from frailtyzoo.terms._membership import Membership
 

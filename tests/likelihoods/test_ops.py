@@ -10,7 +10,7 @@ from scipy import integrate, stats
 from scipy.interpolate import BSpline
 
 from frailtyzoo import likelihoods as lk
-from frailtyzoo._jit import exponentials, logarithms
+from frailtyzoo._backend._jit import exponentials, logarithms
 
 BREAKS = np.array([0.0, 0.4, 0.9, 1.3, 2.0])
 

@@ -6,7 +6,7 @@ from scipy import stats
 
 import frailtyzoo as fz
 from frailtyzoo.laws._clusters import Clusters
-from frailtyzoo.laws._interpolation import Interpolant
+from frailtyzoo.laws.integrals._interpolation import Interpolant
 from frailtyzoo.likelihoods._sampled import SampledLikelihood
 from frailtyzoo.samplers._density import evaluate_draws
 

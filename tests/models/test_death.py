@@ -12,7 +12,7 @@ from scipy import integrate, optimize, stats
 import frailtyzoo as fz
 from frailtyzoo.laws._choice import law_of
 from frailtyzoo.laws._clusters import Clusters, Intervals
-from frailtyzoo.laws._quadrature import integrate as quadrature
+from frailtyzoo.laws.integrals._quadrature import integrate as quadrature
 
 JOINT = "Surv(start, stop, event) ~ x + (1 | id)"
 ILLNESS = "Surv(t1, ill) ~ x + (1 | id)"

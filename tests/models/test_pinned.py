@@ -15,7 +15,7 @@ import pymc as pm
 import pytest
 
 import frailtyzoo as fz
-from frailtyzoo._compat import python_mode
+from frailtyzoo._backend._compat import python_mode
 from frailtyzoo.samplers._density import central_point
 
 FILES = Path(__file__).parent.parent / "files"

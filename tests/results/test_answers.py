@@ -10,7 +10,7 @@ from scipy import integrate, stats
 
 import frailtyzoo as fz
 from frailtyzoo.priors import Fixed, Uniform
-from frailtyzoo.results._answers import renewals
+from frailtyzoo.results.predict._answers import renewals
 
 SLOPE, SHAPE, VARIANCE = 0.7, 1.5, 0.8
 TIMES, NEW = np.array([0.3, 1.0, 2.0]), {"x": [0, 1]}

@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import frailtyzoo as fz
 from frailtyzoo.models import _posterior
-from frailtyzoo.results._pointwise import Pointwise
+from frailtyzoo.results.assess._pointwise import Pointwise
 
 ROWS = cells.patients()
 YEARS = "Surv(futime / 12, status) ~ adult * trt"

@@ -11,8 +11,8 @@ from scipy import integrate, optimize, stats
 
 import frailtyzoo as fz
 from frailtyzoo._command import main
+from frailtyzoo.describe._nonparametric import kaplan_meier, turnbull
 from frailtyzoo.priors import Fixed, Uniform
-from frailtyzoo.results._nonparametric import kaplan_meier, turnbull
 
 pytestmark = pytest.mark.usefixtures("lenient")
 ENTERING = "Surv(lower, upper, type='interval2', entry=entry) ~ (1 | id)"

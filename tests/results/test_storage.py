@@ -14,7 +14,7 @@ import xarray as xr
 from helpers import SHORT
 
 import frailtyzoo as fz
-from frailtyzoo._compat import loo
+from frailtyzoo._backend._compat import loo
 from frailtyzoo._records import RECORDS
 
 SAVED = Path(__file__).parents[1] / "saved"

@@ -10,7 +10,7 @@ import pytest
 from helpers import SHORT
 
 import frailtyzoo as fz
-from frailtyzoo import _compat
+from frailtyzoo._backend import _compat
 from frailtyzoo.samplers import _chains, _density, _recording
 
 FORMULA = "Surv(futime, status) ~ trt + (1 | id)"

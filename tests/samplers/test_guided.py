@@ -11,7 +11,7 @@ from scipy import special, stats
 from scipy.interpolate import BSpline
 
 import frailtyzoo as fz
-from frailtyzoo._compat import give_generator
+from frailtyzoo._backend._compat import give_generator
 from frailtyzoo.samplers import FreeKnotSpline, _guided
 from frailtyzoo.terms._guides import NO_COUNTS, Guide, counts_of
 

@@ -11,7 +11,7 @@ from scipy import special, stats
 from scipy.interpolate import BSpline
 
 from frailtyzoo import priors
-from frailtyzoo._compat import give_generator
+from frailtyzoo._backend._compat import give_generator
 from frailtyzoo.samplers import FreeKnotSpline, ReversibleJump, _reversible_jump
 
 MOST, CANDIDATES = 6, 12

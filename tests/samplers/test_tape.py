@@ -11,10 +11,10 @@ from pytensor.gradient import disconnected_grad
 from scipy import special
 
 import frailtyzoo as fz
-from frailtyzoo._compat import python_mode
+from frailtyzoo._backend._compat import python_mode
+from frailtyzoo._backend._tape import Tape
 from frailtyzoo.samplers._density import Layout, central_point, compile_density
 from frailtyzoo.samplers._recording import NotForTape, record
-from frailtyzoo.samplers._tape import Tape
 
 MATRIX = np.arange(12.0).reshape(3, 4) / 7 - 0.5
 EYES = "Surv(futime, status) ~ trt + (1 | id)"

@@ -3,10 +3,10 @@ import pytest
 from scipy import integrate
 from scipy.interpolate import make_smoothing_spline
 
-from frailtyzoo.terms._anova import TIME, anova_basis, cubic_marginal, factor_marginal, linear_marginal
-from frailtyzoo.terms._breaks import equal_breaks, quantile_breaks, with_events
-from frailtyzoo.terms._bspline import penalty_matrix, scipy_basis
-from frailtyzoo.terms._natural import natural_spline
+from frailtyzoo.terms.bases._anova import TIME, anova_basis, cubic_marginal, factor_marginal, linear_marginal
+from frailtyzoo.terms.bases._breaks import equal_breaks, quantile_breaks, with_events
+from frailtyzoo.terms.bases._bspline import penalty_matrix, scipy_basis
+from frailtyzoo.terms.bases._natural import natural_spline
 
 
 def test_natural_spline_in_mixed_form_is_the_smoothing_spline():

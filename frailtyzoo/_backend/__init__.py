@@ -1,0 +1,1 @@
+"""Compiling and its cache, the tape, workers, and the versions of PyMC."""

@@ -1,0 +1,1 @@
+"""Columns as people keep them, turned into numbers, dates or labels. Private."""

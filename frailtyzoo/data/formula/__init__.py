@@ -1,0 +1,1 @@
+"""The formula language, and the coding of its right-hand side. Private."""

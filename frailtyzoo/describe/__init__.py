@@ -1,0 +1,1 @@
+"""Curves without a model, which the checks use. Private."""

@@ -1,0 +1,1 @@
+"""Hazards summed over rows and integrated over time, with their derivatives. Private."""

@@ -1,0 +1,1 @@
+"""The integral over a cluster's frailty. Private."""

@@ -1,0 +1,1 @@
+"""Residuals, tests, checks, calibration and comparison. Private."""

@@ -1,0 +1,291 @@
+"""How near the predicted risks of a first event come to what happened: the Brier score and calibration."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._errors import DataError, check_between, check_choice, check_count
+from frailtyzoo._quantities import count_draws
+from frailtyzoo.data._individuals import individuals_of
+from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.describe._product_limit import ProductLimit
+from frailtyzoo.results._state import FitState
+from frailtyzoo.results._summary import thinned
+from frailtyzoo.results.assess._assessed import Units, assessed_rows, read_horizon, refuse_prior
+from frailtyzoo.results.predict._asking import FRAILTIES, read_times, subjects_of
+from frailtyzoo.results.predict._curves import chunks, curves, without_clusters
+from frailtyzoo.results.present._figures import INK, axes_of, plain_frame
+
+if TYPE_CHECKING:
+    from frailtyzoo.results._fit import Fit
+
+# A posterior's prediction is its mean over so many draws.
+_DRAWS = 200
+
+
+@dataclass(frozen=True)
+class _Cohort:
+    """Those at risk of a first event at the time `since`, each with the `row` that it was then in.
+
+    Each had entered at `entry`, and is followed to `stop`, with an event in (lower, stop] or none.
+    """
+
+    row: Array
+    since: float
+    entry: Array
+    lower: Array
+    stop: Array
+    event: Array
+    weight: Array
+
+    def curve(self, own: Array | slice = slice(None)) -> ProductLimit:
+        return ProductLimit(0 * self.stop[own], self.stop[own], self.event[own], self.weight[own])
+
+    def uncensored_before(self, times: Array) -> Array:
+        """Kaplan-Meier's curve of censoring, G(t-). At a tied time the events come first."""
+        stop = np.where(self.event == 1, np.nextafter(self.stop, -1), self.stop)
+        return ProductLimit(0 * stop, stop, 1 - self.event, self.weight).before(times)
+
+
+def _cohort(data: SurvivalData, given: float | None) -> _Cohort:
+    individuals = individuals_of(data)
+    order = individuals.order
+    entry = data.start[individuals.first][individuals.code]
+    if given is None and np.ptp(entry):
+        raise DataError(
+            "These subjects enter at different times, so they have no common start. Pass given=, to follow those who "
+            "are at risk at that time."
+        )
+    since = float(entry[0]) if given is None else read_horizon(given, "given")
+    first_spell = individuals.before(data.event) == 0
+    row = np.flatnonzero(first_spell & (data.start <= since) & ((data.stop > since) | (since == 0)) & (data.weight > 0))
+    if not len(row):
+        raise DataError(f"Nobody is at risk of a first event at given={since:g}.")
+    # Follow-up runs on to an event, or to a break in the subject's rows.
+    joined = (np.diff(individuals.code[order]) == 0) & (data.start[order][1:] == data.stop[order][:-1])
+    ends = np.flatnonzero(np.append(~joined, True) | (data.event[order] == 1))
+    last = order[ends[np.searchsorted(ends, np.argsort(order)[row])]]
+    return _Cohort(row, since, entry[row], data.lower[last], data.stop[last], data.event[last], data.weight[row])
+
+
+def _check_horizons(cohort: _Cohort, times: Array) -> None:
+    if times[0] <= cohort.since:
+        raise DataError(f"horizon ({times[0]:g}) must be later than the start of follow-up ({cohort.since:g}).")
+    if times[-1] > cohort.stop.max():
+        raise DataError(
+            f"horizon ({times[-1]:g}) is beyond these rows' follow-up, which ends at {cohort.stop.max():g}."
+        )
+    for time in (cohort.since, *times):
+        if unknown := int(np.sum((cohort.lower < time) & (time < cohort.stop))):
+            raise DataError(
+                f"{unknown} events lie in intervals about the time {time:g}, so it is not known whether they had "
+                "happened by then. Choose a time at which all were seen, or use check_survival()."
+            )
+
+
+def _risks(state: FitState, data: SurvivalData, cohort: _Cohort, times: Array, frailty: str) -> Array:
+    """(subject, time): the predicted probability of an event."""
+    rows = data.rows.take(cohort.row)
+    rows = rows if frailty == "cluster" else without_clusters(rows)
+    subjects, inverse = subjects_of(state, rows, frailty, times, cohort.entry, cohort.since).distinct()
+    parameters = state.point or thinned(state, _DRAWS)
+    survival = [
+        curves(state, parameters, subjects.take(chunk), times, "survival").mean(axis=0)
+        for chunk in chunks(state, len(subjects), len(times), max(count_draws(parameters), 8))
+    ]
+    return 1 - np.concatenate(survival)[inverse]
+
+
+def _predicted(
+    fit: "Fit", what: str, times: Array, data: Any, frailty: str, given: float | None, cluster: str | None
+) -> tuple[_Cohort, Array, Units]:
+    state = fit._state
+    refuse_prior(state, what)
+    check_choice("frailty", frailty, FRAILTIES)
+    if state.design.process is not None:
+        raise ValueError(
+            f"{what} is for one kind of event, and this fit has several. Use concordance() and check_survival()."
+        )
+    observed = assessed_rows(fit, data, frailty)
+    cohort = _cohort(observed, given)
+    _check_horizons(cohort, times)
+    return cohort, _risks(state, observed, cohort, times, frailty), Units(observed, cluster)
+
+
+def brier_score(
+    fit: "Fit",
+    horizon: Any,
+    data: Any = None,
+    *,
+    frailty: str = "marginal",
+    given: float | None = None,
+    cluster: str | None = None,
+) -> pd.DataFrame:
+    """The mean squared difference between the predicted risk of a first event by `horizon` and whether it came.
+
+    Subjects whose outcome is known are weighted by the inverse of Kaplan-Meier's chance of staying uncensored (Graf
+    et al. 1999), so censoring must not depend on the covariates. A prediction uses the covariates at the start.
+
+    Parameters
+    ----------
+    horizon : float or list
+        The time by which the event has come or not.
+    data : data frame, optional
+        New rows with their outcomes. By default the fitted ones, on which the score is a little optimistic.
+    frailty : {"marginal", "cluster", "none"}
+        As in `predict`. On the fitted rows "cluster" flatters, since the frailties come from the same outcomes.
+    given : float, optional
+        Follow those who are at risk of a first event at this time. It is needed if subjects enter at different times.
+    cluster : str, optional
+        The column of independent groups, for `sd`. By default ``cluster()``, the coarsest frailty, or the subject.
+
+    Returns
+    -------
+    DataFrame
+        `time`; `estimate` (lower is better) and its `sd`, which holds the fit and the weights fixed; `reference`, the
+        score of Kaplan-Meier's one risk for all; and `skill`, which is 1 - estimate / reference.
+
+    Examples
+    --------
+    >>> import frailtyzoo as fz
+    >>> veteran = fz.datasets.load("veteran")
+    >>> fit = fz.AdditiveFrailty("Surv(time, status) ~ karno", veteran[::2]).estimate()
+    >>> bool(fit.brier_score(90, veteran[1::2])["skill"].item() > 0)
+    True
+    """
+    times = np.sort(read_times(horizon, "horizon"))
+    cohort, risks, units = _predicted(fit, "brier_score()", times, data, frailty, given, cluster)
+    shares = cohort.weight / cohort.weight.sum()
+    table = []
+    for time, risk in zip(times, risks.T, strict=True):
+        happened = (cohort.event == 1) & (cohort.stop <= time)
+        known = happened | (cohort.stop >= time)
+        inverse = known / cohort.uncensored_before(np.minimum(cohort.stop, time))
+        losses = inverse * (happened - risk) ** 2
+        score = shares @ losses
+        overall = 1 - cohort.curve().at(time)
+        reference = overall * (1 - overall)
+        sd = units.sd(shares * (losses - score), cohort.row)
+        table.append((time, score, sd, reference, 1 - score / reference if reference else np.nan))
+    return pd.DataFrame(table, columns=["time", "estimate", "sd", "reference", "skill"], dtype=float)
+
+
+def _risk_groups(risk: Array, weight: Array, count: int) -> Array:
+    """Of about equal weight, with equal risks together."""
+    where = np.unique(risk.round(10), return_inverse=True)[1]
+    shares = np.bincount(where, weight) / weight.sum()
+    if len(shares) <= count:
+        return where
+    return np.unique(np.floor((np.cumsum(shares) - shares / 2) * count + 1e-9), return_inverse=True)[1][where]
+
+
+def _calibration(cohort: _Cohort, risk: Array, units: Units, time: float, groups: int, prob: float) -> pd.DataFrame:
+    check_count("groups", groups)
+    check_between("prob", prob, 0, 1)
+    codes = _risk_groups(risk, cohort.weight, groups)
+    table = []
+    for code in range(codes.max() + 1):
+        own = np.flatnonzero(codes == code)
+        curve = cohort.curve(own)
+        survival = float(curve.at(time))
+        if survival > 0 and cohort.stop[own].max() < time:
+            survival = np.nan
+        sd = lower = upper = np.nan
+        if 0 < survival < 1:
+            sd = units.sd(curve.influence(time), cohort.row[own])
+            # On the scale of log(-log S), so that the interval keeps within 0 and 1.
+            stretch = np.exp(min(special.ndtri((1 + prob) / 2) * sd / (survival * -np.log(survival)), 50.0))
+            lower = 1 - survival ** (1 / stretch)
+            upper = 1 - survival**stretch
+        weight = cohort.weight[own]
+        table.append((code, weight.sum(), np.average(risk[own], weights=weight), 1 - survival, sd, lower, upper))
+    return pd.DataFrame(table, columns=["group", "subjects", "predicted", "estimate", "sd", "lower", "upper"])
+
+
+def calibration(
+    fit: "Fit",
+    horizon: float,
+    data: Any = None,
+    *,
+    groups: int = 5,
+    frailty: str = "marginal",
+    given: float | None = None,
+    cluster: str | None = None,
+    prob: float = 0.95,
+) -> pd.DataFrame:
+    """The predicted risk of a first event by `horizon` beside the observed one, in groups of rising predicted risk.
+
+    Parameters
+    ----------
+    horizon : float
+        The time by which the event has come or not.
+    data, frailty, given, cluster
+        As in `brier_score`.
+    groups : int
+        At most so many, of about equal size.
+    prob : float
+        The probability of the interval from `lower` to `upper`.
+
+    Returns
+    -------
+    DataFrame
+        `group`, its number of `subjects`, their mean `predicted` risk, and one minus their Kaplan-Meier curve as
+        `estimate`, `sd`, `lower` and `upper`. Those are NaN for a group whose follow-up ends before `horizon`.
+
+    Examples
+    --------
+    >>> import frailtyzoo as fz
+    >>> fit = fz.AdditiveFrailty("Surv(time, status) ~ karno + age", fz.datasets.load("veteran")).estimate()
+    >>> len(fit.calibration(90, groups=4))
+    4
+    """
+    time = read_horizon(horizon)
+    cohort, risks, units = _predicted(fit, "calibration()", np.array([time]), data, frailty, given, cluster)
+    return _calibration(cohort, risks[:, 0], units, time, groups, prob)
+
+
+def plot_calibration(
+    fit: "Fit",
+    horizon: float,
+    data: Any = None,
+    *,
+    groups: int = 5,
+    frailty: str = "marginal",
+    given: float | None = None,
+    cluster: str | None = None,
+    prob: float = 0.95,
+    ax: Any = None,
+) -> Any:
+    """`calibration`, whose points should lie on the diagonal, over a histogram of the predicted risks.
+
+    Parameters
+    ----------
+    horizon, data, groups, frailty, given, cluster, prob
+        As in `calibration`.
+    ax : axes, optional
+        Where to draw; by default a new figure. They are returned.
+
+    Examples
+    --------
+    >>> import frailtyzoo as fz
+    >>> fit = fz.AdditiveFrailty("Surv(time, status) ~ karno + age", fz.datasets.load("veteran")).estimate()
+    >>> ax = fit.plot_calibration(90)
+    """
+    time = read_horizon(horizon)
+    cohort, risks, units = _predicted(fit, "plot_calibration()", np.array([time]), data, frailty, given, cluster)
+    table = _calibration(cohort, risks[:, 0], units, time, groups, prob)
+    top = min(1.1 * max(table[["estimate", "upper"]].max(axis=None), risks.max(), 1e-6), 1.0)
+    ax = axes_of(ax)
+    heights, edges = np.histogram(risks[:, 0], 50, (0, top), weights=cohort.weight)
+    ax.stairs(0.08 * top * heights / heights.max(), edges, fill=True, color="0.8")
+    ax.plot(table["predicted"], table["estimate"], "o", color=INK, markersize=5, clip_on=False, zorder=3)
+    ax.vlines(table["predicted"], table["lower"], table["upper"], color=INK, linewidth=1.2)
+    ax.axline((0, 0), slope=1, color="black", linestyle="--", linewidth=0.8)
+    ax.set(xlim=(0, top), ylim=(0, top), aspect="equal")
+    ax.set(xlabel=f"predicted risk by time {time:g}", ylabel="observed risk (Kaplan-Meier)")
+    plain_frame(ax)
+    return ax

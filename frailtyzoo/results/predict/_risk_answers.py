@@ -1,0 +1,239 @@
+"""The answers of a fit of several transitions. Each takes the arguments of the `Fit` method of its name."""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._resources import require_memory
+from frailtyzoo._errors import DataError, check_between, check_choice
+from frailtyzoo._quantities import count_draws
+from frailtyzoo.results._bands import Level, level_of
+from frailtyzoo.results._state import FitState
+from frailtyzoo.results._summary import summarise, thinned, tidy
+from frailtyzoo.results.predict._asking import read_times
+from frailtyzoo.results.predict._cohorts import Asked, Cohort, ask, knows_next_recurrence, layout_of
+from frailtyzoo.results.predict._curves import GRID_DRAWS, KINDS
+from frailtyzoo.results.predict._risk_populations import averaged, members
+from frailtyzoo.results.predict._risks import Risks, labels_of_kind
+
+if TYPE_CHECKING:
+    from frailtyzoo.results._fit import Fit
+
+RISKS = ("survival", "cumulative_incidence", "state", "expected_events")
+# Numbers in one array of (draw, row, time, label).
+_CHUNK = 3_000_000
+
+
+def _summary(state: FitState, draws: Array, exact: Array | None, level: Level) -> Array:
+    """Of (draw, ..., time, label), where a band runs along the times."""
+    along = None if exact is None else exact.swapaxes(-1, -2)
+    return summarise(draws.swapaxes(-1, -2), along, level, state).swapaxes(-2, -3)
+
+
+def by_rows(
+    state: FitState, asked: Asked, answer: Callable[[Risks, Cohort], Array], size: int, prob: Level, most: int | None
+) -> Array:
+    """The summary of an answer that has `size` numbers for each draw and row, a few subjects at a time."""
+    drawn = Risks(state, thinned(state, most))
+    exact = None if state.point is None else Risks(state, state.point)
+    step = max(_CHUNK // (drawn.draws * size), 1)
+    tables = []
+    for cohort in asked.cohorts:
+        for first in range(0, len(cohort), step):
+            part = cohort.take(slice(first, first + step))
+            tables.append(_summary(state, answer(drawn, part), None if exact is None else answer(exact, part)[0], prob))
+    return np.concatenate(tables)[asked.place]
+
+
+def _shown(state: FitState, asked: Asked, kind: str) -> tuple[dict[str, list[str]], slice]:
+    """A kind's labels, without a recurrence that cannot be predicted. That is the first transition."""
+    labels = labels_of_kind(state, kind)
+    if kind == "cumulative_incidence" and not knows_next_recurrence(layout_of(state), asked):
+        return {"event": labels["event"][1:]}, slice(1, None)
+    return labels, slice(None)
+
+
+def risk_table(state: FitState, asked: Asked, times: Array, kind: str, prob: Level, most: int | None) -> pd.DataFrame:
+    labels, shown = _shown(state, asked, kind)
+    size = len(times) * len(layout_of(state).states)
+    require_memory(16.0 * len(asked.place) * size, "This prediction", "Ask for fewer rows or times.")
+    table = by_rows(state, asked, lambda risks, own: risks.of_kind(kind, own, times)[..., shown], size, prob, most)
+    return tidy(table, row=np.arange(len(asked.place)), time=times, **labels)
+
+
+def _asked(
+    state: FitState, new: Any, times: Any, kind: str, frailty: str, entry: Any, given: Any, history: Any
+) -> tuple[Asked, Array]:
+    check_choice("kind", kind, dict.fromkeys((*RISKS, *KINDS)))
+    times = np.sort(read_times(times))
+    return ask(state, new, frailty, times, entry, given, history), times
+
+
+def predict(
+    fit: "Fit",
+    new: Any,
+    times: Any,
+    kind: str = "survival",
+    frailty: str = "marginal",
+    *,
+    prob: float = 0.95,
+    simultaneous: bool = False,
+    entry: Any = None,
+    given: Any = None,
+    history: Any = None,
+) -> pd.DataFrame:
+    asked, times = _asked(fit._state, new, times, kind, frailty, entry, given, history)
+    return risk_table(fit._state, asked, times, kind, level_of(prob, simultaneous, kind), None)
+
+
+def _all_rows(risks: Risks, asked: Asked, times: Array, kind: str) -> Array:
+    return np.concatenate([risks.of_kind(kind, cohort, times) for cohort in asked.cohorts], axis=1)[:, asked.place]
+
+
+def predict_draws(
+    fit: "Fit",
+    new: Any,
+    times: Any,
+    kind: str = "survival",
+    frailty: str = "marginal",
+    *,
+    entry: Any = None,
+    given: Any = None,
+    history: Any = None,
+) -> xr.DataArray:
+    state = fit._state
+    asked, times = _asked(state, new, times, kind, frailty, entry, given, history)
+    labels, shown = _shown(state, asked, kind)
+    draws = count_draws(state.parameters)
+    size = draws * len(asked.place) * len(times) * len(layout_of(state).states)
+    require_memory(3.0 * size, "Keeping every draw", "Use predict(), or fewer rows or times.")
+    values = _all_rows(Risks(state, state.parameters), asked, times, kind)[..., shown]
+    sizes = {"chain": state.chains, "draw": draws // state.chains, "row": len(asked.place)}
+    coordinates: dict[str, Any] = {**{name: range(size) for name, size in sizes.items()}, "time": times, **labels}
+    shape = [len(own) for own in coordinates.values()]
+    return xr.DataArray(values.reshape(shape), coords=coordinates, dims=list(coordinates), name=kind)
+
+
+def expected_events(
+    fit: "Fit", new: Any, times: Any, frailty: str = "marginal", *, prob: float = 0.95, entry: Any = None
+) -> pd.DataFrame:
+    return predict(fit, new, times, "expected_events", frailty, prob=prob, entry=entry)
+
+
+def restricted_mean(
+    fit: "Fit", new: Any, horizon: float, frailty: str = "marginal", *, prob: float = 0.95, entry: Any = None
+) -> pd.DataFrame:
+    end = read_times(horizon, "horizon")[:1]
+    asked = ask(fit._state, new, frailty, end, entry)
+    table = by_rows(
+        fit._state, asked, lambda risks, own: risks.of_kind("restricted_mean", own, end), 500, prob, GRID_DRAWS
+    )
+    return tidy(table, row=np.arange(len(asked.place)))
+
+
+def median_survival(
+    fit: "Fit", new: Any, frailty: str = "marginal", *, prob: float = 0.95, quantile: float = 0.5, entry: Any = None
+) -> pd.DataFrame:
+    check_between("quantile", quantile, 0, 1)
+    state = fit._state
+    asked = ask(state, new, frailty, None, entry)
+
+    def crossing(risks: Risks, cohort: Cohort) -> Array:
+        on_study = [own for own, move in zip(cohort.rows, risks.layout.moves, strict=True) if not move.restarts]
+        end = max(cohort.start.since, *(state.follow.last_exit[own.stratum[0]] for own in on_study))
+        grid, survival, flat = risks.survival_curve(cohort, np.array([end]))
+        after = np.argmax(survival <= 1 - quantile, axis=2)
+        before = np.maximum(after - 1, 0)
+        high, low = (np.take_along_axis(survival, own[:, :, None], axis=2)[:, :, 0] for own in (before, after))
+        share = 1.0 if flat else ((high - 1 + quantile) / np.maximum(high - low, 1e-300)).clip(0, 1)
+        time = grid[before] + share * (grid[after] - grid[before])
+        return np.where(low <= 1 - quantile, time, np.inf)[..., None, None]
+
+    return tidy(by_rows(state, asked, crossing, 500, prob, GRID_DRAWS), row=np.arange(len(asked.place)))
+
+
+def hazard_ratio(
+    fit: "Fit",
+    new: Any,
+    reference: Any,
+    times: Any,
+    frailty: str = "none",
+    *,
+    prob: float = 0.95,
+    simultaneous: bool = False,
+    entry: Any = None,
+) -> pd.DataFrame:
+    state = fit._state
+    times = np.sort(read_times(times))
+    top = ask(state, new, frailty, times, entry)
+    bottom = ask(state, reference, frailty, times, entry, argument="reference")
+    count = len(top.place)
+    if len(bottom.place) not in (1, count):
+        raise DataError(f"reference must have 1 or {count} rows, not {len(bottom.place)}.")
+    require_memory(12.0 * GRID_DRAWS * count * len(times), "These ratios", "Ask for fewer rows or times.")
+
+    def ratio(risks: Risks) -> Array:
+        with np.errstate(invalid="ignore", over="ignore"):
+            return np.exp(_all_rows(risks, top, times, "log_hazard") - _all_rows(risks, bottom, times, "log_hazard"))
+
+    exact = None if state.point is None else ratio(Risks(state, state.point))[0]
+    table = _summary(
+        state, ratio(Risks(state, thinned(state, GRID_DRAWS))), exact, level_of(prob, simultaneous, "ratio")
+    )
+    return tidy(table, row=np.arange(count), time=times, **labels_of_kind(state, "hazard"))
+
+
+def _standardised(
+    fit: "Fit", times: Array, values: Mapping[str, Any] | None, population: Any, kind: str, frailty: str, entry: Any
+) -> tuple[Array, Array | None]:
+    check_choice("kind", kind, (*RISKS, "restricted_mean"))
+    labels_of_kind(fit._state, kind)
+    frame, weights = members(fit, population, values or {})
+    asked = ask(fit._state, frame, frailty, times, entry, argument="population")
+    return averaged(fit._state, asked, weights, times, kind, GRID_DRAWS)
+
+
+def standardize(
+    fit: "Fit",
+    times: Any,
+    values: Mapping[str, Any] | None = None,
+    *,
+    population: Any = None,
+    kind: str = "survival",
+    frailty: str = "marginal",
+    prob: float = 0.95,
+    simultaneous: bool = False,
+    entry: float | None = None,
+) -> pd.DataFrame:
+    times = np.sort(read_times(times))
+    drawn, exact = _standardised(fit, times, values, population, kind, frailty, entry)
+    table = _summary(fit._state, drawn, exact, level_of(prob, simultaneous, kind))
+    return tidy(table, time=times, **labels_of_kind(fit._state, kind))
+
+
+def contrast(
+    fit: "Fit",
+    times: Any,
+    values: Mapping[str, Any],
+    reference: Mapping[str, Any],
+    *,
+    population: Any = None,
+    kind: str = "survival",
+    scale: str = "difference",
+    frailty: str = "marginal",
+    prob: float = 0.95,
+    simultaneous: bool = False,
+    entry: float | None = None,
+) -> pd.DataFrame:
+    check_choice("scale", scale, ("difference", "ratio"))
+    times = np.sort(read_times(times))
+    first, second = (_standardised(fit, times, own, population, kind, frailty, entry) for own in (values, reference))
+    compare = np.subtract if scale == "difference" else np.divide
+    with np.errstate(divide="ignore", invalid="ignore"):
+        exact = None if first[1] is None or second[1] is None else compare(first[1], second[1])
+        table = _summary(fit._state, compare(first[0], second[0]), exact, level_of(prob, simultaneous, scale))
+    return tidy(table, time=times, **labels_of_kind(fit._state, kind))

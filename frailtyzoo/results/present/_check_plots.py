@@ -1,0 +1,104 @@
+"""Plots of a fit against its data."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from frailtyzoo._backend._jit import Array
+from frailtyzoo.data._individuals import individuals_of
+from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.data.columns._columns import Table, is_text
+from frailtyzoo.data.formula._formula import parse_formula
+from frailtyzoo.describe._nonparametric import nelson_aalen, turnbull
+from frailtyzoo.results._state import FitState
+from frailtyzoo.results.assess._checks import hazards_met
+from frailtyzoo.results.predict._asking import observed_data
+from frailtyzoo.results.present._figures import as_label, axes_of, draw_band, finish
+
+if TYPE_CHECKING:
+    from frailtyzoo.results._fit import Fit
+
+
+def curve_name(state: FitState) -> str:
+    """Of the survival curve that assumes no model."""
+    return "Turnbull's curve" if parse_formula(state.design.formula).has_intervals else "Kaplan-Meier"
+
+
+def plot_check(
+    fit: "Fit",
+    by: Any = None,
+    *,
+    draws: int = 200,
+    prob: float = 0.95,
+    data: Any = None,
+    random_seed: Any = None,
+    ax: Any = None,
+) -> Any:
+    """`check_survival`: each Kaplan-Meier or Turnbull curve, as steps, over the band that the fit predicts for it.
+
+    Parameters
+    ----------
+    by, draws, prob, data, random_seed
+        As in `check_survival`.
+    ax : axes, optional
+        Where to draw; by default a new figure. They are returned.
+    """
+    table = fit.check_survival(by, draws=draws, prob=prob, data=data, random_seed=random_seed)
+    ax = axes_of(ax)
+    for name, own in table.groupby("group", sort=False):
+        line = draw_band(ax, own["time"], own.iloc[:, 2:6])
+        line.set(linestyle=":", linewidth=1)
+        ax.step(
+            own["time"],
+            own["kaplan_meier"],
+            where="mid",
+            color=line.get_color(),
+            label=as_label(f"{by} = {name}" if isinstance(by, str) else name),
+        )
+    ax.set(xlim=(fit._state.follow.first_entry.min(), None), ylim=(0, 1))
+    return finish(ax, "time", f"{curve_name(fit._state)} (steps) and the fit (band)")
+
+
+def _cox_snell_hazard(state: FitState, data: SurvivalData) -> tuple[Array, Array]:
+    """The residuals' own cumulative hazard: Nelson and Aalen's, or with intervals Turnbull's."""
+    # The pieces of a split row make one spell, which ends at an event or with the individual's follow-up.
+    individuals = individuals_of(data)
+    spell = np.unique(individuals.code + len(data) * individuals.before(data.event), return_inverse=True)[1]
+    survived, within, event = (np.bincount(spell, own) for own in (*hazards_met(state, data, "marginal"), data.event))
+    weight = np.bincount(spell, data.weight) / np.bincount(spell)
+    if not within.any():
+        values, shares = nelson_aalen(0 * survived, survived, event, weight)
+        return values, np.cumsum(shares)
+    values = np.unique((survived + within)[event == 1])
+    survival = turnbull(0 * survived, survived, survived + within, event, weight, values)
+    return values[survival > 0], -np.log(survival[survival > 0])
+
+
+def plot_residuals(
+    fit: "Fit", kind: str = "cox_snell", against: str | None = None, *, data: Any = None, ax: Any = None
+) -> Any:
+    """Cox-Snell residuals against their own cumulative hazard; others against a column or the row's position.
+
+    Parameters
+    ----------
+    kind : {"cox_snell", "martingale", "deviance"}
+        As in `residuals`.
+    against : str, optional
+        A column of the fitted table.
+    data : data frame, optional
+        The fitted table, which a loaded fit needs.
+    ax : axes, optional
+        Where to draw; by default a new figure. They are returned.
+    """
+    observed = observed_data(fit, data)
+    if kind == "cox_snell" and against is None:
+        ax = axes_of(ax)
+        ax.step(*_cox_snell_hazard(fit._state, observed), where="post")
+        ax.axline((0, 0), slope=1, color="grey", linewidth=0.8)
+        return finish(ax, "Cox-Snell residual", "its cumulative hazard")
+    residuals = fit.residuals(kind, data=data).to_numpy()
+    ax = axes_of(ax)
+    x = np.arange(len(residuals)) if against is None else Table(observed.frame)[against]
+    ax.scatter([as_label(value) for value in x] if is_text(x) else x, residuals, s=10, alpha=0.5, linewidths=0)
+    ax.axhline(0, color="grey", linewidth=0.8)
+    return finish(ax, against or "row", f"{kind} residual")

@@ -1,0 +1,1 @@
+"""Bases of splines and of steps. Private."""
