@@ -11,15 +11,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
-from pymc.distributions.distribution import support_point
-from pymc.distributions.transforms import Interval, _default_transform
-from pymc.logprob.abstract import MeasurableOp
-from pytensor.graph.traversal import ancestors
 
 from frailtyzoo._backend._compat import pytensor_settings, python_mode
 from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._lazy import TensorVariable, pm, pt, pytensor
 
 # A prior with no more than this outside a parameter's range is cut off there.
 _STRAY_MASS = 0.01
@@ -46,10 +41,10 @@ def _or_none(*ends: float) -> list[float | None]:
     return [end if np.isfinite(end) else None for end in ends]
 
 
-def _transform_range(prior: pt.TensorVariable) -> tuple[float, float]:
+def _transform_range(prior: TensorVariable) -> tuple[float, float]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="No safe default transform")
-        transform = _default_transform(prior.owner.op, prior)
+        transform = pm.distributions.transforms._default_transform(prior.owner.op, prior)
     if transform is None:
         return -np.inf, np.inf
     ends = transform.backward(pt.as_tensor_variable(np.array([-_FAR, _FAR])), *prior.owner.inputs)
@@ -57,9 +52,13 @@ def _transform_range(prior: pt.TensorVariable) -> tuple[float, float]:
     return low if low != -_FAR else -np.inf, high if high != _FAR else np.inf
 
 
-def _density_range(prior: pt.TensorVariable, low: float, high: float) -> tuple[float, float]:
+def _density_range(prior: TensorVariable, low: float, high: float) -> tuple[float, float]:
     """The transform's range, narrowed where the density ends sharply. A tail that only underflows has no end."""
-    numbers = [np.ravel(node.data) for node in ancestors([prior]) if isinstance(node, pt.TensorConstant)]
+    numbers = [
+        np.ravel(node.data)
+        for node in pytensor.graph.traversal.ancestors([prior])
+        if isinstance(node, pt.TensorConstant)
+    ]
     edges = np.unique(np.concatenate([[-np.pi, 0.0, 1.0, np.pi, low, high], *numbers]))
     edges = edges[np.isfinite(edges)]
     gap = 1e-9 * np.abs(edges).clip(1e-100)
@@ -75,8 +74,12 @@ def _density_range(prior: pt.TensorVariable, low: float, high: float) -> tuple[f
 
 
 @functools.lru_cache(maxsize=64)
-def support_of(prior: pt.TensorVariable) -> Support:
-    if prior.owner is None or prior.name is not None or not isinstance(prior.owner.op, MeasurableOp):
+def support_of(prior: TensorVariable) -> Support:
+    if (
+        prior.owner is None
+        or prior.name is not None
+        or not isinstance(prior.owner.op, pm.logprob.abstract.MeasurableOp)
+    ):
         raise UnusablePrior("must be an unnamed PyMC distribution, as pm.Normal.dist(0, 1) is, without arithmetic")
     has_atoms = any(word in type(prior.owner.op).__name__ for word in _WITH_ATOMS)
     if prior.ndim or has_atoms or not prior.dtype.startswith("float"):
@@ -91,7 +94,7 @@ def support_of(prior: pt.TensorVariable) -> Support:
     return Support(low, high, low > outer_low or high < outer_high)
 
 
-def within(prior: pt.TensorVariable, low: float, high: float) -> pt.TensorVariable:
+def within(prior: TensorVariable, low: float, high: float) -> TensorVariable:
     """The prior itself; or if only a far tail of it lies outside the range, without that tail."""
     support = support_of(prior)
     if low <= support.low and support.high <= high:
@@ -108,19 +111,22 @@ def within(prior: pt.TensorVariable, low: float, high: float) -> pt.TensorVariab
     )
 
 
-def sampling_options(prior: pt.TensorVariable, shape: tuple[int, ...]) -> dict[str, Any]:
+def sampling_options(prior: TensorVariable, shape: tuple[int, ...]) -> dict[str, Any]:
     """What ``register_rv`` needs so that a chain starts inside the support and keeps to it."""
     support = support_of(prior)
     if not support.loose_transform:
         return {}
     low, high = support.low, support.high
     with pytensor_settings(), np.errstate(all="ignore"):
-        usual = float(support_point(prior).eval(mode=python_mode()))
+        usual = float(pm.distributions.distribution.support_point(prior).eval(mode=python_mode()))
     start = next(value for value in (usual, (low + high) / 2, low + 1, high - 1) if low < value < high)
-    return {"default_transform": Interval(*_or_none(low, high)), "initval": np.full(shape, start)}
+    return {
+        "default_transform": pm.distributions.transforms.Interval(*_or_none(low, high)),
+        "initval": np.full(shape, start),
+    }
 
 
-def draw(distribution: pt.TensorVariable, rng: np.random.Generator) -> Array | None:
+def draw(distribution: TensorVariable, rng: np.random.Generator) -> Array | None:
     """None where PyMC cannot draw, as from a flat prior."""
     with suppress(*_PYMC_FAILURES), pytensor_settings(), np.errstate(all="ignore"):
         return pm.draw(distribution, random_seed=rng, mode=python_mode())

@@ -7,13 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
-import pytensor.tensor as pt
-from pymc.distributions.shape_utils import change_dist_size
-from pymc.printing import str_for_dist
 
 from frailtyzoo import priors
 from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._lazy import is_tensor, pm, pt
 from frailtyzoo._errors import nearest
 from frailtyzoo._prior_support import UnusablePrior, draw, sampling_options, support_of, within
 
@@ -65,8 +62,8 @@ def _suits(prior: Any, kind: str) -> bool:
 
 
 def _distribution(prior: Any, shape: tuple[int, ...]) -> Any:
-    if isinstance(prior, pt.TensorVariable):
-        return change_dist_size(prior, shape)
+    if is_tensor(prior):
+        return pm.distributions.shape_utils.change_dist_size(prior, shape)
     return getattr(pm, type(prior).__name__).dist(**vars(prior), shape=shape)
 
 
@@ -75,7 +72,7 @@ def _variable(prior: Any, name: str, shape: tuple[int, ...] = ()) -> Any:
         return pt.as_tensor_variable(np.full(shape, float(prior.value)))
     if isinstance(prior, priors.OnSD):
         return _variable(prior.prior, f"{name}_root", shape) ** 2
-    if isinstance(prior, pt.TensorVariable):
+    if is_tensor(prior):
         options = sampling_options(prior, shape)
         return pm.modelcontext(None).register_rv(_distribution(prior, shape), _allowed(name), **options)
     # An inverse gamma as flat as the paper's has no mean to start from.
@@ -108,7 +105,7 @@ class Priors:
         prior = default if key is None else self.given[key]
         pooled = key == "coef" and isinstance(prior, priors.Hierarchical)
         offer = f"It takes one from fz.priors such as {_EXAMPLES[kind]}."
-        if isinstance(prior, pt.TensorVariable) and kind in _RANGES:
+        if is_tensor(prior) and kind in _RANGES:
             try:
                 prior = within(prior, *_RANGES[kind])
             except UnusablePrior as error:
@@ -145,7 +142,7 @@ class Priors:
     def require_draws(self, purpose: str) -> None:
         rng = np.random.default_rng(0)
         for name in self._slots:
-            if isinstance(self[name], pt.TensorVariable) and np.isnan(self.draws(name, rng, 2)).all():
+            if is_tensor(self[name]) and np.isnan(self.draws(name, rng, 2)).all():
                 raise ValueError(
                     f"PyMC cannot draw from the prior of {name}, as from any flat one, and {purpose}. Use a wide "
                     "proper prior, such as Normal(0, 10) or LogNormal(0, 2.5)."
@@ -153,7 +150,7 @@ class Priors:
 
     def table(self) -> pd.DataFrame:
         def text(prior: Any) -> str:
-            return repr(prior) if isinstance(prior, priors.Prior) else str_for_dist(prior).split("~ ")[-1]
+            return repr(prior) if isinstance(prior, priors.Prior) else pm.printing.str_for_dist(prior).split("~ ")[-1]
 
         rows = {name: (text(slot.prior), slot.meaning) for name, slot in self._slots.items()}
         return pd.DataFrame.from_dict(rows, orient="index", columns=["prior", "of"])

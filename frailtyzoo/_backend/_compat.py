@@ -8,41 +8,34 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
-import arviz as az
 import numpy as np
 import pyarrow
-import pymc as pm
-import pytensor
 import xarray as xr
-from pymc.pytensorf import rewrite_pregrad
-from pytensor.compile.mode import Mode
-from pytensor.graph.op import Op
-from pytensor.graph.rewriting.db import RewriteDatabaseQuery
-from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.link.c.cmodule import std_include_dirs
-from pytensor.link.c.exceptions import CompileError
-from pytensor.link.vm import VMLinker
 
 from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._lazy import az, pm, pytensor
 from frailtyzoo._errors import warn
 
-ARVIZ_1 = int(az.__version__.split(".")[0]) >= 1
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 _failed_compilers: set[str] = set()
 
 
-class DifferentiableOp(Op):
-    """An Op that defines `pullback`, which PyTensor 2 calls `L_op`."""
+def _has_arviz_1() -> bool:
+    return int(az.__version__.split(".")[0]) >= 1
 
-    if not hasattr(Op, "pullback"):
 
-        def L_op(self, inputs: Any, outputs: Any, output_grads: Any) -> Any:
-            return self.pullback(inputs, outputs, output_grads)
+def with_pullback(op: type[_Result]) -> type[_Result]:
+    """For an Op that defines `pullback`, which PyTensor 2 calls `L_op`."""
+    if not hasattr(pytensor.graph.op.Op, "pullback"):
+        op.L_op = op.pullback  # type: ignore[attr-defined]
+    return op
 
 
 @functools.cache
 def _has_python_headers() -> bool:
+    from pytensor.link.c.cmodule import std_include_dirs
+
     return any((Path(folder) / "Python.h").is_file() for folder in std_include_dirs())
 
 
@@ -74,9 +67,12 @@ def under_pytensor_settings(function: Callable[_Arguments, _Result]) -> Callable
 
 def fast_function(inputs: list[Any], outputs: list[Any]) -> Any:
     """Compile on PyTensor's C back end, which is ready soonest, or on its numba back end where that cannot be."""
+    from pytensor.link.c.exceptions import CompileError
+    from pytensor.link.vm import VMLinker
+
     if compiler := working_compiler():
         try:
-            mode = Mode(linker=VMLinker(use_cloop=True, allow_gc=False), optimizer="fast_run")
+            mode = pytensor.compile.Mode(linker=VMLinker(use_cloop=True, allow_gc=False), optimizer="fast_run")
             with pytensor_settings():
                 return pytensor.function(
                     inputs, outputs, mode=mode.excluding("BlasOpt", "local_usmm"), on_unused_input="ignore"
@@ -94,13 +90,14 @@ def fast_function(inputs: list[Any], outputs: list[Any]) -> Any:
 
 def stabilised(graph: Any) -> Any:
     """With formulas in their stable forms. PyMC 5 needs its whole rewrite too, to round its constants as it does."""
-    graph = rewrite_graph(graph, include=("stabilize",))
-    return rewrite_pregrad(graph) if pm.__version__.startswith("5.") else graph
+    graph = pytensor.graph.rewrite_graph(graph, include=("stabilize",))
+    return pm.pytensorf.rewrite_pregrad(graph) if pm.__version__.startswith("5.") else graph
 
 
 def python_mode() -> Any:
     """For a graph that runs once or twice. Inner graphs are inlined, or each would be compiled for seconds."""
-    return Mode(linker="py", optimizer=RewriteDatabaseQuery(include=["merge", "inline_ofg_expansion"]))
+    rewrites = pytensor.graph.RewriteDatabaseQuery(include=["merge", "inline_ofg_expansion"])
+    return pytensor.compile.Mode(linker="py", optimizer=rewrites)
 
 
 def give_generator(step: Any, rng: np.random.Generator, tune: int, draws: int) -> None:
@@ -111,7 +108,7 @@ def give_generator(step: Any, rng: np.random.Generator, tune: int, draws: int) -
 
 
 def inference_data(groups: dict[str, xr.Dataset]) -> Any:
-    if ARVIZ_1:
+    if _has_arviz_1():
         return xr.DataTree.from_dict(groups)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*is not defined in the InferenceData scheme")
@@ -121,8 +118,8 @@ def inference_data(groups: dict[str, xr.Dataset]) -> Any:
 def loo(idata: Any) -> tuple[Array, float, Array]:
     """Pointwise expected log predictive density, the effective number of parameters, and Pareto k."""
     result = az.loo(idata, pointwise=True)
-    pointwise = result.elpd_i if ARVIZ_1 else result.loo_i
-    size = result.p if ARVIZ_1 else result.p_loo
+    pointwise = result.elpd_i if _has_arviz_1() else result.loo_i
+    size = result.p if _has_arviz_1() else result.p_loo
     return np.asarray(pointwise), float(size), np.asarray(result.pareto_k)
 
 

@@ -4,11 +4,10 @@ interactions."""
 import dataclasses
 
 import numpy as np
-import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
 
 from frailtyzoo import priors
 from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._lazy import TensorVariable, pt
 from frailtyzoo._errors import check_count
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity, quantity

@@ -10,10 +10,10 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from pytensor.tensor import TensorVariable
 
 from frailtyzoo import priors
 from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._lazy import TensorVariable
 from frailtyzoo._backend._resources import require_memory
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity, quantity

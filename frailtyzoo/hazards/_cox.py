@@ -7,9 +7,9 @@ parameters.
 import dataclasses
 
 import numpy as np
-from pytensor.tensor import TensorVariable
 
 from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._lazy import TensorVariable
 from frailtyzoo._backend._resources import require_memory
 from frailtyzoo._errors import FormulaError, check_choice
 from frailtyzoo._prior_table import Priors

@@ -6,14 +6,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
 from scipy import special
 from scipy.interpolate import CubicHermiteSpline
 
 from frailtyzoo import priors as distributions
 from frailtyzoo._backend._compat import fast_function
 from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._lazy import TensorVariable, pt
 from frailtyzoo._errors import DataError, listing, nearest
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity

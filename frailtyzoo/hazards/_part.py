@@ -12,10 +12,10 @@ from functools import cached_property
 from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
-from pytensor.tensor import TensorVariable
 from scipy import sparse
 
 from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._lazy import TensorVariable
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity
 from frailtyzoo.data._survival import SurvivalData

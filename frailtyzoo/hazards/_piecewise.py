@@ -10,10 +10,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from pytensor.tensor import TensorVariable
 
 from frailtyzoo import priors
 from frailtyzoo._backend._jit import Array, exponentials, logarithms
+from frailtyzoo._backend._lazy import TensorVariable
 from frailtyzoo._errors import FormulaError, check_between, check_choice
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity

@@ -2,8 +2,7 @@
 
 from collections.abc import Callable
 
-from pytensor.tensor import TensorVariable
-
+from frailtyzoo._backend._lazy import TensorVariable
 from frailtyzoo._errors import check_choice
 from frailtyzoo.laws._law import LAWS, SharedLaw
 from frailtyzoo.laws._own import Law

@@ -6,13 +6,11 @@ import itertools
 from typing import Any, Protocol
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
 from scipy import sparse
 
 from frailtyzoo import priors
 from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._lazy import TensorVariable, pm, pt
 from frailtyzoo._backend._linear_algebra import cholesky
 from frailtyzoo._prior_table import Priors, shrunk
 from frailtyzoo._quantities import Parameters, Quantity, count_draws, quantity

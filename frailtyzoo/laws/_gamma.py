@@ -3,11 +3,10 @@
 import math
 
 import numpy as np
-import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
 from scipy import special
 
 from frailtyzoo._backend._jit import Array, kernel
+from frailtyzoo._backend._lazy import TensorVariable, pt
 from frailtyzoo.laws._clusters import Moments
 from frailtyzoo.laws._law import SharedLaw, named_law
 from frailtyzoo.laws._table import TAIL, LawTable, even_grid

@@ -8,11 +8,10 @@ from collections.abc import Callable
 from typing import ClassVar, Protocol, TypeVar
 
 import numpy as np
-import pymc as pm
-from pytensor.tensor import TensorVariable
 
 from frailtyzoo import priors
 from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._lazy import TensorVariable, pm
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity, count_draws, quantity
 from frailtyzoo._records import record

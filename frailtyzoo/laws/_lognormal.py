@@ -6,10 +6,10 @@ The multiplier's variance is e^s² - 1.
 import math
 
 import numpy as np
-from pytensor.tensor import TensorVariable
 
 from frailtyzoo import priors
 from frailtyzoo._backend._jit import Array, kernel
+from frailtyzoo._backend._lazy import TensorVariable
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity, count_draws, quantity
 from frailtyzoo._records import record

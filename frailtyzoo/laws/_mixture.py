@@ -1,12 +1,11 @@
 """weight × spline + (1 - weight) × parametric, (2.14) of Sharef et al. (2010). Both parts have the same variance."""
 
 import numpy as np
-import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
 from scipy import special
 
 from frailtyzoo import priors
 from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._lazy import TensorVariable, pt
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity, quantity
 from frailtyzoo.data._survival import SurvivalData

@@ -6,16 +6,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
-from pymc.logprob.utils import local_check_parameter_to_ninf_switch
-from pytensor.graph.rewriting.basic import in2out
-from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.tensor import TensorVariable
 from scipy import special
 
 from frailtyzoo._backend._compat import fast_function
 from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._lazy import TensorVariable, pm, pt, pytensor
 from frailtyzoo._quantities import Parameters
 from frailtyzoo._records import record
 from frailtyzoo.laws._law import LEAST_VARIANCE, FittedFrailty, FittedLaw, SharedLaw
@@ -93,7 +88,8 @@ class OwnLaw(SharedLaw):
                 f"frailty= takes a function from a variance to a PyMC distribution, as in {_EXAMPLE}: {error}"
             ) from None
         # A variance that the distribution refuses then has no density, and raises nothing.
-        graph = rewrite_graph(graph, include=(), custom_rewrite=in2out(local_check_parameter_to_ninf_switch))
+        to_minus_infinity = pytensor.graph.rewriting.basic.in2out(pm.logprob.utils.local_check_parameter_to_ninf_switch)
+        graph = pytensor.graph.rewrite_graph(graph, include=(), custom_rewrite=to_minus_infinity)
         return fast_function([variance, log_u], [graph])
 
     def log_density(self, p: Array, log_u: Array) -> Array:

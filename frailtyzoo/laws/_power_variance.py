@@ -9,12 +9,11 @@ clusters has U = 0 and never fails. In the terms of `_tempered`, z = δ + A and 
 from dataclasses import dataclass
 
 import numpy as np
-import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
 from scipy import special
 
 from frailtyzoo import priors
 from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._lazy import TensorVariable, pt
 from frailtyzoo._errors import check_between
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity, quantity

@@ -3,11 +3,10 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
 
 from frailtyzoo import priors
 from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._lazy import TensorVariable, pt
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity, quantity
 from frailtyzoo.terms._penalties import Coordinates

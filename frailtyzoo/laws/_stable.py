@@ -5,10 +5,10 @@ tau is 1 - γ. In the terms of `_tempered`, w = γ A^γ and z = A.
 """
 
 import numpy as np
-from pytensor.tensor import TensorVariable
 
 from frailtyzoo import priors
 from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._lazy import TensorVariable
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity, quantity
 from frailtyzoo.data._survival import SurvivalData

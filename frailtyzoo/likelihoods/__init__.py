@@ -1,34 +1,10 @@
 """Likelihoods for your own PyMC model. Each returns a scalar tensor with an analytic gradient."""
 
-from frailtyzoo.likelihoods._laws import FrailtyLaw, frailty_integral, gamma_law, lognormal_law, mixed_law, spline_law
-from frailtyzoo.likelihoods._partial import partial_loglik
-from frailtyzoo.likelihoods._shared_frailty import (
-    Hazard,
-    exponential_hazard,
-    lognormal_hazard,
-    mixed_hazard,
-    piecewise_hazard,
-    shared_frailty_loglik,
-    spline_hazard,
-    weibull_hazard,
-)
-from frailtyzoo.likelihoods._surface import surface_loglik
+from typing import TYPE_CHECKING
 
-__all__ = [
-    "FrailtyLaw",
-    "Hazard",
-    "exponential_hazard",
-    "frailty_integral",
-    "gamma_law",
-    "lognormal_hazard",
-    "lognormal_law",
-    "mixed_hazard",
-    "mixed_law",
-    "partial_loglik",
-    "piecewise_hazard",
-    "shared_frailty_loglik",
-    "spline_hazard",
-    "spline_law",
-    "surface_loglik",
-    "weibull_hazard",
-]
+from frailtyzoo._backend._lazy import on_first_use
+
+if TYPE_CHECKING:
+    from frailtyzoo.likelihoods._public import *  # noqa: F403
+
+__getattr__, __dir__ = on_first_use(__name__)

@@ -14,11 +14,12 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
 from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor import TensorVariable
 
-from frailtyzoo._backend._compat import DifferentiableOp
+from frailtyzoo._backend._compat import with_pullback
 from frailtyzoo._backend._jit import Array
 
 Function = Callable[..., tuple[Any, ...]]
@@ -48,7 +49,8 @@ def call(number: Array, *vectors: Array) -> tuple[Array, ...]:
     return np.array([value]), *gradients
 
 
-class LikelihoodOp(DifferentiableOp):
+@with_pullback
+class LikelihoodOp(Op):
     __props__ = ("vectors",)
 
     def __init__(self, vectors: int, ticket: Ticket) -> None:

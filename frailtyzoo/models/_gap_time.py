@@ -1,7 +1,7 @@
 """Du, Jiang and Wang (2011), Biometrics 67, 1330-1339."""
 
 from concurrent.futures import Executor
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from frailtyzoo._errors import check_between, check_choice, reject_keywords
 from frailtyzoo.estimators._gap_time import GapTimeEstimator
@@ -12,8 +12,9 @@ from frailtyzoo.models._estimation import Request, Seed
 from frailtyzoo.models._model import options_of
 from frailtyzoo.models._selection import SurfaceModel
 from frailtyzoo.results._fit import Fit
-from frailtyzoo.samplers._complete_algorithm import Stochastic
-from frailtyzoo.samplers._stochastic import Schedule
+
+if TYPE_CHECKING:
+    from frailtyzoo.samplers._stochastic import Schedule
 
 
 class GapTimeFrailty(SurfaceModel):
@@ -53,7 +54,7 @@ class GapTimeFrailty(SurfaceModel):
         alpha: float = 1.4,
         restricted: bool = True,
         initial_sd: float | None = None,
-        schedule: str | Schedule = "adaptive",
+        schedule: "str | Schedule" = "adaptive",
         tolerance: float = 0.02,
         max_iterations: int = 1000,
         draws: int = 1000,
@@ -87,6 +88,8 @@ class GapTimeFrailty(SurfaceModel):
         draws, bootstrap, executor, random_seed, progressbar
             As in `Model.estimate`.
         """
+        from frailtyzoo.samplers._complete_algorithm import Stochastic
+
         reject_keywords(GapTimeFrailty.estimate, unknown)
         check_choice("method", method, ("stochastic", "quadrature"))
         check_choice("criterion", criterion, ("cv", "reml"))

@@ -4,12 +4,11 @@ import dataclasses
 import inspect
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 
 from frailtyzoo._backend._compat import under_pytensor_settings
 from frailtyzoo._backend._interrupts import keeping_work
@@ -46,15 +45,16 @@ from frailtyzoo.models._compatible import check_estimating, check_parts, check_s
 from frailtyzoo.models._description import as_html, as_text, entry_assumption
 from frailtyzoo.models._diagnosis import sampling_problems, unlearnt_variances, unused_priors, without_sandwich
 from frailtyzoo.models._estimation import Estimator, Request, Seed, estimated_rows, run_estimator, spawn
-from frailtyzoo.models._posterior import Posterior
-from frailtyzoo.models._traces import read_trace
 from frailtyzoo.results._fit import Fit
 from frailtyzoo.results._follow_up import follow_up_of
 from frailtyzoo.results._state import FitState, huge_variances
 from frailtyzoo.results._summary import diagnose
-from frailtyzoo.samplers._chains import ChainRecipe, run_chains
-from frailtyzoo.samplers._density import evaluate_draws
 from frailtyzoo.terms._terms import processes_of
+
+if TYPE_CHECKING:
+    import pymc
+
+    from frailtyzoo.models._posterior import Posterior
 
 
 class Model:
@@ -175,12 +175,14 @@ class Model:
         return as_html(type(self).__name__, self._parts, self._data, self.priors)
 
     @cached_property
-    def _posterior(self) -> Posterior:
+    def _posterior(self) -> "Posterior":
+        from frailtyzoo.models._posterior import Posterior
+
         check_sampling(self._parts)
         return Posterior(self._parts, self._data, self._priors)
 
     @property
-    def pymc_model(self) -> pm.Model:
+    def pymc_model(self) -> "pymc.Model":
         """An ordinary ``pm.Model``, on which ``pm.sample`` works. `to_fit` takes the trace."""
         return self._posterior.built[0]
 
@@ -231,18 +233,12 @@ class Model:
         check_between("target_accept", target_accept, 0, 1)
         self._require_room(draws * chains)
         *seeds, last = spawn(random_seed, chains + 1)
-        recipe = ChainRecipe(partial(posterior.chain, tune, draws, target_accept))
-        trace = run_chains(recipe, seeds, cores, tune, draws, progressbar)
-        kept_chains, kept_draws = trace["x"].shape[:2]
+        drawn, statistics, kept_chains = posterior.sample(seeds, cores, tune, draws, target_accept, progressbar)
         problems = []
-        if (kept_chains, kept_draws) != (chains, draws):
-            problems.append(f"Sampling was interrupted. The fit keeps {kept_chains} chains of {kept_draws} draws.")
-        statistics = {name: column.reshape(-1, *column.shape[2:]) for name, column in trace.items()}
-        model, tensors = posterior.built
-        values = recipe.layout.unflatten(statistics.pop("x"))
-        graphs = dict(zip(tensors, model.replace_rvs_by_values(list(tensors.values())), strict=True))
-        with one_blas_thread():
-            drawn = evaluate_draws(graphs, {variable: values[variable.name] for variable in model.value_vars})
+        if (kept := len(drawn["coef"])) < chains * draws:
+            problems.append(
+                f"Sampling was interrupted. The fit keeps {kept_chains} chains of {kept // kept_chains} draws."
+            )
         return self._posterior_fit(drawn, kept_chains, statistics, problems, target_accept, np.random.default_rng(last))
 
     @under_pytensor_settings
@@ -264,11 +260,7 @@ class Model:
         >>> print(model.to_fit(trace).summary().loc["karno", "estimate"].round(2))
         -0.03
         """
-        model, tensors = self._posterior.built
-        values, chains, statistics = read_trace(idata, model)
-        self._require_room(len(next(iter(values.values()))))
-        with one_blas_thread():
-            drawn = evaluate_draws(tensors, values)
+        drawn, statistics, chains = self._posterior.read(idata, self._require_room)
         rng = np.random.default_rng(spawn(random_seed, 1)[0])
         return self._posterior_fit(drawn, chains, statistics, [], self._posterior.defaults.target_accept, rng)
 

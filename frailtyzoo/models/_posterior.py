@@ -1,6 +1,8 @@
 """The PyMC model of some parts, its chains, and the way from its draws to a fit's."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -21,8 +23,9 @@ from frailtyzoo.likelihoods._conditional import GivenEffects
 from frailtyzoo.likelihoods._op import log_likelihood
 from frailtyzoo.likelihoods._parts import Parts
 from frailtyzoo.likelihoods._sampled import SampledLikelihood
-from frailtyzoo.samplers._chains import Chain, Gradients, step_chain
-from frailtyzoo.samplers._density import Density, Layout, central_point, compile_density
+from frailtyzoo.models._traces import read_trace
+from frailtyzoo.samplers._chains import Chain, ChainRecipe, Gradients, run_chains, step_chain
+from frailtyzoo.samplers._density import Density, Layout, central_point, compile_density, evaluate_draws
 from frailtyzoo.samplers._guided import GuidedJumps
 from frailtyzoo.terms._free_knots import FreeKnotsRV
 from frailtyzoo.terms._membership import Membership
@@ -124,6 +127,28 @@ class Posterior:
             }
 
         return step._layout, step_chain(step, step._layout, start, tune, draws)
+
+    def sample(
+        self, seeds: list[np.random.SeedSequence], cores: int, tune: int, draws: int, target_accept: float, shown: bool
+    ) -> tuple[Parameters, dict[str, Array], int]:
+        """The tensors' draws, the sampler's statistics, and the number of chains that an interrupt has left."""
+        recipe = ChainRecipe(partial(self.chain, tune, draws, target_accept))
+        trace = run_chains(recipe, seeds, cores, tune, draws, shown)
+        statistics = {name: column.reshape(-1, *column.shape[2:]) for name, column in trace.items()}
+        model, tensors = self.built
+        values = recipe.layout.unflatten(statistics.pop("x"))
+        graphs = dict(zip(tensors, model.replace_rvs_by_values(list(tensors.values())), strict=True))
+        with one_blas_thread():
+            drawn = evaluate_draws(graphs, {variable: values[variable.name] for variable in model.value_vars})
+        return drawn, statistics, len(trace["x"])
+
+    def read(self, idata: Any, require_room: Callable[[int], None]) -> tuple[Parameters, dict[str, Array], int]:
+        """The same from another sampler's trace."""
+        model, tensors = self.built
+        values, chains, statistics = read_trace(idata, model)
+        require_room(len(next(iter(values.values()))))
+        with one_blas_thread():
+            return evaluate_draws(tensors, values), statistics, chains
 
     def prior_values(self, draws: int, rng: np.random.Generator) -> Parameters:
         """The tensors' draws from the prior, which has no mass where the law is impossible."""

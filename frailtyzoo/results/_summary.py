@@ -4,13 +4,13 @@ import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import special
 
 from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._lazy import az
 from frailtyzoo._errors import check_between, check_choice
 from frailtyzoo._quantities import Parameters, Quantity, count_draws
 from frailtyzoo.results._bands import Level, Simultaneous

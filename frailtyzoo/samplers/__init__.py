@@ -1,7 +1,10 @@
 """Step methods for your own PyMC model."""
 
-from frailtyzoo.samplers._reversible_jump import ReversibleJump
-from frailtyzoo.samplers._stochastic import MarginalEstimate, Schedule, StochasticApproximation
-from frailtyzoo.terms._free_knots import FreeKnotSpline
+from typing import TYPE_CHECKING
 
-__all__ = ["FreeKnotSpline", "MarginalEstimate", "ReversibleJump", "Schedule", "StochasticApproximation"]
+from frailtyzoo._backend._lazy import on_first_use
+
+if TYPE_CHECKING:
+    from frailtyzoo.samplers._public import *  # noqa: F403
+
+__getattr__, __dir__ = on_first_use(__name__)

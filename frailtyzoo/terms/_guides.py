@@ -7,9 +7,9 @@ changes slowly with time. So time is cut into a few blocks, and each block's eve
 from typing import NamedTuple
 
 import numpy as np
-from pytensor.tensor import TensorVariable
 
 from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._lazy import TensorVariable
 
 _BLOCKS = 3
 # More times than this are merged with their neighbours, so a guide costs the same whatever the size of the data.

@@ -5,14 +5,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
 
 from frailtyzoo import priors
 from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._lazy import TensorVariable, pt
 from frailtyzoo._errors import check_choice, check_count
 from frailtyzoo._prior_table import rounded
-from frailtyzoo.terms._free_knots import FreeKnotSpline
 from frailtyzoo.terms._guides import NO_COUNTS, Counts, Guide
 
 # On the logit of a mixture's weight, for an estimator: a spline that can mimic its partner leaves the weight free.
@@ -133,8 +131,10 @@ def centred_free_spline(
     spread: TensorVariable,
     information: float,
     counts: Counts = NO_COUNTS,
-) -> tuple[FreeKnotSpline, TensorVariable]:
-    """A free-knot spline, and its weights about their mean; partly non-centred as `shrunk` is."""
+) -> tuple[Any, TensorVariable]:
+    """A `FreeKnotSpline`, and its weights about their mean; partly non-centred as `shrunk` is."""
+    from frailtyzoo.terms._free_knots import FreeKnotSpline
+
     stretch = pt.sqrt(1.0 + spread**2 * float(rounded(information)))
     spline = FreeKnotSpline(
         name,

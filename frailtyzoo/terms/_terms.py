@@ -6,11 +6,10 @@ Their columns run through the smooth terms' wiggles, then those terms' lines, th
 import dataclasses
 
 import numpy as np
-import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
 
 from frailtyzoo import priors
 from frailtyzoo._backend._jit import Array
+from frailtyzoo._backend._lazy import TensorVariable, pt
 from frailtyzoo._backend._resources import require_memory
 from frailtyzoo._errors import FormulaError
 from frailtyzoo._prior_table import Priors
