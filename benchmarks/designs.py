@@ -34,7 +34,11 @@ def curve_coverage(fit, data, prefix="", **options):
     """The share of the covariate's values at which the band holds the true curve, centred as the fit's is."""
     found = {}
     for k in (1, 2):
-        truth = (data[f"f{k}"] - np.average(data[f"f{k}"], weights=fit._data.information)).groupby(data[f"x{k}"]).mean()
+        truth = (
+            (data[f"f{k}"] - np.average(data[f"f{k}"], weights=fit._state.data.information))
+            .groupby(data[f"x{k}"])
+            .mean()
+        )
         band = fit.effect(f"s(x{k})", truth.index, **options)
         inside = (band["lower"] <= truth.to_numpy()) & (truth.to_numpy() <= band["upper"])
         found[f"{prefix}s(x{k}) covered"] = inside.all() if options.get("simultaneous") else inside.mean()

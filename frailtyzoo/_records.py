@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from typing import TypeVar, dataclass_transform
 
 RECORDS: dict[str, type] = {}
+# The metadata of a field that stays out of the file.
+UNSAVED = {"saved": False}
 _Class = TypeVar("_Class", bound=type)
 
 

@@ -280,7 +280,9 @@ class Model:
         diverging = statistics.get("diverging", np.zeros(len(values["coef"]), dtype=bool))
         found.problems += problems + sampling_problems(diagnostics, diverging, chains, target_accept)
         found.notes += unlearnt_variances(quantities) + without_sandwich(self._data)
-        return Fit(self._state(found, "posterior", quantities, chains, statistics), self._data, diagnostics)
+        fit = Fit(self._state(found, "posterior", quantities, chains, statistics))
+        fit._state.memo["diagnostics"] = diagnostics
+        return fit
 
     def sample_prior(self, draws: int = 500, *, random_seed: Seed = None) -> Fit:
         """Draw from the prior. The result predicts, plots and simulates data like any fit.
@@ -297,7 +299,7 @@ class Model:
         rng = np.random.default_rng(spawn(random_seed, 1)[0])
         with np.errstate(all="ignore"):
             found = self._posterior.draws(self._posterior.prior_values(draws, rng), False, rng)
-            return Fit(self._state(found, "prior", self._parts.quantities(found.parameters)), self._data)
+            return Fit(self._state(found, "prior", self._parts.quantities(found.parameters)))
 
     def estimate(
         self,
@@ -360,7 +362,7 @@ class Model:
         found = run_estimator(estimator, self._parts, self._data, request)
         found.notes += unused_priors(self._priors.given)
         method = "bootstrap" if request.bootstrap else "normal approximation"
-        return Fit(self._state(found, method, estimated_rows(self._parts, found)), self._data)
+        return Fit(self._state(found, method, estimated_rows(self._parts, found)))
 
     def _require_room(self, draws: int, copies: float = 3.0) -> None:
         width = sum(len(g.levels) * len(g.columns) for g in self._data.design.groupings) or len(self._data) / 3
@@ -423,6 +425,7 @@ class Model:
             left_truncation=bool(self._parts.survived),
             assumption=entry_assumption(self._parts, data),
             separable=self._parts.frailty.separable,
+            data=data,
         )
 
 

@@ -13,6 +13,7 @@ from frailtyzoo._errors import DataWarning, check_between
 from frailtyzoo.data.formula._formula import parse_formula, term_label
 from frailtyzoo.models._model import Model
 from frailtyzoo.results._fit import Fit
+from frailtyzoo.results.predict._terms import ratio_without
 from frailtyzoo.terms.bases._anova import TIME
 
 
@@ -58,7 +59,7 @@ class SurfaceModel(Model):
             candidates = [
                 term for term in remaining if term != (TIME,) and not any(set(term) < set(other) for other in remaining)
             ]
-            ratios = {term: full._projection_ratio([*dropped, term], self._data) for term in candidates}
+            ratios = {term: ratio_without(full._state, [*dropped, term], self._data) for term in candidates}
             best = min(ratios, key=ratios.__getitem__, default=None)
             rows += [
                 (step, ":".join(term), ratio, term == best and ratio < threshold) for term, ratio in ratios.items()

@@ -4,9 +4,8 @@ import copy
 import inspect
 import os
 from collections.abc import Callable, Mapping
-from functools import cached_property, wraps
-from html import escape
-from typing import Any, TypeVar, cast
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import pandas as pd
 import xarray as xr
@@ -14,8 +13,6 @@ import xarray as xr
 from frailtyzoo._backend._compat import inference_data
 from frailtyzoo._backend._interrupts import handling_interrupts
 from frailtyzoo._errors import UnknownKeyword, nearest
-from frailtyzoo._quantities import count_draws
-from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.results import _storage, _summary
 from frailtyzoo.results._older import completed
 from frailtyzoo.results._state import FitState
@@ -31,35 +28,55 @@ from frailtyzoo.results.assess import (
     _wald,
 )
 from frailtyzoo.results.predict import _answers, _heterogeneity, _populations, _predict, _terms
-from frailtyzoo.results.present import _arms, _check_plots, _forest, _frailty_plots, _plots, _risk_plots, _table
-from frailtyzoo.results.present._report import (
-    assumptions,
-    notes,
-    notes_html,
-    number,
-    report_html,
-    table_html,
-    warnings_html,
+from frailtyzoo.results.present import (
+    _arms,
+    _check_plots,
+    _forest,
+    _frailty_plots,
+    _plots,
+    _report,
+    _risk_plots,
+    _table,
 )
 
-_Method = TypeVar("_Method", bound=Callable[..., Any])
+_Arguments = ParamSpec("_Arguments")
+_Answer = TypeVar("_Answer")
 
 
-def _keywords_checked(function: _Method) -> _Method:
-    """The function as a method of `Fit` that names the nearest keyword to one that it does not have."""
+def _method(
+    function: Callable[Concatenate[FitState, _Arguments], _Answer],
+) -> Callable[Concatenate["Fit", _Arguments], _Answer]:
+    """A function of a fit's state, as a method that names the nearest keyword to one that it does not have."""
     valid = list(inspect.signature(function).parameters)[1:]
 
     @wraps(function)
-    def method(fit: "Fit", *arguments: Any, **keywords: Any) -> Any:
+    def method(fit: "Fit", /, *arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Answer:
         for name in keywords:
             if name not in valid:
                 raise UnknownKeyword(f"Fit.{function.__name__}() has no keyword {name!r}. {nearest(name, valid)}")
         with handling_interrupts():
-            return answering(fit._state, function)(fit, *arguments, **keywords)
+            return answering(fit._state, function)(fit._state, *arguments, **keywords)
 
     method.__module__ = __name__
     method.__qualname__ = f"Fit.{function.__name__}"
-    return cast(_Method, method)
+    return method
+
+
+def _groups(state: FitState) -> dict[str, xr.Dataset]:
+    return _summary.arviz_groups(_compare.with_pointwise(state, if_quick=True))
+
+
+def save(state: FitState, path: str | os.PathLike[str]) -> None:
+    """Write one netCDF file that `load` opens. It holds the clusters' labels, but none of your rows.
+
+    Parameters
+    ----------
+    path : path
+        The file, usually ending in ``.nc``. One that exists is replaced.
+    """
+    for_arviz = ("posterior", "prior", "sample_stats", "log_likelihood")
+    state = _compare.with_pointwise(state, if_quick=True)
+    _storage.save(state, {name: group for name, group in _groups(state).items() if name in for_arviz}, path)
 
 
 class Fit:
@@ -76,75 +93,69 @@ class Fit:
     0.4
     """
 
-    def __init__(
-        self, state: FitState, data: SurvivalData | None = None, diagnostics: pd.DataFrame | None = None
-    ) -> None:
+    def __init__(self, state: FitState) -> None:
         self._state = completed(state)
-        self._data = data
-        if diagnostics is not None:
-            self._diagnostics = diagnostics
 
-    def __setstate__(self, attributes: dict[str, Any]) -> None:
-        vars(self).update(attributes, _state=completed(attributes["_state"]))
+    summary = _method(_summary.summary)
+    frailties = _method(_summary.frailties)
+    table = _method(_table.table)
+    test = _method(_wald.test)
 
-    summary = _keywords_checked(_summary.summary)
-    frailties = _keywords_checked(_summary.frailties)
-    table = _keywords_checked(_table.table)
-    test = _keywords_checked(_wald.test)
+    predict = _method(_predict.predict)
+    predict_draws = _method(_predict.predict_draws)
+    predict_path = _method(_predict.predict_path)
+    hazard_ratio = _method(_predict.hazard_ratio)
 
-    predict = _keywords_checked(_predict.predict)
-    predict_draws = _keywords_checked(_predict.predict_draws)
-    predict_path = _keywords_checked(_predict.predict_path)
-    hazard_ratio = _keywords_checked(_predict.hazard_ratio)
+    median_survival = _method(_answers.median_survival)
+    restricted_mean = _method(_answers.restricted_mean)
+    expected_events = _method(_answers.expected_events)
 
-    median_survival = _keywords_checked(_answers.median_survival)
-    restricted_mean = _keywords_checked(_answers.restricted_mean)
-    expected_events = _keywords_checked(_answers.expected_events)
+    standardize = _method(_populations.standardize)
+    contrast = _method(_populations.contrast)
 
-    standardize = _keywords_checked(_populations.standardize)
-    contrast = _keywords_checked(_populations.contrast)
+    heterogeneity = _method(_heterogeneity.heterogeneity)
+    frailty_density = _method(_heterogeneity.frailty_density)
 
-    heterogeneity = _keywords_checked(_heterogeneity.heterogeneity)
-    frailty_density = _keywords_checked(_heterogeneity.frailty_density)
+    effect = _method(_terms.effect)
+    knots = _method(_terms.knots)
+    projection_ratio = _method(_terms.projection_ratio)
 
-    effect = _keywords_checked(_terms.effect)
-    knots = _keywords_checked(_terms.knots)
-    projection_ratio = _keywords_checked(_terms.projection_ratio)
+    simulate = _method(_checks.simulate)
+    check = _method(_checks.check)
+    check_survival = _method(_checks.check_survival)
+    check_incidence = _method(_risk_checks.check_incidence)
+    residuals = _method(_checks.residuals)
 
-    simulate = _keywords_checked(_checks.simulate)
-    check = _keywords_checked(_checks.check)
-    check_survival = _keywords_checked(_checks.check_survival)
-    check_incidence = _keywords_checked(_risk_checks.check_incidence)
-    residuals = _keywords_checked(_checks.residuals)
+    proportional_hazards_test = _method(_proportionality.proportional_hazards_test)
+    influence = _method(_scores.influence)
+    concordance = _method(_concordance.concordance)
+    brier_score = _method(_calibration.brier_score)
+    calibration = _method(_calibration.calibration)
+    numbers_at_risk = _method(_arms.numbers_at_risk)
 
-    proportional_hazards_test = _keywords_checked(_proportionality.proportional_hazards_test)
-    influence = _keywords_checked(_scores.influence)
-    concordance = _keywords_checked(_concordance.concordance)
-    brier_score = _keywords_checked(_calibration.brier_score)
-    calibration = _keywords_checked(_calibration.calibration)
-    numbers_at_risk = _keywords_checked(_arms.numbers_at_risk)
+    dic = _method(_compare.dic)
 
-    dic = _keywords_checked(_compare.dic)
+    plot_hazard = _method(_plots.plot_hazard)
+    plot_survival = _method(_plots.plot_survival)
+    plot_incidence = _method(_risk_plots.plot_incidence)
+    plot_states = _method(_risk_plots.plot_states)
+    plot_hazard_ratio = _method(_plots.plot_hazard_ratio)
+    plot_surface = _method(_plots.plot_surface)
+    plot_effect = _method(_plots.plot_effect)
+    plot_frailty_density = _method(_frailty_plots.plot_frailty_density)
+    plot_frailties = _method(_frailty_plots.plot_frailties)
+    plot_frailty_pairs = _method(_frailty_plots.plot_frailty_pairs)
+    plot_knots = _method(_frailty_plots.plot_knots)
+    plot_check = _method(_check_plots.plot_check)
+    plot_residuals = _method(_check_plots.plot_residuals)
+    plot_prior_posterior = _method(_frailty_plots.plot_prior_posterior)
+    plot_forest = _method(_forest.plot_forest)
+    plot_survival_by = _method(_arms.plot_survival_by)
+    plot_proportional_hazards = _method(_proportionality.plot_proportional_hazards)
+    plot_calibration = _method(_calibration.plot_calibration)
 
-    plot_hazard = _keywords_checked(_plots.plot_hazard)
-    plot_survival = _keywords_checked(_plots.plot_survival)
-    plot_incidence = _keywords_checked(_risk_plots.plot_incidence)
-    plot_states = _keywords_checked(_risk_plots.plot_states)
-    plot_hazard_ratio = _keywords_checked(_plots.plot_hazard_ratio)
-    plot_surface = _keywords_checked(_plots.plot_surface)
-    plot_effect = _keywords_checked(_plots.plot_effect)
-    plot_frailty_density = _keywords_checked(_frailty_plots.plot_frailty_density)
-    plot_frailties = _keywords_checked(_frailty_plots.plot_frailties)
-    plot_frailty_pairs = _keywords_checked(_frailty_plots.plot_frailty_pairs)
-    plot_knots = _keywords_checked(_frailty_plots.plot_knots)
-    plot_check = _keywords_checked(_check_plots.plot_check)
-    plot_residuals = _keywords_checked(_check_plots.plot_residuals)
-    plot_prior_posterior = _keywords_checked(_frailty_plots.plot_prior_posterior)
-    plot_forest = _keywords_checked(_forest.plot_forest)
-    plot_survival_by = _keywords_checked(_arms.plot_survival_by)
-    plot_proportional_hazards = _keywords_checked(_proportionality.plot_proportional_hazards)
-    plot_calibration = _keywords_checked(_calibration.plot_calibration)
-    _projection_ratio = _terms.ratio_without
+    save = _method(save)
+    report = _method(_report.report)
 
     @property
     def method(self) -> str:
@@ -166,67 +177,21 @@ class Fit:
         """The method's own figures, such as a log likelihood or a test. Each model's page lists them."""
         return copy.deepcopy(self._state.info or {})
 
-    @cached_property
-    def _diagnostics(self) -> pd.DataFrame:
-        return _summary.diagnose(self._state.quantities, self._state.chains)
-
-    def _groups(self) -> dict[str, xr.Dataset]:
-        return _summary.arviz_groups(_compare.with_pointwise(self, if_quick=True))
-
-    @cached_property
+    @property
     def idata(self) -> Any:
         """The draws for ArviZ. Each cluster's frailty is in a group of its own, ``idata["frailties"]``."""
-        return inference_data({name: group.copy(deep=name != "frailties") for name, group in self._groups().items()})
-
-    def _heading(self) -> str:
-        count = count_draws(self._state.parameters)
-        chains = self._state.chains
-        return {
-            "posterior": f"Posterior medians from {chains} chains of {count // chains} draws.",
-            "prior": f"Prior medians from {count} draws.",
-        }.get(self.method, f"Estimates, with {count} draws from their {self.method}.")
+        memo = self._state.memo
+        # It is made again once the clusters' likelihoods have been worked out.
+        if ("idata", "pointwise" in memo) not in memo:
+            groups = {name: group.copy(deep=name != "frailties") for name, group in _groups(self._state).items()}
+            memo["idata", "pointwise" in memo] = inference_data(groups)
+        return memo["idata", "pointwise" in memo]
 
     def __repr__(self) -> str:
-        table = (
-            self.summary().to_string(float_format=number, index_names=False)
-            if len(self.summary())
-            else "No coefficients."
-        )
-        lines = [f"{self._state.model}: {self.formula}", self._heading(), *assumptions(self._state), "", table]
-        lines += [f"\nNote: {note}" for note in notes(self._state)]
-        return "\n".join(lines + [f"\nWarning: {message}" for message in self.warnings])
+        return _report.as_text(self._state)
 
     def _repr_html_(self) -> str:
-        heading = "<br>".join(map(escape, [self._heading(), *assumptions(self._state)]))
-        title = f"<p><b>{escape(self._state.model)}</b> <code>{escape(self.formula)}</code><br>{heading}</p>"
-        return f"<div>{title}{table_html(self.summary())}{notes_html(self._state)}{warnings_html(self.warnings)}</div>"
-
-    @_keywords_checked
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one netCDF file that `load` opens. It holds the clusters' labels, but none of your rows.
-
-        Parameters
-        ----------
-        path : path
-            The file, usually ending in ``.nc``. One that exists is replaced.
-        """
-        for_arviz = ("posterior", "prior", "sample_stats", "log_likelihood")
-        readable = {name: group for name, group in self._groups().items() if name in for_arviz}
-        _storage.save(self._state, readable, path)
-
-    @_keywords_checked
-    def report(self, path: str | os.PathLike[str]) -> None:
-        """Write the summary, plots and checks as one HTML file that needs no other.
-
-        Parameters
-        ----------
-        path : path
-            The file, usually ending in ``.html``. One that exists is replaced.
-        """
-        with _storage.replacing(path) as scratch:
-            scratch.write_text(
-                report_html(self, self._state, self._heading(), self._data is not None), encoding="utf-8"
-            )
+        return _report.as_html(self._state)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
@@ -267,4 +232,4 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     """
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise ValueError("compare takes a dict of fits, as in compare({'gamma': one, 'spline': another}).")
-    return _compare.comparison(fits)
+    return _compare.comparison({name: fit._state for name, fit in fits.items()})

@@ -1,12 +1,14 @@
 """All that a fit holds and saves."""
 
+from dataclasses import field
 from typing import Any
 
 import numpy as np
 
 from frailtyzoo._backend._jit import Array
 from frailtyzoo._quantities import Quantity
-from frailtyzoo._records import record
+from frailtyzoo._records import UNSAVED, record
+from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.data.formula._design import Design
 from frailtyzoo.hazards._part import FittedHazard
 from frailtyzoo.laws._law import FittedFrailty
@@ -20,7 +22,8 @@ class FitState:
     `point` holds an estimator's exact parameters as one draw. `landmarks` are event times at evenly spaced
     quantiles and `horizon` the end of follow-up. With delayed entry and a frailty, `assumption` says which clusters
     have its law. Where the frailties are `separable`, each cluster's are independent of the others' in its grouping.
-    `covariances` are an estimator's own, of the parameters "coef" and "smooth".
+    `covariances` are an estimator's own, of the parameters "coef" and "smooth". The fitted rows, `data`, are not saved;
+    nor is the `memo` of what is worked out once.
     """
 
     model: str
@@ -44,6 +47,8 @@ class FitState:
     assumption: str | None = None
     separable: bool = False
     covariances: dict[str, Array] | None = None
+    data: SurvivalData | None = field(default=None, metadata=UNSAVED)
+    memo: dict[Any, Any] = field(default_factory=dict, init=False, metadata=UNSAVED)
 
     @property
     def follow(self) -> FollowUp:

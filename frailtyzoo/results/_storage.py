@@ -17,7 +17,7 @@ import xarray as xr
 from frailtyzoo._backend._jit import Array
 from frailtyzoo._backend._resources import TooLarge, available_memory, require_memory
 from frailtyzoo._errors import DataError
-from frailtyzoo._records import RECORDS
+from frailtyzoo._records import RECORDS, UNSAVED
 from frailtyzoo.results._state import FitState
 
 FORMAT_VERSION = 3
@@ -75,10 +75,8 @@ def _encode(value: Any, arrays: list[Array]) -> Any:
         return {"array": len(arrays) - 1}
     if dataclasses.is_dataclass(value):
         tag = next(tag for tag, cls in RECORDS.items() if cls is type(value))
-        return {
-            "record": tag,
-            "fields": {f.name: _encode(getattr(value, f.name), arrays) for f in dataclasses.fields(value)},
-        }
+        saved = [field.name for field in dataclasses.fields(value) if field.metadata != UNSAVED]
+        return {"record": tag, "fields": {name: _encode(getattr(value, name), arrays) for name in saved}}
     if isinstance(value, dict):
         return {"dict": {key: _encode(item, arrays) for key, item in value.items()}}
     if isinstance(value, tuple | list):

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,6 @@ from frailtyzoo._quantities import Parameters, Quantity, count_draws
 from frailtyzoo.results._bands import Level, Simultaneous
 from frailtyzoo.results._sense import make_sense
 from frailtyzoo.results._state import FitState
-
-if TYPE_CHECKING:
-    from frailtyzoo.results._fit import Fit
 
 COLUMNS = ["estimate", "sd", "lower", "upper"]
 
@@ -86,6 +83,12 @@ def diagnose(quantities: tuple[Quantity, ...], chains: int) -> pd.DataFrame:
     return table
 
 
+def diagnostics_of(state: FitState) -> pd.DataFrame:
+    if "diagnostics" not in state.memo:
+        state.memo["diagnostics"] = diagnose(state.quantities, state.chains)
+    return state.memo["diagnostics"]
+
+
 def thinned(state: FitState, most: int | None) -> Parameters:
     parameters = state.parameters
     if most is None or count_draws(parameters) <= most:
@@ -115,7 +118,7 @@ def _coefficient_tests(item: Quantity, table: Array, prob: float) -> Array:
         return 2 * np.where(by_draws, beyond.clip(max=0.5), special.stdtr(degrees, -np.abs(estimate / error)))
 
 
-def summary(fit: "Fit", prob: float = 0.95, exponentiate: bool = False, *, p_values: bool = False) -> pd.DataFrame:
+def summary(state: FitState, prob: float = 0.95, exponentiate: bool = False, *, p_values: bool = False) -> pd.DataFrame:
     """One row a parameter.
 
     Parameters
@@ -134,15 +137,15 @@ def summary(fit: "Fit", prob: float = 0.95, exponentiate: bool = False, *, p_val
         `estimate` is the posterior median or the estimator's exact value. After sampling, the columns
         `ess_bulk`, `ess_tail` and `r_hat` follow `estimate`, `sd`, `lower` and `upper`.
     """
-    if p_values and fit._state.point is None:
-        raise ValueError(f"A {fit.method} has no p-values. Report its intervals, or use estimate().")
+    if p_values and state.point is None:
+        raise ValueError(f"A {state.method} has no p-values. Report its intervals, or use estimate().")
     tables = [pd.DataFrame(np.zeros((0, 4)), columns=COLUMNS)]
     tests = {}
-    for item in fit._state.quantities:
+    for item in state.quantities:
         if item.hidden:
             continue
         draws = item.draws if item.profiled is None else item.profiled
-        table = summarise(draws, item.estimate, prob, None if item.wald else fit._state)
+        table = summarise(draws, item.estimate, prob, None if item.wald else state)
         if item.error is not None:
             table[:, 1] = item.error
             table[np.isnan(item.error), 2:] = np.nan
@@ -157,12 +160,12 @@ def summary(fit: "Fit", prob: float = 0.95, exponentiate: bool = False, *, p_val
     result = pd.concat(tables)
     if p_values:
         result["p_value"] = pd.Series(tests, dtype=float)
-    if fit.method == "posterior":
-        result = result.join(fit._diagnostics)
+    if state.method == "posterior":
+        result = result.join(diagnostics_of(state))
     return result.rename_axis("parameter")
 
 
-def frailties(fit: "Fit", grouping: str | None = None, prob: float = 0.95) -> pd.DataFrame:
+def frailties(state: FitState, grouping: str | None = None, prob: float = 0.95) -> pd.DataFrame:
     """Each cluster's frailty as a multiplier of the hazard.
 
     Parameters
@@ -177,15 +180,15 @@ def frailties(fit: "Fit", grouping: str | None = None, prob: float = 0.95) -> pd
     DataFrame
         `grouping`, `cluster`, `term` ("1", a slope's covariate or a process) and the summary's columns.
     """
-    groupings = fit._state.design.groupings
+    groupings = state.design.groupings
     if not groupings:
-        raise ValueError(f"{fit.formula!r} has no frailty term.")
+        raise ValueError(f"{state.design.formula!r} has no frailty term.")
     if grouping is not None:
         check_choice("grouping", grouping, [item.name for item in groupings])
     frames = []
     for g, item in enumerate(groupings):
         if grouping in (None, item.name):
-            table = summarised(fit._state, lambda p, g=g: np.exp(np.minimum(p[f"effects_{g}"], 80.0)), prob)  # type: ignore[misc]
+            table = summarised(state, lambda p, g=g: np.exp(np.minimum(p[f"effects_{g}"], 80.0)), prob)  # type: ignore[misc]
             frames.append(
                 tidy(table, grouping=[item.name], cluster=item.labels, term=[column.name for column in item.columns])
             )

@@ -123,7 +123,7 @@ def test_a_band_from_the_start_allows_for_a_stretch_with_nobody_at_risk():
 def test_a_senseless_interval_is_never_silent(eyes, spoil, message):
     fit = estimate("Surv(futime, status) ~ trt", eyes, "weibull")
     parameters = fit._state.parameters | {"coef": spoil(fit._state.parameters["coef"])}
-    spoilt = Fit(dataclasses.replace(fit._state, parameters=parameters), fit._data)
+    spoilt = Fit(dataclasses.replace(fit._state, parameters=parameters))
     with pytest.warns(fz.ConvergenceWarning, match=message):
         spoilt.predict({"trt": 1}, 36, "hazard")
 

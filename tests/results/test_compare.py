@@ -24,7 +24,7 @@ def with_covariances(model, *covariances):
     point = fit._state.point | {f"covariance_{g}": np.array([own]) for g, own in enumerate(covariances)}
     state = dataclasses.replace(fit._state, parameters=point)
     rate = fit.predict(ROWS, 1, "hazard", frailty="none")["estimate"].to_numpy()
-    return Pointwise(state, fit._data)()[0], rate
+    return Pointwise(state, fit._state.data)()[0], rate
 
 
 def exact_rows(rate, own, s):
@@ -68,7 +68,7 @@ def test_an_outer_level_over_many_small_clusters(lenient):
     rows = cells.patients(size=600).query("centre < 2").assign(own=lambda rows: np.arange(len(rows)))
     fit = fz.Model("Surv(time, event) ~ (1 | centre/own)", rows, "exponential", "lognormal").estimate(draws=2)
     point = fit._state.point | {"covariance_0": np.full((1, 1, 1), 0.25), "covariance_1": np.ones((1, 1, 1))}
-    found = Pointwise(dataclasses.replace(fit._state, parameters=point), fit._data)()[0, 0]
+    found = Pointwise(dataclasses.replace(fit._state, parameters=point), fit._state.data)()[0, 0]
     log_rate = fit.predict(rows[:1], 1, "log_hazard", frailty="none")["estimate"][0]
     event, time = rows[["event", "time"]][:600].to_numpy(float).T
     outer = np.linspace(-4, 4, 161)
@@ -106,7 +106,7 @@ def test_loo_finds_the_wards_and_keeps_partial_likelihoods_apart(table, tmp_path
 
 def test_crossed_frailties_have_no_independent_clusters(lenient):
     fit = cells.model("exponential", "crossed", ROWS, "x").estimate(draws=2)
-    posterior = fz.Fit(dataclasses.replace(fit._state, method="posterior"), fit._data)
+    posterior = fz.Fit(dataclasses.replace(fit._state, method="posterior"))
     with pytest.raises(ValueError, match="crossed frailties link the clusters"):
         posterior.dic()
 

@@ -28,7 +28,7 @@ def as_released(fit):
     if len(hazard.jump_times()):
         edges = tuple(np.append(0.0, own[1:]) for own in hazard.baseline.edges)
         hazard = dataclasses.replace(hazard, baseline=dataclasses.replace(hazard.baseline, edges=edges, efron=False))
-    return fz.Fit(dataclasses.replace(fit._state, hazard=hazard, follow_up=None))
+    return fz.Fit(dataclasses.replace(fit._state, hazard=hazard, follow_up=None, data=None))
 
 
 def known(formula, rows, **options):

@@ -1,6 +1,6 @@
 """Each row's relative risk under a fit, and which rows are independent of which."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -18,9 +18,6 @@ from frailtyzoo.laws._effects import known_log_frailty
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results._summary import thinned
 from frailtyzoo.results.predict._asking import observed_data, read_times
-
-if TYPE_CHECKING:
-    from frailtyzoo.results._fit import Fit
 
 
 def centre_of(state: FitState) -> Parameters:
@@ -51,11 +48,11 @@ def refuse_prior(state: FitState, what: str) -> None:
         raise ValueError(f"{what} needs a fit to data, and this is the prior. Use estimate() or sample().")
 
 
-def assessed_rows(fit: "Fit", data: Any, frailty: str = "cluster") -> SurvivalData:
+def assessed_rows(state: FitState, data: Any, frailty: str = "cluster") -> SurvivalData:
     """The fitted rows, or new ones, which need not name their clusters unless each one's frailty is asked for."""
-    design = fit._state.design
+    design = state.design
     if data is None:
-        return observed_data(fit, None)
+        return observed_data(state, None)
     table = Table(data, "data")
     named = all(name in table for item in design.groupings for name in columns_of(*item.sources))
     read = read_like if design.transitions is None else read_transitions_like

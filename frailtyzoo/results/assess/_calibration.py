@@ -1,7 +1,7 @@
 """How near the predicted risks of a first event come to what happened: the Brier score and calibration."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,9 +19,6 @@ from frailtyzoo.results.assess._assessed import Units, assessed_rows, read_horiz
 from frailtyzoo.results.predict._asking import FRAILTIES, read_times, subjects_of
 from frailtyzoo.results.predict._curves import chunks, curves, without_clusters
 from frailtyzoo.results.present._figures import INK, axes_of, plain_frame
-
-if TYPE_CHECKING:
-    from frailtyzoo.results._fit import Fit
 
 # A posterior's prediction is its mean over so many draws.
 _DRAWS = 200
@@ -101,23 +98,22 @@ def _risks(state: FitState, data: SurvivalData, cohort: _Cohort, times: Array, f
 
 
 def _predicted(
-    fit: "Fit", what: str, times: Array, data: Any, frailty: str, given: float | None, cluster: str | None
+    state: FitState, what: str, times: Array, data: Any, frailty: str, given: float | None, cluster: str | None
 ) -> tuple[_Cohort, Array, Units]:
-    state = fit._state
     refuse_prior(state, what)
     check_choice("frailty", frailty, FRAILTIES)
     if state.design.process is not None:
         raise ValueError(
             f"{what} is for one kind of event, and this fit has several. Use concordance() and check_survival()."
         )
-    observed = assessed_rows(fit, data, frailty)
+    observed = assessed_rows(state, data, frailty)
     cohort = _cohort(observed, given)
     _check_horizons(cohort, times)
     return cohort, _risks(state, observed, cohort, times, frailty), Units(observed, cluster)
 
 
 def brier_score(
-    fit: "Fit",
+    state: FitState,
     horizon: Any,
     data: Any = None,
     *,
@@ -158,7 +154,7 @@ def brier_score(
     True
     """
     times = np.sort(read_times(horizon, "horizon"))
-    cohort, risks, units = _predicted(fit, "brier_score()", times, data, frailty, given, cluster)
+    cohort, risks, units = _predicted(state, "brier_score()", times, data, frailty, given, cluster)
     shares = cohort.weight / cohort.weight.sum()
     table = []
     for time, risk in zip(times, risks.T, strict=True):
@@ -207,7 +203,7 @@ def _calibration(cohort: _Cohort, risk: Array, units: Units, time: float, groups
 
 
 def calibration(
-    fit: "Fit",
+    state: FitState,
     horizon: float,
     data: Any = None,
     *,
@@ -244,12 +240,12 @@ def calibration(
     4
     """
     time = read_horizon(horizon)
-    cohort, risks, units = _predicted(fit, "calibration()", np.array([time]), data, frailty, given, cluster)
+    cohort, risks, units = _predicted(state, "calibration()", np.array([time]), data, frailty, given, cluster)
     return _calibration(cohort, risks[:, 0], units, time, groups, prob)
 
 
 def plot_calibration(
-    fit: "Fit",
+    state: FitState,
     horizon: float,
     data: Any = None,
     *,
@@ -276,7 +272,7 @@ def plot_calibration(
     >>> ax = fit.plot_calibration(90)
     """
     time = read_horizon(horizon)
-    cohort, risks, units = _predicted(fit, "plot_calibration()", np.array([time]), data, frailty, given, cluster)
+    cohort, risks, units = _predicted(state, "plot_calibration()", np.array([time]), data, frailty, given, cluster)
     table = _calibration(cohort, risks[:, 0], units, time, groups, prob)
     top = min(1.1 * max(table[["estimate", "upper"]].max(axis=None), risks.max(), 1e-6), 1.0)
     ax = axes_of(ax)

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -47,9 +47,6 @@ from frailtyzoo.results.predict._curves import (
     time_grid,
     without_clusters,
 )
-
-if TYPE_CHECKING:
-    from frailtyzoo.results._fit import Fit
 
 _MOST_GROUPS = 30
 
@@ -132,7 +129,7 @@ def _replicates(state: FitState, data: SurvivalData, count: int, frailty: str, r
 
 
 def simulate(
-    fit: "Fit", draws: int = 1, *, frailty: str | None = None, data: Any = None, random_seed: Any = None
+    state: FitState, draws: int = 1, *, frailty: str | None = None, data: Any = None, random_seed: Any = None
 ) -> pd.DataFrame:
     """Data sets like the observed one, each from one draw and under the observed entry, censoring and visits.
 
@@ -157,13 +154,12 @@ def simulate(
         `sim_weight` replaces them: whole weights have become repeated rows.
     """
     check_count("draws", draws)
-    observed = observed_data(fit, data)
+    observed = observed_data(state, data)
     # Each data set is a frame of its own before all are joined.
     numbers = 2.0 * len(copies(observed, individuals_of(observed))[0]) * (observed.frame.shape[1] + 7) + 1000
     require_memory(draws * numbers, f"Simulating {draws:,} data sets", "Ask for fewer draws at a time.")
     frames = []
-    state = fit._state
-    frailty = frailty or ("cluster" if fit.method == "prior" and not state.left_truncation else "new")
+    frailty = frailty or ("cluster" if state.method == "prior" and not state.left_truncation else "new")
     for draw, spells in enumerate(_replicates(state, observed, draws, frailty, random_seed)):
         stop = spells.stop + spells.origin
         columns = {"sim_start": spells.start + spells.origin, "sim_stop": stop, "sim_event": spells.event.astype(int)}
@@ -199,10 +195,10 @@ def _compared_times(data: SurvivalData) -> Array:
 
 
 def _survival_curves(
-    fit: "Fit", data: SurvivalData, by: Any, draws: int, random_seed: Any, times: Any = None
+    state: FitState, data: SurvivalData, by: Any, draws: int, random_seed: Any, times: Any = None
 ) -> tuple[tuple[str, ...], Array, Array]:
     """Groups, times, and curves as (1 + replicate, group, time) with the observed first."""
-    by = fit._state.design.process if by is None else by
+    by = state.design.process if by is None else by
     codes, groups = (np.zeros(len(data), dtype=int), ("all",)) if by is None else _labels(data, by)
     if len(groups) > _MOST_GROUPS:
         raise DataError(f"by={by!r} makes {len(groups)} groups. Cut it into at most {_MOST_GROUPS}.")
@@ -217,15 +213,13 @@ def _survival_curves(
             turnbull(s.start[own], s.lower[own], s.stop[own], s.event[own], s.weight[own], times)
             for own in codes[s.row] == np.arange(len(groups))[:, None]
         ]
-        for s in itertools.chain(
-            [Replicate.observed(data)], _replicates(fit._state, data, draws, "cluster", random_seed)
-        )
+        for s in itertools.chain([Replicate.observed(data)], _replicates(state, data, draws, "cluster", random_seed))
     ]
     return groups, times, np.array(curves)
 
 
 def check_survival(
-    fit: "Fit",
+    state: FitState,
     by: Any = None,
     *,
     times: Any = None,
@@ -259,12 +253,12 @@ def check_survival(
         `group`, `time`, the simulated curves' summary, and `kaplan_meier`, which should keep between
         `lower` and `upper`.
     """
-    groups, times, curves = _survival_curves(fit, observed_data(fit, data), by, draws, random_seed, times)
+    groups, times, curves = _survival_curves(state, observed_data(state, data), by, draws, random_seed, times)
     return tidy(summarise(curves[1:], None, prob), group=groups, time=times).assign(kaplan_meier=curves[0].ravel())
 
 
 def check(
-    fit: "Fit", by: Any = None, cluster: Any = None, *, draws: int = 200, data: Any = None, random_seed: Any = None
+    state: FitState, by: Any = None, cluster: Any = None, *, draws: int = 200, data: Any = None, random_seed: Any = None
 ) -> pd.DataFrame:
     """Predictive p-values; one below 0.05 points at a fault.
 
@@ -285,20 +279,18 @@ def check(
     random_seed : int or Generator, optional
         Makes the result repeatable.
     """
-    observed = observed_data(fit, data)
+    observed = observed_data(state, data)
     rng = np.random.default_rng(random_seed)
-    curves = _survival_curves(fit, observed, by, draws, rng)[2]
+    curves = _survival_curves(state, observed, by, draws, rng)[2]
     distances = (curves - curves.mean(axis=0)) ** 2 / (curves.var(axis=0) + 1e-6)
     statistics = {"survival": distances.mean(axis=(1, 2))}
-    clusters = {g.name: labels_of(g.sources, Table(observed.frame))[0] for g in fit._state.design.groupings}
+    clusters = {g.name: labels_of(g.sources, Table(observed.frame))[0] for g in state.design.groupings}
     if cluster is not None:
         clusters = {str(cluster): _labels(observed, cluster)[0]}
     if clusters:
         found = [
             [_excess_clustering(s, codes) for codes in clusters.values()]
-            for s in itertools.chain(
-                [Replicate.observed(observed)], _replicates(fit._state, observed, draws, "new", rng)
-            )
+            for s in itertools.chain([Replicate.observed(observed)], _replicates(state, observed, draws, "new", rng))
         ]
         statistics |= {f"clustering[{name}]": column for name, column in zip(clusters, np.array(found).T, strict=True)}
     table = [(values[0], np.median(values[1:]), np.mean(values >= values[0])) for values in statistics.values()]
@@ -306,7 +298,7 @@ def check(
 
 
 def residuals(
-    fit: "Fit", kind: str = "martingale", frailty: str | None = None, *, data: Any = None
+    state: FitState, kind: str = "martingale", frailty: str | None = None, *, data: Any = None
 ) -> pd.Series | pd.DataFrame:
     """One residual for each fitted row, under the table's own index. As in R, it is not multiplied by the weight.
 
@@ -329,11 +321,11 @@ def residuals(
     """
     check_choice("kind", kind, ("martingale", "deviance", "cox_snell", *SCORE_KINDS))
     if kind in SCORE_KINDS:
-        return score_residuals(fit, kind, frailty, data)
+        return score_residuals(state, kind, frailty, data)
     frailty = frailty or ("marginal" if kind == "cox_snell" else "cluster")
     check_choice("frailty", frailty, FRAILTIES)
-    observed = observed_data(fit, data)
-    survived, within = hazards_met(fit._state, observed, frailty)
+    observed = observed_data(state, data)
+    survived, within = hazards_met(state, observed, frailty)
     values = survived + _met_within(within)
     if kind == "martingale":
         values = observed.event - values

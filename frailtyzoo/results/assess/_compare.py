@@ -3,7 +3,6 @@
 import dataclasses
 import re
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,58 +14,53 @@ from frailtyzoo.results._state import FitState
 from frailtyzoo.results._summary import arviz_groups
 from frailtyzoo.results.assess._pointwise import Pointwise
 
-if TYPE_CHECKING:
-    from frailtyzoo.results._fit import Fit
-
 _ESTIMATES = ("normal approximation", "bootstrap")
 
 
-def _lacking(fit: "Fit") -> str | None:
+def _lacking(state: FitState) -> str | None:
     """Why the fit has no likelihood for each cluster."""
-    state = fit._state
     if state.log_likelihood is not None:
         return None
     if state.method != "posterior":
         return "this fit is not from sample()"
     if not state.separable:
         return "this fit's clusters are linked, by their correlation or by the model, or an older version saved it"
-    if fit._data is None:
+    if state.data is None:
         return "this fit was saved without it. Call dic() before save()"
-    return Pointwise(state, fit._data).obstacle
+    return Pointwise(state, state.data).obstacle
 
 
-def with_pointwise(fit: "Fit", if_quick: bool = False) -> FitState:
+def with_pointwise(state: FitState, if_quick: bool = False) -> FitState:
     """The fit's state with each cluster's log likelihood, which is worked out once if the sampler did not give it."""
-    reason = _lacking(fit)
+    reason = _lacking(state)
     if reason and not if_quick:
         raise ValueError(
             f"DIC and LOO need the posterior's likelihood of each independent cluster, but {reason}. "
             "compare also takes estimates, by AIC."
         )
-    if not reason and fit._state.log_likelihood is None and fit._data is not None:
-        pointwise = Pointwise(fit._state, fit._data)
+    if not reason and state.log_likelihood is None and state.data is not None and "pointwise" not in state.memo:
+        pointwise = Pointwise(state, state.data)
         if pointwise.quick or not if_quick:
-            fit._state = dataclasses.replace(fit._state, log_likelihood=pointwise())
-            vars(fit).pop("idata", None)
-    return fit._state
+            state.memo["pointwise"] = pointwise()
+    return dataclasses.replace(state, log_likelihood=state.memo.get("pointwise", state.log_likelihood))
 
 
-def _pointwise(fit: "Fit") -> Array:
-    found = with_pointwise(fit).log_likelihood
+def _pointwise(state: FitState) -> Array:
+    found = with_pointwise(state).log_likelihood
     assert found is not None
     return found
 
 
-def dic(fit: "Fit") -> float:
+def dic(state: FitState) -> float:
     """Mean deviance plus half its variance, (5.1) of Sharef et al. (2010), with frailties integrated out."""
-    deviance = -2 * _pointwise(fit).sum(axis=1)
+    deviance = -2 * _pointwise(state).sum(axis=1)
     return float(deviance.mean() + deviance.var(ddof=1) / 2)
 
 
-def _same_clusters(one: "Fit", other: "Fit") -> bool:
+def _same_clusters(one: FitState, other: FitState) -> bool:
     if _pointwise(one).shape[1] != _pointwise(other).shape[1]:
         return False
-    states = (one._state, other._state)
+    states = (one, other)
     if all(state.follow.digest for state in states):
         return states[0].follow.digest == states[1].follow.digest
     # An older file has only these marks of its data.
@@ -98,24 +92,24 @@ def _check_alike(first: str, second: str, one: FitState, other: FitState) -> Non
         )
 
 
-def comparison(fits: Mapping[str, "Fit"]) -> pd.DataFrame:
+def comparison(fits: Mapping[str, FitState]) -> pd.DataFrame:
     first, *others = fits
     for name in others:
-        _check_alike(first, name, fits[first]._state, fits[name]._state)
+        _check_alike(first, name, fits[first], fits[name])
     return _by_aic(fits) if fits[first].method in _ESTIMATES else _by_loo(fits)
 
 
-def _by_aic(fits: Mapping[str, "Fit"]) -> pd.DataFrame:
+def _by_aic(fits: Mapping[str, FitState]) -> pd.DataFrame:
     first = next(iter(fits))
     rows = {}
-    for name, fit in fits.items():
-        info = fit.info
+    for name, state in fits.items():
+        info = state.info or {}
         if "aic" not in info:
             raise ValueError(
                 f"{name!r} has no AIC: its estimator gives no likelihood, or an older version saved it. "
                 "Fit it with Model(...).estimate()."
             )
-        if fit._state.follow.outcomes != fits[first]._state.follow.outcomes:
+        if state.follow.outcomes != fits[first].follow.outcomes:
             raise ValueError(
                 f"{first!r} and {name!r} differ in their rows or unit of time, or in their intervals or weights, so "
                 "their likelihoods cannot be compared. Fit both to the rows that are complete for both."
@@ -141,7 +135,7 @@ def _left_out(state: FitState) -> tuple[Array, float, int]:
     return scores, size, int(np.sum(pareto_k > 0.7))
 
 
-def _by_loo(fits: Mapping[str, "Fit"]) -> pd.DataFrame:
+def _by_loo(fits: Mapping[str, FitState]) -> pd.DataFrame:
     first, *others = fits
     for name in others:
         if not _same_clusters(fits[first], fits[name]):
@@ -150,11 +144,11 @@ def _by_loo(fits: Mapping[str, "Fit"]) -> pd.DataFrame:
                 "weights, so their likelihoods cannot be compared. Fit both to the rows that are complete for both, "
                 "and give a model without frailty the same clusters with subject=."
             )
-    results = {name: _left_out(with_pointwise(fit)) for name, fit in fits.items()}
-    ordered = all(fit._state.follow.unit_order is not None for fit in fits.values())
-    orders = {name: fit._state.follow.unit_order if ordered else slice(None) for name, fit in fits.items()}
+    results = {name: _left_out(with_pointwise(state)) for name, state in fits.items()}
+    ordered = all(state.follow.unit_order is not None for state in fits.values())
+    orders = {name: state.follow.unit_order if ordered else slice(None) for name, state in fits.items()}
     scores = {name: results[name][0][orders[name]] for name in fits}
-    counts = fits[first]._state.follow.unit_counts
+    counts = fits[first].follow.unit_counts
     counts = np.ones(len(scores[first])) if counts is None else counts[orders[first]]
     best = max(scores.values(), key=counts.dot)
     rows = {
@@ -164,7 +158,7 @@ def _by_loo(fits: Mapping[str, "Fit"]) -> pd.DataFrame:
             "diff_se": np.sqrt(counts.sum() * np.cov(scores[name] - best, aweights=counts, ddof=0)),
             "p_loo": size,
             "high_pareto_k": high,
-            "dic": fits[name].dic(),
+            "dic": dic(fits[name]),
         }
         for name, (_, size, high) in results.items()
     }

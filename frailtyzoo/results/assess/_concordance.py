@@ -1,6 +1,6 @@
 """Harrell's concordance: of the pairs whose order of events is known, the share that the fit ranks rightly."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,9 +21,6 @@ from frailtyzoo.results.assess._assessed import (
 )
 from frailtyzoo.results.predict._asking import FRAILTIES
 from frailtyzoo.results.predict._curves import met_between, without_clusters
-
-if TYPE_CHECKING:
-    from frailtyzoo.results._fit import Fit
 
 
 def _running(values: Array) -> Array:
@@ -102,7 +99,7 @@ def _risk_ranks(state: FitState, data: SurvivalData, frailty: str, horizon: floa
 
 
 def concordance(
-    fit: "Fit",
+    state: FitState,
     data: Any = None,
     *,
     frailty: str = "marginal",
@@ -138,11 +135,10 @@ def concordance(
     >>> print(fit.concordance().loc["overall", "estimate"].round(6))
     0.711949
     """
-    state = fit._state
     refuse_prior(state, "concordance()")
     check_choice("frailty", frailty, FRAILTIES)
     end = np.inf if horizon is None else read_horizon(horizon)
-    observed = assessed_rows(fit, data, frailty)
+    observed = assessed_rows(state, data, frailty)
     ranks = _risk_ranks(state, observed, frailty, end)
     stratum = observed.rows.stratum
     counts = {"overall": pair_counts(observed, ranks, stratum, end)}

@@ -1,6 +1,6 @@
 """Does a model of several transitions fit? Aalen-Johansen's estimates, the observed mean count, and residuals."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from frailtyzoo.data.columns._columns import Table, combine_labels
 from frailtyzoo.data.outcome._response import merge_ties
 from frailtyzoo.data.outcome._transitions import Layout
 from frailtyzoo.laws._effects import known_log_frailty
+from frailtyzoo.results._state import FitState
 from frailtyzoo.results._summary import summarise, thinned, tidy
 from frailtyzoo.results.assess._scores import SCORE_KINDS, score_residuals
 from frailtyzoo.results.predict._asking import read_times
@@ -22,18 +23,15 @@ from frailtyzoo.results.predict._curves import GRID_DRAWS, met_between, without_
 from frailtyzoo.results.predict._risk_populations import averaged, first_rows
 from frailtyzoo.results.predict._risks import labels_of_kind
 
-if TYPE_CHECKING:
-    from frailtyzoo.results._fit import Fit
-
 _MOST_GROUPS = 12
 
 
-def _observed(fit: "Fit", data: Any, clusters: bool) -> SurvivalData:
+def _observed(state: FitState, data: Any, clusters: bool) -> SurvivalData:
     if data is not None:
-        return read_transitions_like(fit._state.design, data, "data", clusters)
-    if fit._data is None:
+        return read_transitions_like(state.design, data, "data", clusters)
+    if state.data is None:
         raise DataError("A loaded fit holds none of your rows. Pass the table as data=.")
-    return fit._data
+    return state.data
 
 
 def aalen_johansen(layout: Layout, data: SurvivalData, at: Array) -> Array:
@@ -63,7 +61,7 @@ def aalen_johansen(layout: Layout, data: SurvivalData, at: Array) -> Array:
 
 
 def check_incidence(
-    fit: "Fit", by: Any = None, times: Any = None, *, draws: int = 200, prob: float = 0.95, data: Any = None
+    state: FitState, by: Any = None, times: Any = None, *, draws: int = 200, prob: float = 0.95, data: Any = None
 ) -> pd.DataFrame:
     """What was observed of each transition, beside the fit's marginal curve for the same subjects.
 
@@ -98,10 +96,9 @@ def check_incidence(
     >>> print((table["estimate"] - table["observed"]).abs().max() < 0.06)
     True
     """
-    state = fit._state
     layout = layout_of(state)
     check_count("draws", draws, 2)
-    observed = _observed(fit, data, clusters=False)
+    observed = _observed(state, data, clusters=False)
     assert observed.subject is not None
     first = first_rows(state, observed, {})
     codes = np.zeros(len(first), dtype=np.int64)
@@ -113,7 +110,7 @@ def check_incidence(
         codes = codes % len(groups)
     if len(groups) > _MOST_GROUPS:
         raise DataError(f"by={by!r} makes {len(groups)} groups. Cut it into at most {_MOST_GROUPS}.")
-    times = calendar_times(fit, times, 30, observed)
+    times = calendar_times(state, times, 30, observed)
     fitted = []
     seen = []
     for code in range(len(groups)):
@@ -126,11 +123,10 @@ def check_incidence(
     return found.assign(observed=np.ravel(seen))
 
 
-def calendar_times(fit: "Fit", times: Any, count: int, data: SurvivalData | None = None) -> Array:
+def calendar_times(state: FitState, times: Any, count: int, data: SurvivalData | None = None) -> Array:
     """By default from the first entry, for as long as there are events and every stratum has follow-up."""
     if times is not None:
         return np.sort(read_times(times))
-    state = fit._state
     design = state.design
     moves = layout_of(state).moves
     owners = [
@@ -145,7 +141,7 @@ def calendar_times(fit: "Fit", times: Any, count: int, data: SurvivalData | None
 
 
 def residuals(
-    fit: "Fit", kind: str = "martingale", frailty: str | None = None, *, data: Any = None
+    state: FitState, kind: str = "martingale", frailty: str | None = None, *, data: Any = None
 ) -> pd.Series | pd.DataFrame:
     """One for each transition and row at risk of it, with both as the index."""
     if kind == "cox_snell" or frailty == "marginal":
@@ -155,10 +151,9 @@ def residuals(
         )
     check_choice("kind", kind, ("martingale", "deviance", *SCORE_KINDS))
     if kind in SCORE_KINDS:
-        return score_residuals(fit, kind, frailty, data)
+        return score_residuals(state, kind, frailty, data)
     check_choice("frailty", frailty or "cluster", ("cluster", "none"))
-    state = fit._state
-    observed = _observed(fit, data, clusters=frailty != "none")
+    observed = _observed(state, data, clusters=frailty != "none")
     rows = without_clusters(observed.rows) if frailty == "none" else observed.rows
     drawn = thinned(state, min(GRID_DRAWS, max(20, 3_000_000 // len(observed))))
     parameters = state.point or drawn

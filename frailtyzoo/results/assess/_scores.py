@@ -3,7 +3,7 @@
 They compare those at risk with each other, so they hold for any proportional hazard, whatever its baseline.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,9 +34,6 @@ from frailtyzoo.results.assess._assessed import (
 )
 from frailtyzoo.results.predict._curves import without_clusters
 from frailtyzoo.terms._membership import Membership
-
-if TYPE_CHECKING:
-    from frailtyzoo.results._fit import Fit
 
 SCORE_KINDS = ("schoenfeld", "scaled_schoenfeld", "score", "dfbeta", "dfbetas")
 
@@ -220,12 +217,11 @@ class _Jackknife:
         return np.where(model.separated, np.nan, scores @ self._covariance / model.scale)
 
 
-def score_residuals(fit: "Fit", kind: str, frailty: str | None, table: Any) -> pd.DataFrame:
+def score_residuals(state: FitState, kind: str, frailty: str | None, table: Any) -> pd.DataFrame:
     """A column for each coefficient, and a row for each of the table's rows, or for each event in order of time."""
     if frailty not in (None, "cluster"):
         raise ValueError(f"{kind} residuals use each cluster's own frailty. Leave out frailty={frailty!r}.")
-    state = fit._state
-    data = assessed_rows(fit, table)
+    data = assessed_rows(state, table)
     model = RiskSetModel(state, data, f"residuals({kind!r})")
     names = _coefficients(state)
     keys = pd.DataFrame({"row": data.frame.index.to_flat_index()})
@@ -252,7 +248,7 @@ def _coefficients(state: FitState) -> list[str]:
     return state.design.names
 
 
-def influence(fit: "Fit", cluster: str | None = None, *, scaled: bool = False, data: Any = None) -> pd.DataFrame:
+def influence(state: FitState, cluster: str | None = None, *, scaled: bool = False, data: Any = None) -> pd.DataFrame:
     """About how much each coefficient would fall if a cluster were left out.
 
     Without a frailty it is R's ``residuals(fit, "dfbeta", collapse=cluster)``. With one, the other clusters'
@@ -280,8 +276,7 @@ def influence(fit: "Fit", cluster: str | None = None, *, scaled: bool = False, d
     >>> fit.influence(scaled=True).shape
     (128, 1)
     """
-    state = fit._state
-    observed = assessed_rows(fit, data)
+    observed = assessed_rows(state, data)
     model = RiskSetModel(state, observed, "influence()")
     names = _coefficients(state)
     jackknife = _Jackknife(state, model)

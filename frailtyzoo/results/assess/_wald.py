@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from functools import reduce
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,6 @@ from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.data.formula._calls import without_packages
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results.assess._assessed import assessed_rows, centre_of, refuse_prior
-
-if TYPE_CHECKING:
-    from frailtyzoo.results._fit import Fit
 
 # Points along each variable of a smooth term that has one, two, or more.
 _GRID = (200, 30, 10)
@@ -173,7 +170,7 @@ def _smooth_test(state: FitState, basis: Array, edf: float | None) -> tuple[floa
     return float(squares @ np.clip(rank - np.arange(len(kept)), 0, 1)), rank
 
 
-def test(fit: "Fit", term: str | Sequence[str] | None = None, *, data: Any = None) -> pd.DataFrame:
+def test(state: FitState, term: str | Sequence[str] | None = None, *, data: Any = None) -> pd.DataFrame:
     """Is a whole term zero? Wald's test, with sandwich or bootstrap errors if the fit has them.
 
     A smooth or time-varying term gets the approximate test of Wood (2013), as in mgcv, whose `df` is a fraction.
@@ -199,7 +196,6 @@ def test(fit: "Fit", term: str | Sequence[str] | None = None, *, data: Any = Non
     >>> print(fit.test("celltype").loc["celltype", "df"])
     3.0
     """
-    state = fit._state
     refuse_prior(state, "test()")
     linear = state.design.columns_by_term
     smooth = _smooth_terms(state)
@@ -211,8 +207,8 @@ def test(fit: "Fit", term: str | Sequence[str] | None = None, *, data: Any = Non
             raise ValueError("The test of no frailty is in info['frailty_test'], after estimate().")
         names = list(dict.fromkeys(name for own in asked for name in matching_terms(state, own, names)))
     if not names:
-        raise ValueError(f"There is no term to test in {fit.formula!r}.")
-    observed = assessed_rows(fit, data) if any(name in smooth for name in names) else None
+        raise ValueError(f"There is no term to test in {state.design.formula!r}.")
+    observed = assessed_rows(state, data) if any(name in smooth for name in names) else None
     rows = []
     for name in names:
         if observed is not None and name in smooth:

@@ -1,7 +1,7 @@
 """Times and counts in a clinician's terms, each computed draw by draw."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,9 +23,6 @@ from frailtyzoo.results.predict._curves import (
     met_between,
     time_grid,
 )
-
-if TYPE_CHECKING:
-    from frailtyzoo.results._fit import Fit
 
 _RENEWAL_STEPS = 256
 
@@ -67,7 +64,13 @@ def _crossings(state: FitState, parameters: Parameters, subjects: Subjects, grid
 
 
 def median_survival(
-    fit: "Fit", new: Any, frailty: str = "marginal", *, prob: float = 0.95, quantile: float = 0.5, entry: Any = None
+    state: FitState,
+    new: Any,
+    frailty: str = "marginal",
+    *,
+    prob: float = 0.95,
+    quantile: float = 0.5,
+    entry: Any = None,
 ) -> pd.DataFrame:
     """The time by which this share of such rows has had the event; inf if that is beyond the stratum's follow-up.
 
@@ -84,7 +87,6 @@ def median_survival(
     """
     if not 0 < quantile < 1:
         raise ValueError(f"quantile={quantile!r} must lie between 0 and 1.")
-    state = fit._state
     subjects = subjects_of(state, read_rows(state, new, frailty), frailty, None, entry)
     grid = _grid_from(state, subjects, max(state.horizon, subjects.since.max() * (1 + 1e-6)))
 
@@ -100,7 +102,7 @@ def _grid_from(state: FitState, subjects: Subjects, end: float) -> Array:
 
 
 def restricted_mean(
-    fit: "Fit", new: Any, horizon: float, frailty: str = "marginal", *, prob: float = 0.95, entry: Any = None
+    state: FitState, new: Any, horizon: float, frailty: str = "marginal", *, prob: float = 0.95, entry: Any = None
 ) -> pd.DataFrame:
     """The expected time without the event, from entry up to the time `horizon`.
 
@@ -113,7 +115,6 @@ def restricted_mean(
     prob : float
         The probability of the intervals.
     """
-    state = fit._state
     end = read_times(horizon, "horizon")[:1]
     subjects = subjects_of(state, read_rows(state, new, frailty), frailty, end, entry)
     grid = _grid_from(state, subjects, end[0])
@@ -126,7 +127,7 @@ def restricted_mean(
 
 
 def expected_events(
-    fit: "Fit", new: Any, times: Any, frailty: str = "marginal", *, prob: float = 0.95, entry: Any = None
+    state: FitState, new: Any, times: Any, frailty: str = "marginal", *, prob: float = 0.95, entry: Any = None
 ) -> pd.DataFrame:
     """The expected number of recurrences from `entry` to each calendar time, for a subject who stays at risk.
 
@@ -142,7 +143,6 @@ def expected_events(
     prob : float
         The probability of the intervals.
     """
-    state = fit._state
     rows = read_rows(state, new, frailty)
     times = np.sort(read_times(times))
     on_gaps = state.design.clock == "gap"

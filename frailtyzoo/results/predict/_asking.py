@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Set
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,18 +16,15 @@ from frailtyzoo.data.formula._formula import columns_of, parse_formula
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results.predict._curves import Subjects
 
-if TYPE_CHECKING:
-    from frailtyzoo.results._fit import Fit
-
 FRAILTIES = ("marginal", "cluster", "none")
 
 
-def observed_data(fit: "Fit", data: Any) -> SurvivalData:
+def observed_data(state: FitState, data: Any) -> SurvivalData:
     if data is not None:
-        return read_like(fit._state.design, data, "data")
-    if fit._data is None:
+        return read_like(state.design, data, "data")
+    if state.data is None:
         raise DataError("A loaded fit holds none of your rows. Pass the table as data=.")
-    return fit._data
+    return state.data
 
 
 def has_start_times(state: FitState) -> bool:

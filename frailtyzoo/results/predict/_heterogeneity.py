@@ -1,6 +1,6 @@
 """The fitted law of the frailty, and how much it makes clusters differ."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,6 @@ from frailtyzoo.results._state import FitState
 from frailtyzoo.results._summary import summarised, thinned, tidy
 from frailtyzoo.results.predict._asking import typical_rows
 from frailtyzoo.results.predict._curves import GRID_DRAWS
-
-if TYPE_CHECKING:
-    from frailtyzoo.results._fit import Fit
 
 
 def dependence(table: LawTable) -> Array:
@@ -48,7 +45,7 @@ def _components(state: FitState) -> list[tuple[str, int, Array]]:
     return components
 
 
-def heterogeneity(fit: "Fit", prob: float = 0.95) -> pd.DataFrame:
+def heterogeneity(state: FitState, prob: float = 0.95) -> pd.DataFrame:
     """How much clusters differ, for each grouping alone.
 
     `kendall_tau` is the rank correlation of the times of two members of a cluster. `median_hazard_ratio`
@@ -61,21 +58,21 @@ def heterogeneity(fit: "Fit", prob: float = 0.95) -> pd.DataFrame:
     prob : float
         The probability of the intervals.
     """
-    components = _components(fit._state)
-    law = fit._state.frailty
+    components = _components(state)
+    law = state.frailty
 
     def measures(parameters: Parameters) -> Array:
         return np.stack([dependence(law.table(parameters, g, z)) for _, g, z in components], axis=1)
 
     names = [name for name, _, _ in components]
     return tidy(
-        summarised(fit._state, measures, prob, GRID_DRAWS),
+        summarised(state, measures, prob, GRID_DRAWS),
         grouping=names,
         measure=["kendall_tau", "median_hazard_ratio"],
     )
 
 
-def frailty_density(fit: "Fit", values: Any = None, *, prob: float = 0.95) -> pd.DataFrame:
+def frailty_density(state: FitState, values: Any = None, *, prob: float = 0.95) -> pd.DataFrame:
     """The density of the frailty: `grouping`, `frailty` and the summary's columns.
 
     Parameters
@@ -85,12 +82,11 @@ def frailty_density(fit: "Fit", values: Any = None, *, prob: float = 0.95) -> pd
     prob : float
         The probability of the intervals.
     """
-    components = _components(fit._state)
-    law = fit._state.frailty
+    components = _components(state)
+    law = state.frailty
     if values is None:
         reach = max(
-            np.median(law.table(thinned(fit._state, 50), g, z).log_quantiles(np.array([0.99])))
-            for _, g, z in components
+            np.median(law.table(thinned(state, 50), g, z).log_quantiles(np.array([0.99]))) for _, g, z in components
         )
         values = np.linspace(0.01, 1, 200) * max(np.exp(min(reach, 3.0)), 2.0)
     u = np.atleast_1d(np.asarray(values, dtype=float))
@@ -100,6 +96,4 @@ def frailty_density(fit: "Fit", values: Any = None, *, prob: float = 0.95) -> pd
     def densities(parameters: Parameters) -> Array:
         return np.stack([law.table(parameters, g, z).density(u) for _, g, z in components], axis=1)
 
-    return tidy(
-        summarised(fit._state, densities, prob, GRID_DRAWS), grouping=[name for name, _, _ in components], frailty=u
-    )
+    return tidy(summarised(state, densities, prob, GRID_DRAWS), grouping=[name for name, _, _ in components], frailty=u)

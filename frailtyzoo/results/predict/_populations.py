@@ -1,7 +1,7 @@
 """Curves averaged over a population of subjects."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,9 +21,6 @@ from frailtyzoo.results._summary import summarised, tidy
 from frailtyzoo.results.predict._asking import has_start_times, read_rows, read_times, subjects_of
 from frailtyzoo.results.predict._curves import GRID_DRAWS, KINDS, Subjects, chunks, hazards, of_kind, time_grid
 
-if TYPE_CHECKING:
-    from frailtyzoo.results._fit import Fit
-
 
 def _shares(source: str | None, table: Table) -> Array:
     """Of each row in a population: by the fit's case weights, if it has their columns."""
@@ -36,15 +33,15 @@ def _shares(source: str | None, table: Table) -> Array:
     return weights / (weights.sum() or 1.0)
 
 
-def _members(fit: "Fit", population: Any, values: Mapping[str, Any]) -> tuple[pd.DataFrame, Array]:
+def _members(state: FitState, population: Any, values: Mapping[str, Any]) -> tuple[pd.DataFrame, Array]:
     """One row for each individual, with the covariates that it entered with, and its weight."""
-    design = fit._state.design
-    data = fit._data
+    design = state.design
+    data = state.data
     if population is not None:
         frame = as_frame(population, "population")
         response = list(columns_of(*parse_formula(design.formula).outcome_sources))
         has_outcomes = all(name in frame for name in response) and frame[response].notna().all(axis=None)
-        if not (has_outcomes and len(frame) and (design.subject or has_start_times(fit._state))):
+        if not (has_outcomes and len(frame) and (design.subject or has_start_times(state))):
             return frame, _shares(design.weights, Table(frame, "population"))
         absent = {name: value for name, value in values.items() if name not in frame}
         data = read_like(design, frame.assign(**absent), "population", clusters=False)
@@ -61,17 +58,17 @@ def _members(fit: "Fit", population: Any, values: Mapping[str, Any]) -> tuple[pd
 
 
 def _population(
-    fit: "Fit", population: Any, values: Mapping[str, Any] | None, frailty: str, times: Array, entry: Any
+    state: FitState, population: Any, values: Mapping[str, Any] | None, frailty: str, times: Array, entry: Any
 ) -> tuple[Subjects, Array]:
     """The distinct subjects, and their weights."""
-    design = fit._state.design
+    design = state.design
     sources = [*(item.source for item in design.variables.values()), *design.strata_sources, *design.offsets]
     sources += [source for grouping in design.groupings for source in grouping.sources]
     for name in values or {}:
         check_choice("A column to set", name, columns_of(*sources))
-    frame, weights = _members(fit, population, values or {})
-    coded = read_rows(fit._state, frame.assign(**(values or {})), frailty, "population")
-    subjects, inverse = subjects_of(fit._state, coded, frailty, times, entry).distinct()
+    frame, weights = _members(state, population, values or {})
+    coded = read_rows(state, frame.assign(**(values or {})), frailty, "population")
+    subjects, inverse = subjects_of(state, coded, frailty, times, entry).distinct()
     return subjects, np.bincount(inverse, weights)
 
 
@@ -99,7 +96,7 @@ def _average(
 
 
 def standardize(
-    fit: "Fit",
+    state: FitState,
     times: Any,
     values: Mapping[str, Any] | None = None,
     *,
@@ -129,15 +126,14 @@ def standardize(
         The probability of the intervals.
     """
     check_choice("kind", kind, (*KINDS, "restricted_mean"))
-    state = fit._state
     times = np.sort(read_times(times))
-    group = _population(fit, population, values, frailty, times, entry)
+    group = _population(state, population, values, frailty, times, entry)
     level = level_of(prob, simultaneous, kind)
     return tidy(summarised(state, lambda p: _average(state, p, group, times, kind), level, GRID_DRAWS), time=times)
 
 
 def contrast(
-    fit: "Fit",
+    state: FitState,
     times: Any,
     values: Mapping[str, Any],
     reference: Mapping[str, Any],
@@ -170,11 +166,11 @@ def contrast(
     check_choice("kind", kind, (*KINDS, "restricted_mean"))
     check_choice("scale", scale, ("difference", "ratio"))
     times = np.sort(read_times(times))
-    groups = [_population(fit, population, setting, frailty, times, entry) for setting in (values, reference)]
+    groups = [_population(state, population, setting, frailty, times, entry) for setting in (values, reference)]
 
     def compared(parameters: Parameters) -> Array:
-        first, second = (_average(fit._state, parameters, group, times, kind) for group in groups)
+        first, second = (_average(state, parameters, group, times, kind) for group in groups)
         with np.errstate(divide="ignore", invalid="ignore"):
             return first - second if scale == "difference" else first / second
 
-    return tidy(summarised(fit._state, compared, level_of(prob, simultaneous, scale), GRID_DRAWS), time=times)
+    return tidy(summarised(state, compared, level_of(prob, simultaneous, scale), GRID_DRAWS), time=times)

@@ -1,6 +1,6 @@
 """Curves for new rows."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,9 +28,6 @@ from frailtyzoo.results.predict._curves import (
     summarised_curves,
 )
 
-if TYPE_CHECKING:
-    from frailtyzoo.results._fit import Fit
-
 
 def _asked(
     state: FitState, new: Any, times: Any, kind: str, frailty: str, entry: Any, given: Any, history: Any
@@ -47,7 +44,7 @@ def _asked(
 
 
 def predict(
-    fit: "Fit",
+    state: FitState,
     new: Any,
     times: Any,
     kind: str = "survival",
@@ -93,14 +90,14 @@ def predict(
     DataFrame
         `row` (the position in `new`), `time`, `estimate`, `sd`, `lower`, `upper`, by row and then time.
     """
-    subjects, times = _asked(fit._state, new, times, kind, frailty, entry, given, history)
+    subjects, times = _asked(state, new, times, kind, frailty, entry, given, history)
     require_memory(16.0 * len(subjects) * len(times), "This prediction", "Ask for fewer rows or times.")
     level = level_of(prob, simultaneous, kind)
-    return tidy(summarised_curves(fit._state, subjects, times, kind, level), row=np.arange(len(subjects)), time=times)
+    return tidy(summarised_curves(state, subjects, times, kind, level), row=np.arange(len(subjects)), time=times)
 
 
 def predict_draws(
-    fit: "Fit",
+    state: FitState,
     new: Any,
     times: Any,
     kind: str = "survival",
@@ -117,7 +114,6 @@ def predict_draws(
     new, times, kind, frailty, entry, given, history
         As in `predict`.
     """
-    state = fit._state
     subjects, times = _asked(state, new, times, kind, frailty, entry, given, history)
     size = count_draws(state.parameters) * len(subjects) * len(times)
     require_memory(3.0 * size, "Keeping every draw", "Use predict(), or fewer rows or times.")
@@ -137,7 +133,7 @@ def predict_draws(
 
 
 def hazard_ratio(
-    fit: "Fit",
+    state: FitState,
     new: Any,
     reference: Any,
     times: Any,
@@ -161,7 +157,6 @@ def hazard_ratio(
     prob : float
         The probability of the intervals.
     """
-    state = fit._state
     rows = read_rows(state, new, frailty)
     others = read_rows(state, reference, frailty, "reference")
     if len(others) not in (1, len(rows)):
@@ -184,7 +179,7 @@ def hazard_ratio(
 
 
 def predict_path(
-    fit: "Fit",
+    state: FitState,
     path: Any,
     times: Any,
     kind: str = "survival",
@@ -211,7 +206,6 @@ def predict_path(
         The probability of the intervals.
     """
     check_choice("kind", kind, KINDS)
-    state = fit._state
     table = Table(path, "path")
     changes = as_numbers(table[start], start, table.index)
     rows = read_rows(state, path, frailty, "path").take(np.argsort(changes))

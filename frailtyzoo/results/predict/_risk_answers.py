@@ -1,7 +1,7 @@
 """The answers of a fit of several transitions. Each takes the arguments of the `Fit` method of its name."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,9 +19,6 @@ from frailtyzoo.results.predict._cohorts import Asked, Cohort, ask, knows_next_r
 from frailtyzoo.results.predict._curves import GRID_DRAWS, KINDS
 from frailtyzoo.results.predict._risk_populations import averaged, members
 from frailtyzoo.results.predict._risks import Risks, labels_of_kind
-
-if TYPE_CHECKING:
-    from frailtyzoo.results._fit import Fit
 
 RISKS = ("survival", "cumulative_incidence", "state", "expected_events")
 # Numbers in one array of (draw, row, time, label).
@@ -74,7 +71,7 @@ def _asked(
 
 
 def predict(
-    fit: "Fit",
+    state: FitState,
     new: Any,
     times: Any,
     kind: str = "survival",
@@ -86,8 +83,8 @@ def predict(
     given: Any = None,
     history: Any = None,
 ) -> pd.DataFrame:
-    asked, times = _asked(fit._state, new, times, kind, frailty, entry, given, history)
-    return risk_table(fit._state, asked, times, kind, level_of(prob, simultaneous, kind), None)
+    asked, times = _asked(state, new, times, kind, frailty, entry, given, history)
+    return risk_table(state, asked, times, kind, level_of(prob, simultaneous, kind), None)
 
 
 def _all_rows(risks: Risks, asked: Asked, times: Array, kind: str) -> Array:
@@ -95,7 +92,7 @@ def _all_rows(risks: Risks, asked: Asked, times: Array, kind: str) -> Array:
 
 
 def predict_draws(
-    fit: "Fit",
+    state: FitState,
     new: Any,
     times: Any,
     kind: str = "survival",
@@ -105,7 +102,6 @@ def predict_draws(
     given: Any = None,
     history: Any = None,
 ) -> xr.DataArray:
-    state = fit._state
     asked, times = _asked(state, new, times, kind, frailty, entry, given, history)
     labels, shown = _shown(state, asked, kind)
     draws = count_draws(state.parameters)
@@ -119,27 +115,30 @@ def predict_draws(
 
 
 def expected_events(
-    fit: "Fit", new: Any, times: Any, frailty: str = "marginal", *, prob: float = 0.95, entry: Any = None
+    state: FitState, new: Any, times: Any, frailty: str = "marginal", *, prob: float = 0.95, entry: Any = None
 ) -> pd.DataFrame:
-    return predict(fit, new, times, "expected_events", frailty, prob=prob, entry=entry)
+    return predict(state, new, times, "expected_events", frailty, prob=prob, entry=entry)
 
 
 def restricted_mean(
-    fit: "Fit", new: Any, horizon: float, frailty: str = "marginal", *, prob: float = 0.95, entry: Any = None
+    state: FitState, new: Any, horizon: float, frailty: str = "marginal", *, prob: float = 0.95, entry: Any = None
 ) -> pd.DataFrame:
     end = read_times(horizon, "horizon")[:1]
-    asked = ask(fit._state, new, frailty, end, entry)
-    table = by_rows(
-        fit._state, asked, lambda risks, own: risks.of_kind("restricted_mean", own, end), 500, prob, GRID_DRAWS
-    )
+    asked = ask(state, new, frailty, end, entry)
+    table = by_rows(state, asked, lambda risks, own: risks.of_kind("restricted_mean", own, end), 500, prob, GRID_DRAWS)
     return tidy(table, row=np.arange(len(asked.place)))
 
 
 def median_survival(
-    fit: "Fit", new: Any, frailty: str = "marginal", *, prob: float = 0.95, quantile: float = 0.5, entry: Any = None
+    state: FitState,
+    new: Any,
+    frailty: str = "marginal",
+    *,
+    prob: float = 0.95,
+    quantile: float = 0.5,
+    entry: Any = None,
 ) -> pd.DataFrame:
     check_between("quantile", quantile, 0, 1)
-    state = fit._state
     asked = ask(state, new, frailty, None, entry)
 
     def crossing(risks: Risks, cohort: Cohort) -> Array:
@@ -157,7 +156,7 @@ def median_survival(
 
 
 def hazard_ratio(
-    fit: "Fit",
+    state: FitState,
     new: Any,
     reference: Any,
     times: Any,
@@ -167,7 +166,6 @@ def hazard_ratio(
     simultaneous: bool = False,
     entry: Any = None,
 ) -> pd.DataFrame:
-    state = fit._state
     times = np.sort(read_times(times))
     top = ask(state, new, frailty, times, entry)
     bottom = ask(state, reference, frailty, times, entry, argument="reference")
@@ -188,17 +186,23 @@ def hazard_ratio(
 
 
 def _standardised(
-    fit: "Fit", times: Array, values: Mapping[str, Any] | None, population: Any, kind: str, frailty: str, entry: Any
+    state: FitState,
+    times: Array,
+    values: Mapping[str, Any] | None,
+    population: Any,
+    kind: str,
+    frailty: str,
+    entry: Any,
 ) -> tuple[Array, Array | None]:
     check_choice("kind", kind, (*RISKS, "restricted_mean"))
-    labels_of_kind(fit._state, kind)
-    frame, weights = members(fit, population, values or {})
-    asked = ask(fit._state, frame, frailty, times, entry, argument="population")
-    return averaged(fit._state, asked, weights, times, kind, GRID_DRAWS)
+    labels_of_kind(state, kind)
+    frame, weights = members(state, population, values or {})
+    asked = ask(state, frame, frailty, times, entry, argument="population")
+    return averaged(state, asked, weights, times, kind, GRID_DRAWS)
 
 
 def standardize(
-    fit: "Fit",
+    state: FitState,
     times: Any,
     values: Mapping[str, Any] | None = None,
     *,
@@ -210,13 +214,13 @@ def standardize(
     entry: float | None = None,
 ) -> pd.DataFrame:
     times = np.sort(read_times(times))
-    drawn, exact = _standardised(fit, times, values, population, kind, frailty, entry)
-    table = _summary(fit._state, drawn, exact, level_of(prob, simultaneous, kind))
-    return tidy(table, time=times, **labels_of_kind(fit._state, kind))
+    drawn, exact = _standardised(state, times, values, population, kind, frailty, entry)
+    table = _summary(state, drawn, exact, level_of(prob, simultaneous, kind))
+    return tidy(table, time=times, **labels_of_kind(state, kind))
 
 
 def contrast(
-    fit: "Fit",
+    state: FitState,
     times: Any,
     values: Mapping[str, Any],
     reference: Mapping[str, Any],
@@ -231,9 +235,9 @@ def contrast(
 ) -> pd.DataFrame:
     check_choice("scale", scale, ("difference", "ratio"))
     times = np.sort(read_times(times))
-    first, second = (_standardised(fit, times, own, population, kind, frailty, entry) for own in (values, reference))
+    first, second = (_standardised(state, times, own, population, kind, frailty, entry) for own in (values, reference))
     compare = np.subtract if scale == "difference" else np.divide
     with np.errstate(divide="ignore", invalid="ignore"):
         exact = None if first[1] is None or second[1] is None else compare(first[1], second[1])
-        table = _summary(fit._state, compare(first[0], second[0]), exact, level_of(prob, simultaneous, scale))
-    return tidy(table, time=times, **labels_of_kind(fit._state, kind))
+        table = _summary(state, compare(first[0], second[0]), exact, level_of(prob, simultaneous, scale))
+    return tidy(table, time=times, **labels_of_kind(state, kind))

@@ -6,7 +6,7 @@ back. An estimate's own value is the mean over every subject.
 """
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,9 +22,6 @@ from frailtyzoo.results._state import FitState
 from frailtyzoo.results._summary import thinned
 from frailtyzoo.results.predict._cohorts import Asked, Cohort, layout_of
 from frailtyzoo.results.predict._risks import Risks
-
-if TYPE_CHECKING:
-    from frailtyzoo.results._fit import Fit
 
 _POOLS = 32
 _CHECKED_DRAWS = 6
@@ -45,23 +42,23 @@ def first_rows(state: FitState, data: SurvivalData, values: Mapping[str, Any]) -
     return first[~absent.rows]
 
 
-def members(fit: "Fit", population: Any, values: Mapping[str, Any]) -> tuple[pd.DataFrame, Array]:
+def members(state: FitState, population: Any, values: Mapping[str, Any]) -> tuple[pd.DataFrame, Array]:
     """One row for each subject, with `values` set, and its weight."""
-    design = fit._state.design
+    design = state.design
     sources = [*(item.source for item in design.variables.values()), *design.strata_sources, *design.offsets]
     sources += [source for grouping in design.groupings for source in grouping.sources]
     for name in values:
         check_choice("A column to set", name, [own for own in columns_of(*sources) if own != design.process])
-    data = fit._data
+    data = state.data
     if population is not None:
         frame = as_frame(population, "population").assign(**values)
-        outcome = columns_of(*layout_of(fit._state).sources(parse_formula(design.formula)))
+        outcome = columns_of(*layout_of(state).sources(parse_formula(design.formula)))
         if not all(name in frame for name in outcome):
             return frame, np.ones(len(frame))
         data = read_transitions_like(design, frame, "population", clusters=False)
     if data is None:
         raise DataError("A loaded fit holds none of your rows. Pass population=.")
-    first = first_rows(fit._state, data, values)
+    first = first_rows(state, data, values)
     return data.frame.iloc[first].assign(**values), data.weight[first]
 
 

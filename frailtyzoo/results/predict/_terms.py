@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import re
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,9 +28,6 @@ from frailtyzoo.results.predict._asking import (
     read_times,
 )
 from frailtyzoo.results.predict._basis_effects import as_written, basis_effect, basis_terms
-
-if TYPE_CHECKING:
-    from frailtyzoo.results._fit import Fit
 
 
 def find_term(state: FitState, term: str) -> tuple[str, ...]:
@@ -72,7 +69,13 @@ def axis_name(state: FitState, label: str) -> str:
 
 
 def effect(
-    fit: "Fit", term: str, at: Any = None, *, prob: float = 0.95, simultaneous: bool = False, band: str | None = None
+    state: FitState,
+    term: str,
+    at: Any = None,
+    *,
+    prob: float = 0.95,
+    simultaneous: bool = False,
+    band: str | None = None,
 ) -> pd.DataFrame:
     """The part of the log hazard, which averages zero, of a smooth or time-varying term or of a basis.
 
@@ -97,7 +100,6 @@ def effect(
         One column for each of the term's variables, then `estimate`, `sd`, `lower` and `upper`.
     """
     check_choice("band", "bayesian" if band is None else band, ("bayesian", "frequentist"))
-    state = fit._state
     labels = find_term(state, term)
     begin = state.follow.first_entry.min()
     has_basis = labels not in state.hazard.effect_terms()
@@ -105,7 +107,7 @@ def effect(
         raise ValueError(
             "Only the s() terms of AdditiveFrailty.estimate() without a bootstrap have a frequentist band."
         )
-    names = [axis_name(fit._state, label) for label in labels]
+    names = [axis_name(state, label) for label in labels]
     if at is not None and not isinstance(at, Mapping | pd.DataFrame):
         at = {names[0]: at}
     for name in [] if at is None else at:
@@ -144,7 +146,7 @@ def effect(
     return pd.concat([pd.DataFrame(keys), pd.DataFrame(table, columns=COLUMNS)], axis=1)
 
 
-def knots(fit: "Fit", curve: str = "hazard") -> pd.DataFrame:
+def knots(state: FitState, curve: str = "hazard") -> pd.DataFrame:
     """The free knots of "hazard" or "frailty": `draw`, `stratum` and `place` (a time or a normal score).
 
     Parameters
@@ -153,7 +155,6 @@ def knots(fit: "Fit", curve: str = "hazard") -> pd.DataFrame:
         Whose knots.
     """
     check_choice("curve", curve, ("hazard", "frailty"))
-    state = fit._state
     if f"{curve}_knots" not in [item.variable for item in state.quantities]:
         raise ValueError(f"The {curve} has no free knots. Fit with {curve}='adaptive'.")
     breaks = state.hazard.knots(state.parameters) if curve == "hazard" else state.parameters["frailty_scores"][:, None]
@@ -162,7 +163,7 @@ def knots(fit: "Fit", curve: str = "hazard") -> pd.DataFrame:
     return pd.DataFrame({"draw": draw, "stratum": names[stratum], "place": breaks[draw, stratum, position + 1]})
 
 
-def projection_ratio(fit: "Fit", drop: Any, *, data: Any = None) -> float:
+def projection_ratio(state: FitState, drop: Any, *, data: Any = None) -> float:
     """The share of the fitted log hazard's structure that is lost without the terms in `drop`.
 
     It is the Kullback-Leibler ratio of Du and Ma (2010), section 2.5. Below 0.05, the terms can go.
@@ -174,16 +175,15 @@ def projection_ratio(fit: "Fit", drop: Any, *, data: Any = None) -> float:
     data : data frame, optional
         The fitted table, which a loaded fit needs.
     """
-    state = fit._state
     if not state.hazard.projects:
         raise ValueError("Only fits of AnovaFrailty and GapTimeFrailty have projections.")
     asked = [find_term(state, term) for term in ([drop] if isinstance(drop, str) else drop)]
     terms = [term for term in state.hazard.effect_terms() if term in asked or as_written(state.design, term) in asked]
-    return ratio_without(fit, terms, observed_data(fit, data))
+    return ratio_without(state, terms, observed_data(state, data))
 
 
-def ratio_without(fit: "Fit", terms: list[tuple[str, ...]], observed: SurvivalData) -> float:
-    parameters = fit._state.point or thinned(fit._state, 200)
+def ratio_without(state: FitState, terms: list[tuple[str, ...]], observed: SurvivalData) -> float:
+    parameters = state.point or thinned(state, 200)
     log_frailties = known_log_frailty(parameters, observed.rows)
     log_mean = special.logsumexp(log_frailties, axis=0) - np.log(count_draws(parameters))
-    return fit._state.hazard.projection_ratio(parameters, observed, log_mean, terms)
+    return state.hazard.projection_ratio(parameters, observed, log_mean, terms)

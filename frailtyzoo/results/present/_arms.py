@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,9 +24,6 @@ from frailtyzoo.results.predict._curves import Subjects, met_between, summarised
 from frailtyzoo.results.predict._populations import _average, _population
 from frailtyzoo.results.present._figures import COLOURS, DASHES, as_label, axes_of, plain_frame
 from frailtyzoo.results.present._ratios import Names
-
-if TYPE_CHECKING:
-    from frailtyzoo.results._fit import Fit
 
 MOST_ARMS = len(COLOURS)
 # A band comes from so many draws, of at most so many subjects spread over the range of risk.
@@ -77,7 +74,7 @@ def _round_times(data: SurvivalData) -> Array:
     return ticks[(ticks >= begin) & (ticks <= end)]
 
 
-def numbers_at_risk(fit: "Fit", by: str | None = None, times: Any = None, *, data: Any = None) -> pd.DataFrame:
+def numbers_at_risk(state: FitState, by: str | None = None, times: Any = None, *, data: Any = None) -> pd.DataFrame:
     """How many of each arm are at risk of a first event, by their weights; with intervals, known to be.
 
     Parameters
@@ -101,21 +98,20 @@ def numbers_at_risk(fit: "Fit", by: str | None = None, times: Any = None, *, dat
     >>> fit.numbers_at_risk("trt", [0, 60]).to_numpy().tolist()
     [[197.0, 22.0], [197.0, 33.0]]
     """
-    observed = assessed_rows(fit, data, "marginal")
+    observed = assessed_rows(state, data, "marginal")
     times = _round_times(observed) if times is None else np.sort(read_times(times))
     arms = _arms(observed, by)
     counts = [_at_risk(observed, arm.rows, times) for arm in arms]
     return pd.DataFrame(counts, pd.Index([arm.level for arm in arms], name=by), pd.Index(times, name="time"))
 
 
-def _curve(fit: "Fit", population: pd.DataFrame, values: dict[str, Any], times: Array, prob: Level) -> Array:
+def _curve(state: FitState, population: pd.DataFrame, values: dict[str, Any], times: Array, prob: Level) -> Array:
     """(time, 4): `standardize`, at a cost that allows a large population.
 
     The centre is that of all subjects, or of thousands at even quantiles of risk. The draws are those of a few, moved
     to that centre on the scale of the log cumulative hazard.
     """
-    state = fit._state
-    subjects, weights = _population(fit, population, values, "marginal", times, None)
+    subjects, weights = _population(state, population, values, "marginal", times, None)
     draws = thinned(state, _DRAWS)
     centre = state.point or thinned(state, 10)
     if len(subjects) <= _SUBJECTS:
@@ -217,7 +213,7 @@ def _risk_table(ax: Any, marks: Array, names: list[str], counts: list[Array]) ->
 
 
 def plot_survival_by(
-    fit: "Fit",
+    state: FitState,
     by: str | None = None,
     times: Any = None,
     *,
@@ -264,9 +260,8 @@ def plot_survival_by(
     >>> fit = fz.AdditiveFrailty("Surv(futime, status) ~ trt", fz.datasets.load("retinopathy")).estimate()
     >>> ax = fit.plot_survival_by("trt", [0, 12, 24, 36, 48, 60], labels={"trt[0]": "Control", "trt[1]": "Laser"})
     """
-    state = fit._state
     design = state.design
-    observed = assessed_rows(fit, data, "marginal")
+    observed = assessed_rows(state, data, "marginal")
     arms = _arms(observed, by)
     names = Names(labels, [str(by), *(f"{by}[{arm.level}]" for arm in arms)])
     marks = _round_times(observed) if times is None else np.unique(read_times(times))
@@ -293,7 +288,9 @@ def plot_survival_by(
         end = min(last, own.stop.max(), state.follow.last_exit[strata].min())
         grid, stepped = _times(state, min(max(begin, state.follow.first_entry[strata].max()), end), end)
         level = level_of(prob, simultaneous, "survival")
-        table = _curve(fit, (observed if adjusted else own).frame, {column: arm.value} if adjusted else {}, grid, level)
+        table = _curve(
+            state, (observed if adjusted else own).frame, {column: arm.value} if adjusted else {}, grid, level
+        )
         _draw(ax, grid, table, stepped, k, shown[-1])
         if kaplan_meier:
             steps = np.unique(np.append(begin, own.stop).clip(max=last))

@@ -1,6 +1,6 @@
 """Plots of a fit against its data."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,12 +11,9 @@ from frailtyzoo.data.columns._columns import Table, is_text
 from frailtyzoo.data.formula._formula import parse_formula
 from frailtyzoo.describe._nonparametric import nelson_aalen, turnbull
 from frailtyzoo.results._state import FitState
-from frailtyzoo.results.assess._checks import hazards_met
+from frailtyzoo.results.assess._checks import check_survival, hazards_met, residuals
 from frailtyzoo.results.predict._asking import observed_data
 from frailtyzoo.results.present._figures import as_label, axes_of, draw_band, finish
-
-if TYPE_CHECKING:
-    from frailtyzoo.results._fit import Fit
 
 
 def curve_name(state: FitState) -> str:
@@ -25,7 +22,7 @@ def curve_name(state: FitState) -> str:
 
 
 def plot_check(
-    fit: "Fit",
+    state: FitState,
     by: Any = None,
     *,
     draws: int = 200,
@@ -43,7 +40,7 @@ def plot_check(
     ax : axes, optional
         Where to draw; by default a new figure. They are returned.
     """
-    table = fit.check_survival(by, draws=draws, prob=prob, data=data, random_seed=random_seed)
+    table = check_survival(state, by, draws=draws, prob=prob, data=data, random_seed=random_seed)
     ax = axes_of(ax)
     for name, own in table.groupby("group", sort=False):
         line = draw_band(ax, own["time"], own.iloc[:, 2:6])
@@ -55,8 +52,8 @@ def plot_check(
             color=line.get_color(),
             label=as_label(f"{by} = {name}" if isinstance(by, str) else name),
         )
-    ax.set(xlim=(fit._state.follow.first_entry.min(), None), ylim=(0, 1))
-    return finish(ax, "time", f"{curve_name(fit._state)} (steps) and the fit (band)")
+    ax.set(xlim=(state.follow.first_entry.min(), None), ylim=(0, 1))
+    return finish(ax, "time", f"{curve_name(state)} (steps) and the fit (band)")
 
 
 def _cox_snell_hazard(state: FitState, data: SurvivalData) -> tuple[Array, Array]:
@@ -75,7 +72,7 @@ def _cox_snell_hazard(state: FitState, data: SurvivalData) -> tuple[Array, Array
 
 
 def plot_residuals(
-    fit: "Fit", kind: str = "cox_snell", against: str | None = None, *, data: Any = None, ax: Any = None
+    state: FitState, kind: str = "cox_snell", against: str | None = None, *, data: Any = None, ax: Any = None
 ) -> Any:
     """Cox-Snell residuals against their own cumulative hazard; others against a column or the row's position.
 
@@ -90,15 +87,15 @@ def plot_residuals(
     ax : axes, optional
         Where to draw; by default a new figure. They are returned.
     """
-    observed = observed_data(fit, data)
+    observed = observed_data(state, data)
     if kind == "cox_snell" and against is None:
         ax = axes_of(ax)
-        ax.step(*_cox_snell_hazard(fit._state, observed), where="post")
+        ax.step(*_cox_snell_hazard(state, observed), where="post")
         ax.axline((0, 0), slope=1, color="grey", linewidth=0.8)
         return finish(ax, "Cox-Snell residual", "its cumulative hazard")
-    residuals = fit.residuals(kind, data=data).to_numpy()
+    values = residuals(state, kind, data=data).to_numpy()
     ax = axes_of(ax)
-    x = np.arange(len(residuals)) if against is None else Table(observed.frame)[against]
-    ax.scatter([as_label(value) for value in x] if is_text(x) else x, residuals, s=10, alpha=0.5, linewidths=0)
+    x = np.arange(len(values)) if against is None else Table(observed.frame)[against]
+    ax.scatter([as_label(value) for value in x] if is_text(x) else x, values, s=10, alpha=0.5, linewidths=0)
     ax.axhline(0, color="grey", linewidth=0.8)
     return finish(ax, against or "row", f"{kind} residual")

@@ -1,6 +1,6 @@
 """Plots of fitted curves. Each takes optional axes and returns the axes that it drew on."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,11 +11,9 @@ from frailtyzoo.results._bands import Level, level_of
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results.predict._asking import read_rows, read_times, subjects_of, times_by_row, typical_rows
 from frailtyzoo.results.predict._curves import GRID_DRAWS, summarised_curves
-from frailtyzoo.results.predict._terms import axis_name, find_term
+from frailtyzoo.results.predict._predict import hazard_ratio
+from frailtyzoo.results.predict._terms import axis_name, effect, find_term
 from frailtyzoo.results.present._figures import as_label, axes_of, draw_band, finish, ratio_axis
-
-if TYPE_CHECKING:
-    from frailtyzoo.results._fit import Fit
 
 _MOST_CURVES = 10
 
@@ -71,7 +69,7 @@ def _plot_curves(
 
 
 def plot_hazard(
-    fit: "Fit",
+    state: FitState,
     new: Any = None,
     times: Any = None,
     frailty: str = "none",
@@ -100,11 +98,11 @@ def plot_hazard(
         Where to draw; by default a new figure. They are returned.
     """
     kind = "log_hazard" if log else "hazard"
-    return _plot_curves(fit._state, kind, new, times, frailty, entry, level_of(prob, simultaneous, kind), ax)
+    return _plot_curves(state, kind, new, times, frailty, entry, level_of(prob, simultaneous, kind), ax)
 
 
 def plot_survival(
-    fit: "Fit",
+    state: FitState,
     new: Any = None,
     times: Any = None,
     frailty: str = "marginal",
@@ -129,13 +127,11 @@ def plot_survival(
     ax : axes, optional
         Where to draw; by default a new figure. They are returned.
     """
-    return _plot_curves(
-        fit._state, "survival", new, times, frailty, entry, level_of(prob, simultaneous, "survival"), ax
-    )
+    return _plot_curves(state, "survival", new, times, frailty, entry, level_of(prob, simultaneous, "survival"), ax)
 
 
 def plot_hazard_ratio(
-    fit: "Fit",
+    state: FitState,
     new: Any,
     reference: Any,
     times: Any = None,
@@ -161,12 +157,12 @@ def plot_hazard_ratio(
     ax : axes, optional
         Where to draw; by default a new figure. They are returned.
     """
-    sides = [read_rows(fit._state, new, frailty), read_rows(fit._state, reference, frailty, "reference")]
-    asked = _plot_times(fit._state, times, np.concatenate([rows.stratum for rows in sides]))
+    sides = [read_rows(state, new, frailty), read_rows(state, reference, frailty, "reference")]
+    asked = _plot_times(state, times, np.concatenate([rows.stratum for rows in sides]))
     if times is None and entry is not None:
         entered = read_times(entry, "entry").max()
         asked = np.append(entered, asked[asked > entered])
-    ratios = fit.hazard_ratio(new, reference, asked, frailty, prob=prob, simultaneous=simultaneous, entry=entry)
+    ratios = hazard_ratio(state, new, reference, asked, frailty, prob=prob, simultaneous=simultaneous, entry=entry)
     ax = axes_of(ax)
     for (_, own), label in zip(ratios.groupby("row"), row_labels(new), strict=True):
         draw_band(ax, own["time"], own.iloc[:, -4:], label)
@@ -174,7 +170,7 @@ def plot_hazard_ratio(
     return finish(ax, "time", "hazard ratio")
 
 
-def plot_surface(fit: "Fit", covariate: str, times: Any = None, *, ax: Any = None) -> Any:
+def plot_surface(state: FitState, covariate: str, times: Any = None, *, ax: Any = None) -> Any:
     """The log hazard over time and one numeric covariate, with the others as in `plot_hazard`.
 
     Parameters
@@ -186,12 +182,11 @@ def plot_surface(fit: "Fit", covariate: str, times: Any = None, *, ax: Any = Non
     ax : axes, optional
         Where to draw; by default a new figure. They are returned.
     """
-    state = fit._state
     design = state.design
     times = _plot_times(state, times, np.zeros(1, dtype=int))
     numeric = {label: item for label, item in design.variables.items() if item.kind in ("linear", "smooth")}
     check_choice("covariate", covariate, dict.fromkeys(axis_name(state, label) for label in numeric))
-    own = [label for label in numeric if axis_name(fit._state, label) == covariate]
+    own = [label for label in numeric if axis_name(state, label) == covariate]
     values = np.linspace(numeric[own[0]].low, numeric[own[0]].high, 40)
     rows = typical_rows(state, len(values), dict.fromkeys(own, values))
     surface = summarised_curves(state, subjects_of(state, rows, "none", times), times, "log_hazard", 0.95, 200)
@@ -201,7 +196,7 @@ def plot_surface(fit: "Fit", covariate: str, times: Any = None, *, ax: Any = Non
 
 
 def plot_effect(
-    fit: "Fit",
+    state: FitState,
     term: str,
     at: Any = None,
     *,
@@ -219,11 +214,11 @@ def plot_effect(
     ax : axes, optional
         Where to draw; by default a new figure. They are returned.
     """
-    table = fit.effect(term, at, prob=prob, simultaneous=simultaneous, band=band)
+    table = effect(state, term, at, prob=prob, simultaneous=simultaneous, band=band)
     ax = axes_of(ax)
     keys = list(table.columns[:-4])
     numeric = sorted((key for key in keys if table[key].dtype.kind == "f"), key=lambda key: key != "time")
-    label = f"{':'.join(find_term(fit._state, term))}, on the log hazard"
+    label = f"{':'.join(find_term(state, term))}, on the log hazard"
     if len(keys) == len(numeric) == 2:
         grid = table.pivot_table(index=numeric[1], columns=numeric[0], values="estimate")
         ax.figure.colorbar(

@@ -3,7 +3,6 @@
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from frailtyzoo._errors import check_choice, check_count
 from frailtyzoo.data.formula._design import Column, Design
 from frailtyzoo.data.formula._expressions import parse_expression
 from frailtyzoo.results._state import FitState
+from frailtyzoo.results._summary import summary
 from frailtyzoo.results.assess._assessed import changing_terms
 from frailtyzoo.results.assess._wald import matching_terms
 from frailtyzoo.results.present._comparisons import (
@@ -21,9 +21,6 @@ from frailtyzoo.results.present._comparisons import (
     covariates_of,
     modifiers_of,
 )
-
-if TYPE_CHECKING:
-    from frailtyzoo.results._fit import Fit
 
 
 @dataclass(frozen=True)
@@ -153,7 +150,7 @@ def interpretable_terms(design: Design) -> dict[str, list[int]]:
 
 
 def hazard_ratios(
-    fit: "Fit",
+    state: FitState,
     terms: str | Sequence[str] | None,
     labels: Mapping[str, str] | None,
     per: Mapping[str, float] | None,
@@ -161,26 +158,27 @@ def hazard_ratios(
     digits: int,
     p_values: bool | None,
 ) -> Ratios:
-    state = fit._state
     design = state.design
     check_count("digits", digits)
     offered = interpretable_terms(design)
     if not offered:
-        raise ValueError(f"{fit.formula!r} has no term with one hazard ratio. Use plot_effect() or hazard_ratio().")
+        raise ValueError(
+            f"{state.design.formula!r} has no term with one hazard ratio. Use plot_effect() or hazard_ratio()."
+        )
     asked = list(offered) if terms is None else [terms] if isinstance(terms, str) else list(terms)
     chosen = asked if terms is None else [name for own in asked for name in matching_terms(state, own, offered)]
     if not chosen:
         raise ValueError("terms is empty. Name some, or leave it out for all.")
     p_values = state.point is not None if p_values is None else p_values
-    summary = fit.summary(prob, p_values=p_values)
+    estimates = summary(state, prob, p_values=p_values)
     plain = _plain_keys(design)
     processes = () if design.process is None else design.variables[design.process].levels
-    names = Names(labels, [*plain, *design.columns_by_term, *processes, *summary.index], plain)
+    names = Names(labels, [*plain, *design.columns_by_term, *processes, *estimates.index], plain)
     units = _units(design, per)
 
     def line(column: Column, label: str, indented: bool = False) -> Line:
         unit = float(np.prod([units.get(own, 1.0) for own in column.variables]))
-        row = summary.loc[column.name]
+        row = estimates.loc[column.name]
         with np.errstate(over="ignore"):
             estimate, lower, upper = np.exp(unit * row[["estimate", "lower", "upper"]].to_numpy(dtype=float))
         label += "" if unit == 1 else f", per {unit:g}"
@@ -204,13 +202,13 @@ def hazard_ratios(
             else:
                 lines.append(Line(shown, indented=True, dropped=code > 0))
 
-    interval = {"posterior": "CrI", "prior": "prior interval"}.get(fit.method, "CI")
+    interval = {"posterior": "CrI", "prior": "prior interval"}.get(state.method, "CI")
     shown_terms = {term: [design.columns[position] for position in offered[term]] for term in chosen}
     measure, notes = _measure(state, [columns[0] for columns in shown_terms.values()], names)
     notes += _notes_on_terms(design, list(shown_terms.values()), measure, names)
     if any(line.dropped for line in lines):
         notes.append("A level that is not estimable follows from the other terms, and is merged with the reference.")
-    notes += _notes_on_fit(fit, chosen, names) + _notes_on_frailty(state, summary, names, digits)
+    notes += _notes_on_fit(state, chosen, names) + _notes_on_frailty(state, estimates, names, digits)
     return Ratios(lines, measure, f"{100 * prob:g}% {interval}", notes, digits, p_values)
 
 
@@ -281,18 +279,18 @@ def _notes_on_terms(design: Design, terms: list[list[Column]], measure: str, nam
     return list(dict.fromkeys(notes))
 
 
-def _notes_on_fit(fit: "Fit", chosen: list[str], names: Names) -> list[str]:
-    design = fit._state.design
+def _notes_on_fit(state: FitState, chosen: list[str], names: Names) -> list[str]:
+    design = state.design
     notes = []
     if design.groupings:
         notes.append("Ratios are at equal frailty, as within a cluster.")
-    if changing_terms(fit._state):
+    if changing_terms(state):
         notes.append("An effect that changes with time is averaged over the events.")
     smooth = [label for label, item in design.variables.items() if item.kind == "smooth"]
     if unshown := [*(term for term in design.columns_by_term if term not in chosen), *smooth]:
         notes.append(f"Also adjusted for {', '.join(map(names.of, unshown))}.")
-    if fit.method == "bootstrap":
+    if state.method == "bootstrap":
         notes.append("Intervals are from the bootstrap.")
-    elif "robust_clusters" in fit.info:
+    elif "robust_clusters" in (state.info or {}):
         notes.append("Intervals use robust standard errors.")
     return notes

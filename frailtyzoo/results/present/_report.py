@@ -2,23 +2,30 @@
 
 import base64
 import io
+import os
 from collections.abc import Callable
 from functools import partial
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
+from frailtyzoo._quantities import count_draws
 from frailtyzoo.data.outcome._transitions import Layout
 from frailtyzoo.results._state import FitState
+from frailtyzoo.results._storage import replacing
+from frailtyzoo.results._summary import summary
+from frailtyzoo.results._with_transitions import answering
 from frailtyzoo.results.predict._basis_effects import basis_terms
-from frailtyzoo.results.present._arms import plot_typical_by, report_arms
-from frailtyzoo.results.present._check_plots import curve_name
-from frailtyzoo.results.present._forest import forest_size
+from frailtyzoo.results.predict._heterogeneity import heterogeneity
+from frailtyzoo.results.present._arms import plot_survival_by, plot_typical_by, report_arms
+from frailtyzoo.results.present._check_plots import curve_name, plot_check, plot_residuals
+from frailtyzoo.results.present._forest import forest_size, plot_forest
+from frailtyzoo.results.present._frailty_plots import plot_frailties, plot_frailty_density, plot_prior_posterior
+from frailtyzoo.results.present._plots import plot_effect, plot_hazard, plot_survival
 from frailtyzoo.results.present._ratios import hazard_ratios, interpretable_terms
-
-if TYPE_CHECKING:
-    from frailtyzoo.results._fit import Fit
+from frailtyzoo.results.present._risk_plots import plot_incidence, plot_states
+from frailtyzoo.results.present._table import table
 
 _TYPICAL = "with numbers at their means and factors at their first levels"
 _STYLE = """
@@ -68,6 +75,28 @@ def notes_html(state: FitState) -> str:
     return "".join(f"<p><b>Note.</b> {escape(note)}</p>" for note in notes(state))
 
 
+def _heading(state: FitState) -> str:
+    count = count_draws(state.parameters)
+    return {
+        "posterior": f"Posterior medians from {state.chains} chains of {count // state.chains} draws.",
+        "prior": f"Prior medians from {count} draws.",
+    }.get(state.method, f"Estimates, with {count} draws from their {state.method}.")
+
+
+def as_text(state: FitState) -> str:
+    rows = summary(state)
+    shown = rows.to_string(float_format=number, index_names=False) if len(rows) else "No coefficients."
+    lines = [f"{state.model}: {state.design.formula}", _heading(state), *assumptions(state), "", shown]
+    lines += [f"\nNote: {note}" for note in notes(state)]
+    return "\n".join(lines + [f"\nWarning: {message}" for message in state.warnings])
+
+
+def as_html(state: FitState) -> str:
+    heading = "<br>".join(map(escape, [_heading(state), *assumptions(state)]))
+    title = f"<p><b>{escape(state.model)}</b> <code>{escape(state.design.formula)}</code><br>{heading}</p>"
+    return f"<div>{title}{table_html(summary(state))}{notes_html(state)}{warnings_html(state.warnings)}</div>"
+
+
 def _figure(caption: str, draw: Callable[[Any], Any], size: tuple[float, float] = (5.2, 3.6)) -> str:
     from matplotlib.figure import Figure
 
@@ -79,64 +108,69 @@ def _figure(caption: str, draw: Callable[[Any], Any], size: tuple[float, float] 
     return f'<figure><img alt="{escape(caption)}" src="{source}"><figcaption>{escape(caption)}</figcaption></figure>'
 
 
-def _risk_plots(fit: "Fit", layout: Layout, arms: list[str], has_data: bool) -> dict[str, Callable[[Any], Any]]:
+def _risk_plots(state: FitState, layout: Layout, arms: list[str], has_data: bool) -> dict[str, Callable[[Any], Any]]:
     plots: dict[str, Callable[[Any], Any]] = {
-        f"The probability of each state, {_TYPICAL}.": lambda ax: fit.plot_states(ax=ax),
-        f"Cumulative incidence, {_TYPICAL}.": lambda ax: fit.plot_incidence(ax=ax),
+        f"The probability of each state, {_TYPICAL}.": lambda ax: plot_states(state, ax=ax),
+        f"Cumulative incidence, {_TYPICAL}.": lambda ax: plot_incidence(state, ax=ax),
     }
     if any(move.recurs for move in layout.moves):
-        plots[f"Recurrences before death, {_TYPICAL}."] = lambda ax: fit.plot_incidence(kind="expected_events", ax=ax)
+        plots[f"Recurrences before death, {_TYPICAL}."] = lambda ax: plot_incidence(
+            state, kind="expected_events", ax=ax
+        )
     if has_data:
         caption = f"What was observed{f' by {arms[0]}' if arms else ''} should keep near the fit's bands."
-        plots[caption] = lambda ax: fit.plot_check(arms[0] if arms else None, draws=100, ax=ax)
+        plots[caption] = lambda ax: answering(state, plot_check)(state, arms[0] if arms else None, draws=100, ax=ax)
     return plots
 
 
-def _survival_plots(fit: "Fit", state: FitState, has_data: bool) -> dict[str, Callable[[Any], Any]]:
+def _survival_plots(state: FitState, has_data: bool) -> dict[str, Callable[[Any], Any]]:
     """By caption: the curves of each arm, as far as the fit can give them."""
     arms = report_arms(state)
     if state.design.transitions is not None:
-        return _risk_plots(fit, state.design.transitions, arms[:1], has_data)
+        return _risk_plots(state, state.design.transitions, arms[:1], has_data)
     if state.design.process is not None:
-        return {f"Survival, {_TYPICAL}.": lambda ax: fit.plot_survival(ax=ax)}
+        return {f"Survival, {_TYPICAL}.": lambda ax: plot_survival(state, ax=ax)}
     if not arms and has_data:
-        return {"Survival, averaged over the subjects, with numbers at risk.": lambda ax: fit.plot_survival_by(ax=ax)}
+        return {
+            "Survival, averaged over the subjects, with numbers at risk.": lambda ax: plot_survival_by(state, ax=ax)
+        }
     if not arms:
-        return {f"Survival, {_TYPICAL}.": lambda ax: fit.plot_survival(ax=ax)}
+        return {f"Survival, {_TYPICAL}.": lambda ax: plot_survival(state, ax=ax)}
     if not has_data:
         return {f"Survival by {arm}, and otherwise {_TYPICAL}.": partial(plot_typical_by, state, arm) for arm in arms}
 
     def by_arm(arm: str) -> Callable[[Any], Any]:
-        return lambda ax: fit.plot_survival_by(arm, ax=ax)
+        return lambda ax: plot_survival_by(state, arm, ax=ax)
 
     return {f"Survival by {arm}, averaged over all subjects, with numbers at risk.": by_arm(arm) for arm in arms}
 
 
-def report_html(fit: "Fit", state: FitState, heading: str, has_data: bool) -> str:
-    plots = _survival_plots(fit, state, has_data)
-    plots[f"The hazard, {_TYPICAL}."] = lambda ax: fit.plot_hazard(ax=ax)
+def _page(state: FitState) -> str:
+    has_data = state.data is not None
+    plots = _survival_plots(state, has_data)
+    plots[f"The hazard, {_TYPICAL}."] = lambda ax: answering(state, plot_hazard)(state, ax=ax)
     for term in map(":".join, [*state.hazard.effect_terms(), *basis_terms(state)][:12]):
-        plots[f"The term {term}."] = lambda ax, term=term: fit.plot_effect(term, ax=ax)  # type: ignore[misc]
-    sections = [f"<h2>Parameters</h2>{table_html(fit.summary())}"]
+        plots[f"The term {term}."] = lambda ax, term=term: plot_effect(state, term, ax=ax)  # type: ignore[misc]
+    sections = [f"<h2>Parameters</h2>{table_html(summary(state))}"]
     if interpretable_terms(state.design):
-        title = f"{hazard_ratios(fit, None, None, None, 0.95, 2, None).measure.capitalize()}s"
-        sections.append(f"<h2>{title}</h2>{fit.table('html')}")
-        if size := forest_size(fit):
-            forest = _figure(f"{title}, with their intervals.", lambda ax: fit.plot_forest(ax=ax), size)
+        title = f"{hazard_ratios(state, None, None, None, 0.95, 2, None).measure.capitalize()}s"
+        sections.append(f"<h2>{title}</h2>{table(state, 'html')}")
+        if size := forest_size(state):
+            forest = _figure(f"{title}, with their intervals.", lambda ax: plot_forest(state, ax=ax), size)
             sections.append(f'<div class="forest">{forest}</div>')
     if state.design.groupings:
-        plots["The law of the frailty."] = lambda ax: fit.plot_frailty_density(ax=ax)
-        plots["Each cluster's frailty."] = lambda ax: fit.plot_frailties(ax=ax)
+        plots["The law of the frailty."] = lambda ax: plot_frailty_density(state, ax=ax)
+        plots["Each cluster's frailty."] = lambda ax: plot_frailties(state, ax=ax)
         sections.append(
-            f"<h2>How much clusters differ</h2>{table_html(fit.heterogeneity().set_index(['grouping', 'measure']))}"
+            f"<h2>How much clusters differ</h2>{table_html(heterogeneity(state).set_index(['grouping', 'measure']))}"
         )
     if any(item.prior is not None for item in state.quantities):
-        plots["The frailty variance before and after the data."] = lambda ax: fit.plot_prior_posterior(ax=ax)
+        plots["The frailty variance before and after the data."] = lambda ax: plot_prior_posterior(state, ax=ax)
     if has_data and state.design.transitions is None:
-        plots[f"{curve_name(state)} should keep inside the band."] = lambda ax: fit.plot_check(
-            draws=100, random_seed=0, ax=ax
+        plots[f"{curve_name(state)} should keep inside the band."] = lambda ax: answering(state, plot_check)(
+            state, draws=100, random_seed=0, ax=ax
         )
-        plots["Cox-Snell residuals should follow the line."] = lambda ax: fit.plot_residuals(ax=ax)
+        plots["Cox-Snell residuals should follow the line."] = lambda ax: plot_residuals(state, ax=ax)
     figures = "".join(_figure(caption, draw) for caption, draw in plots.items())
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
@@ -144,9 +178,21 @@ def report_html(fit: "Fit", state: FitState, heading: str, has_data: bool) -> st
         """<meta http-equiv="Content-Security-Policy" """
         """content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">"""
         f"<title>{escape(state.model)} report</title><style>{_STYLE}</style></head><body>"
-        f"<h1>{escape(state.model)}</h1><p><code>{escape(fit.formula)}</code></p><p>{escape(heading)} Intervals "
-        f"hold 95%. {escape(' '.join(assumptions(state)))}</p>"
-        f"{warnings_html(fit.warnings)}{notes_html(state)}"
+        f"<h1>{escape(state.model)}</h1><p><code>{escape(state.design.formula)}</code></p>"
+        f"<p>{escape(_heading(state))} Intervals hold 95%. {escape(' '.join(assumptions(state)))}</p>"
+        f"{warnings_html(state.warnings)}{notes_html(state)}"
         f'{"".join(sections)}<h2>Plots</h2><div class="plots">{figures}</div>'
         f"<h2>The model</h2><pre>{escape(state.description)}</pre></body></html>"
     )
+
+
+def report(state: FitState, path: str | os.PathLike[str]) -> None:
+    """Write the summary, plots and checks as one HTML file that needs no other.
+
+    Parameters
+    ----------
+    path : path
+        The file, usually ending in ``.html``. One that exists is replaced.
+    """
+    with replacing(path) as scratch:
+        scratch.write_text(_page(state), encoding="utf-8")

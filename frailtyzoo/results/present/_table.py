@@ -3,13 +3,10 @@
 import html
 import re
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 from frailtyzoo._errors import check_choice
+from frailtyzoo.results._state import FitState
 from frailtyzoo.results.present._ratios import Ratios, hazard_ratios, p_text
-
-if TYPE_CHECKING:
-    from frailtyzoo.results._fit import Fit
 
 # Brackets and a star are braced, since the end of the line before would take them as its option.
 _LATEX = str.maketrans(
@@ -74,7 +71,7 @@ _FORMATS = {"markdown": _markdown, "latex": _latex, "html": _html}
 
 
 def table(
-    fit: "Fit",
+    state: FitState,
     format: str = "markdown",
     *,
     terms: str | Sequence[str] | None = None,
@@ -116,4 +113,4 @@ def table(
     | Performance, per 10 |   0.72 (0.65 to 0.79) | &lt;0.001 |
     """
     check_choice("format", format, _FORMATS)
-    return _FORMATS[format](hazard_ratios(fit, terms, labels, per, prob, digits, p_values))
+    return _FORMATS[format](hazard_ratios(state, terms, labels, per, prob, digits, p_values))

@@ -1,0 +1,26 @@
+"""No files import each other in a circle, and the heavy libraries wait until they are needed."""
+
+import graphlib
+import subprocess
+import sys
+
+import grimp
+
+
+def test_no_files_import_each_other_in_a_circle():
+    """Imports for typing, and those inside functions, count too."""
+    graph = grimp.build_graph("frailtyzoo", cache_dir=None)
+    imports = {module: graph.find_modules_directly_imported_by(module) - {module} for module in graph.modules}
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) > 200
+
+
+def test_an_estimate_and_its_answers_import_no_sampler_and_no_plots():
+    code = """
+import sys, frailtyzoo as fz
+fit = fz.SplineFrailty("Surv(futime, status) ~ trt + (1 | id)", fz.datasets.load("retinopathy")).estimate(draws=20)
+print(fit, fit.table(), fit.predict({"trt": 1}, 12), file=sys.stderr)
+print([name for name in ("pymc", "pytensor", "arviz", "matplotlib") if name in sys.modules])
+print(fz.samplers.ReversibleJump.__name__, "pymc" in sys.modules)
+"""
+    done = subprocess.run([sys.executable, "-X", "utf8", "-c", code], capture_output=True, encoding="utf-8")
+    assert done.stdout.splitlines() == ["[]", "ReversibleJump True"], done.stderr
