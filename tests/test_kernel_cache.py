@@ -45,7 +45,7 @@ def package(tmp_path):
     source = Path(fz.__file__).parent
     shutil.copy(source / "_errors.py", folder)
     (folder / "_backend").mkdir()
-    for name in ("__init__.py", "_jit.py", "_kernel_cache.py", "_progress.py", "_resources.py"):
+    for name in ("__init__.py", "_jit.py", "_kernel_cache.py", "_numba_internals.py", "_progress.py", "_resources.py"):
         shutil.copy(source / "_backend" / name, folder / "_backend")
     return folder
 
@@ -78,6 +78,12 @@ def test_kernels_run_where_no_folder_can_be_written(package, tmp_path):
         file.touch()
     assert run(package, HOME=str(blocked), XDG_CACHE_HOME=str(blocked), NUMBA_CACHE_DIR=str(blocked)) == ("20", 1)
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_plain_numba_serves_if_its_internals_have_moved(package):
+    moved = "import numba.core.caching, numba.extending\ndel numba.core.caching._CacheLocator\n"
+    assert run(package, moved + USE)[0] == "20"
+    assert [file.parent for file in package.rglob("*outer*.nbi")] == [package / "laws" / "__pycache__"]
 
 
 def zero_the_middle(file):

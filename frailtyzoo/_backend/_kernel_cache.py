@@ -1,4 +1,4 @@
-"""Compiled kernels on disk, and all that we use of numba's internals.
+"""Compiled kernels on disk.
 
 A kernel holds the code of those that it calls, but numba checks only the kernel's own file. So the cache is one
 folder, named by a digest of every file that kernels are made from.
@@ -7,7 +7,6 @@ folder, named by a digest of every file that kernels are made from.
 import functools
 import hashlib
 import os
-import pickle
 import re
 import shutil
 from collections.abc import Callable
@@ -16,15 +15,8 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from llvmlite.binding import Linkage
-from numba.core.caching import CompileResultCacheImpl, FunctionCache, _CacheLocator
-from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
-from numba.core.serialize import dumps
 from numba.extending import register_jitable
-from numba.misc.appdirs import AppDirs
 
-from frailtyzoo._backend._progress import say_compiling
 from frailtyzoo._backend._resources import probe_folder
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -64,6 +56,8 @@ def _folder() -> Path | None:
     if not (_PACKAGE / "_backend" / "_jit.py").is_file():
         # Without sources, nothing could tell that a cache is stale.
         return None
+    from numba.misc.appdirs import AppDirs
+
     # Installations of different versions must not clear each other's kernels.
     own = f"frailtyzoo-{hashlib.sha256(os.fsencode(_PACKAGE)).hexdigest()[:8]}"
     places = [_PACKAGE / "__pycache__" / "kernels", Path(AppDirs("numba", appauthor=False).user_cache_dir) / own]
@@ -89,92 +83,23 @@ def _clear_older(folder: Path) -> None:
             file.unlink()
 
 
-class _Locator(_CacheLocator):
-    def __init__(self, function: Callable[..., Any], file: str) -> None:
-        self._py_file = file
-        # Files in different folders may share a name.
-        self._where = f"{Path(file).parent.name}-{function.__code__.co_firstlineno}"
-
-    @classmethod
-    def from_function(cls, function: Callable[..., Any], file: str) -> "_Locator":
-        return cls(function, file)
-
-    def get_cache_path(self) -> str:
-        return str(_folder())
-
-    def get_source_stamp(self) -> str:
-        return source_digest()
-
-    def get_disambiguator(self) -> str:
-        return self._where
-
-
-class _Files(CompileResultCacheImpl):
-    _locator_classes = (_Locator,)
-
-    def reduce(self, compiled: Any) -> tuple[bytes, bytes]:
-        """With a checksum, since damaged machine code would end the process."""
-        content = dumps(super().reduce(compiled))
-        return hashlib.sha256(content).digest(), content
-
-    def rebuild(self, target_context: Any, payload: tuple[bytes, bytes]) -> Any:
-        checksum, content = payload
-        if hashlib.sha256(content).digest() != checksum:
-            raise ValueError("The kernel on disk is damaged.")
-        return super().rebuild(target_context, pickle.loads(content))
-
-
-class _OnDisk(FunctionCache):
-    _impl_class = _Files
-
-    def load_overload(self, signature: Any, target_context: Any) -> Any:
-        try:
-            return super().load_overload(signature, target_context)
-        except Exception:
-            # A damaged pickle can raise anything. The index goes too, as saving would read it again.
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        # A full disk, or an index that cannot be mended, costs the next process a wait. It must not cost this fit.
-        with suppress(Exception):
-            super().save_overload(signature, compiled)
-            _clear_older(_folder())
-
-
-class _SelfContained(JITCodeLibrary):
-    """Machine code that calls its own copy of each kernel within it.
-
-    numba optimises a callee again in every caller, which reorders its sums, and then binds all calls to the copy
-    that was loaded first. The last digits, and so a seed's draws, would depend on what the process had run before.
-    """
-
-    def _finalize_final_module(self) -> None:
-        # Later callers still link the shared form, in which equal copies merge.
-        self._shared_module = self._final_module.clone()
-        for function in self._shared_module.functions:
-            if not function.is_declaration and function.linkage == Linkage.external:
-                function.linkage = Linkage.linkonce_odr
-        for function in self._final_module.functions:
-            if function.linkage == Linkage.linkonce_odr:
-                function.linkage = Linkage.internal
-        super()._finalize_final_module()
-
-
-class _KernelCompiler(Compiler):
-    def compile_extra(self, function: Callable[..., Any]) -> Any:
-        say_compiling()
-        self.state.library = _SelfContained(self.state.targetctx.codegen(), function.__qualname__)
-        self.state.library.enable_object_caching()
-        return super().compile_extra(function)
-
-
 def cached_jit(function: Callable[..., Any], **options: Any) -> Any:
-    """``numba.njit(cache=True)``, but never stale, and content with a machine where nothing can be written."""
-    dispatcher = numba.njit(pipeline_class=_KernelCompiler, no_cfunc_wrapper=True, **options)(function)
-    if function.__module__.startswith("frailtyzoo.") and _folder() and not numba.config.DISABLE_JIT:
-        dispatcher._cache = _OnDisk(function)
+    """``numba.njit(cache=True)``, but never stale, and content with a machine where nothing can be written.
+
+    A kernel is inlined in those that call it. Otherwise all calls would go to the copy that was loaded first, whose
+    sums may be in another order, and a seed's draws would depend on what the process had run before.
+    """
+    dispatcher = numba.njit(forceinline=True, no_cfunc_wrapper=True, **options)(function)
+    if not function.__module__.startswith("frailtyzoo.") or numba.config.DISABLE_JIT:
+        return dispatcher
+    try:
+        from frailtyzoo._backend._numba_internals import keep_on_disk
+
+        keep_on_disk(dispatcher, _folder(), source_digest(), _clear_older)
+    except (ImportError, AttributeError, TypeError):
+        # numba's internals have moved. Its own cache is right for an installed package, whose files change together.
+        with suppress(RuntimeError):
+            dispatcher.enable_caching()
     return dispatcher
 
 
