@@ -47,7 +47,9 @@ def _method(
     function: Callable[Concatenate[FitState, _Arguments], _Answer],
 ) -> Callable[Concatenate["Fit", _Arguments], _Answer]:
     """A function of a fit's state, as a method that names the nearest keyword to one that it does not have."""
-    valid = list(inspect.signature(function).parameters)[1:]
+    signature = inspect.signature(function)
+    first, *others = signature.parameters.values()
+    valid = [parameter.name for parameter in others]
 
     @wraps(function)
     def method(fit: "Fit", /, *arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Answer:
@@ -57,6 +59,7 @@ def _method(
         with handling_interrupts():
             return answering(fit._state, function)(fit._state, *arguments, **keywords)
 
+    vars(method)["__signature__"] = signature.replace(parameters=[inspect.Parameter("self", first.kind), *others])
     method.__module__ = __name__
     method.__qualname__ = f"Fit.{function.__name__}"
     return method

@@ -13,7 +13,7 @@ _ROUNDING = 1e-5
 _FEWEST_DRAWS = 20
 
 
-def make_sense(state: FitState, table: Array, usual: tuple[Array, Array]) -> None:
+def make_sense(fit: FitState, table: Array, usual: tuple[Array, Array]) -> None:
     """Check a summary (..., 4), given the `usual` 95% interval of its draws.
 
     An estimate can lie just outside its draws, as one at a boundary does, and the interval then reaches out to it. So
@@ -27,10 +27,10 @@ def make_sense(state: FitState, table: Array, usual: tuple[Array, Array]) -> Non
             "Ask within the times and covariates that have events.",
             ConvergenceWarning,
         )
-    verdict = (state.info or {}).get("self_check")
+    verdict = (fit.info or {}).get("self_check")
     with np.errstate(invalid="ignore"):
         margin = (usual[1] - usual[0]) / 2 + _ROUNDING * np.abs(estimate) + 1e-12
-        if verdict == "repaired" or count_draws(state.parameters) < _FEWEST_DRAWS:
+        if verdict == "repaired" or count_draws(fit.parameters) < _FEWEST_DRAWS:
             margin = np.inf
         outside = (estimate < usual[0] - margin) | (estimate > usual[1] + margin)
         if verdict is not None:
@@ -39,14 +39,14 @@ def make_sense(state: FitState, table: Array, usual: tuple[Array, Array]) -> Non
         outside &= (estimate < lower) | (estimate > upper)
     if outside.any():
         warn(
-            f"{int(outside.sum())} of {lower.size} intervals leave out their own estimate, because {_cause(state)}",
+            f"{int(outside.sum())} of {lower.size} intervals leave out their own estimate, because {_cause(fit)}",
             ConvergenceWarning,
         )
 
 
-def _cause(state: FitState) -> str:
-    if state.method == "bootstrap":
+def _cause(fit: FitState) -> str:
+    if fit.method == "bootstrap":
         return "the refits are few, or biased against the estimate. Use more of them, or sample()."
-    if (state.info or {}).get("self_check") is None:
+    if (fit.info or {}).get("self_check") is None:
         return "this fit's normal approximation was not checked against its likelihood. Fit it again, or use sample()."
     return "the answer is far from linear in the parameters that are drawn. Use sample()."

@@ -115,9 +115,9 @@ def _write(tree: xr.DataTree, file: Path, encoding: dict[str, Any]) -> None:
     tree.to_netcdf(file, engine="h5netcdf", encoding=encoding)
 
 
-def save(state: FitState, posterior: dict[str, xr.Dataset], path: str | os.PathLike[str]) -> None:
+def save(fit: FitState, posterior: dict[str, xr.Dataset], path: str | os.PathLike[str]) -> None:
     arrays: list[Array] = []
-    layout = np.frombuffer(json.dumps(_encode(state, arrays)).encode(), dtype=np.uint8)
+    layout = np.frombuffer(json.dumps(_encode(fit, arrays)).encode(), dtype=np.uint8)
     variables = {f"a{k}": ([f"a{k}_{axis}" for axis in range(array.ndim)], array) for k, array in enumerate(arrays)}
     content = xr.Dataset({"layout": ("byte", layout), **variables})
     root = xr.Dataset(attrs={"format": "frailtyzoo", "format_version": FORMAT_VERSION})
@@ -152,10 +152,10 @@ def read(path: str | os.PathLike[str]) -> FitState:
             )
         with _opened(file, group="fit", decode_times=False, decode_timedelta=False) as content:
             require_memory(content.nbytes / 4, f"Opening {file}", "Open it on a larger machine.")
-            state = _decode(json.loads(content["layout"].to_numpy().tobytes()), content)
-        if not isinstance(state, FitState):
+            fit = _decode(json.loads(content["layout"].to_numpy().tobytes()), content)
+        if not isinstance(fit, FitState):
             raise TypeError("it holds no fit")
-        return state
+        return fit
     except (DataError, TooLarge, PermissionError):
         raise
     except (OSError, ValueError, KeyError, TypeError, RuntimeError, OverflowError) as error:

@@ -20,11 +20,11 @@ from frailtyzoo.results._state import FitState
 COLUMNS = ["estimate", "sd", "lower", "upper"]
 
 
-def summarise(draws: Array, estimate: Array | None, level: Level, state: FitState | None = None) -> Array:
+def summarise(draws: Array, estimate: Array | None, level: Level, fit: FitState | None = None) -> Array:
     """(..., 4): the estimate, by default the median; the sd; and the central interval.
 
     A simultaneous band takes the last dimension of `draws` as one curve. An answer of a fit is checked, given that
-    fit's `state`.
+    `fit`.
     """
     prob = level.prob if isinstance(level, Simultaneous) else level
     check_between("prob", prob, 0, 1)
@@ -46,8 +46,8 @@ def summarise(draws: Array, estimate: Array | None, level: Level, state: FitStat
     if isinstance(level, Simultaneous):
         ends = level.stretched(draws, *ends)
     table = np.stack([middle, sd, *ends], axis=-1)
-    if state is not None:
-        make_sense(state, table, usual)
+    if fit is not None:
+        make_sense(fit, table, usual)
     return table
 
 
@@ -83,23 +83,23 @@ def diagnose(quantities: tuple[Quantity, ...], chains: int) -> pd.DataFrame:
     return table
 
 
-def diagnostics_of(state: FitState) -> pd.DataFrame:
-    if "diagnostics" not in state.memo:
-        state.memo["diagnostics"] = diagnose(state.quantities, state.chains)
-    return state.memo["diagnostics"]
+def diagnostics_of(fit: FitState) -> pd.DataFrame:
+    if "diagnostics" not in fit.memo:
+        fit.memo["diagnostics"] = diagnose(fit.quantities, fit.chains)
+    return fit.memo["diagnostics"]
 
 
-def thinned(state: FitState, most: int | None) -> Parameters:
-    parameters = state.parameters
+def thinned(fit: FitState, most: int | None) -> Parameters:
+    parameters = fit.parameters
     if most is None or count_draws(parameters) <= most:
         return parameters
     chosen = np.linspace(0, count_draws(parameters) - 1, most).astype(int)
     return {name: values[chosen] for name, values in parameters.items()}
 
 
-def summarised(state: FitState, function: Callable[[Parameters], Array], prob: Level, most: int | None = None) -> Array:
-    point = state.point
-    return summarise(function(thinned(state, most)), None if point is None else function(point)[0], prob, state)
+def summarised(fit: FitState, function: Callable[[Parameters], Array], prob: Level, most: int | None = None) -> Array:
+    point = fit.point
+    return summarise(function(thinned(fit, most)), None if point is None else function(point)[0], prob, fit)
 
 
 def _coefficient_tests(item: Quantity, table: Array, prob: float) -> Array:
@@ -118,7 +118,7 @@ def _coefficient_tests(item: Quantity, table: Array, prob: float) -> Array:
         return 2 * np.where(by_draws, beyond.clip(max=0.5), special.stdtr(degrees, -np.abs(estimate / error)))
 
 
-def summary(state: FitState, prob: float = 0.95, exponentiate: bool = False, *, p_values: bool = False) -> pd.DataFrame:
+def summary(fit: FitState, prob: float = 0.95, exponentiate: bool = False, *, p_values: bool = False) -> pd.DataFrame:
     """One row a parameter.
 
     Parameters
@@ -137,15 +137,15 @@ def summary(state: FitState, prob: float = 0.95, exponentiate: bool = False, *, 
         `estimate` is the posterior median or the estimator's exact value. After sampling, the columns
         `ess_bulk`, `ess_tail` and `r_hat` follow `estimate`, `sd`, `lower` and `upper`.
     """
-    if p_values and state.point is None:
-        raise ValueError(f"A {state.method} has no p-values. Report its intervals, or use estimate().")
+    if p_values and fit.point is None:
+        raise ValueError(f"A {fit.method} has no p-values. Report its intervals, or use estimate().")
     tables = [pd.DataFrame(np.zeros((0, 4)), columns=COLUMNS)]
     tests = {}
-    for item in state.quantities:
+    for item in fit.quantities:
         if item.hidden:
             continue
         draws = item.draws if item.profiled is None else item.profiled
-        table = summarise(draws, item.estimate, prob, None if item.wald else state)
+        table = summarise(draws, item.estimate, prob, None if item.wald else fit)
         if item.error is not None:
             table[:, 1] = item.error
             table[np.isnan(item.error), 2:] = np.nan
@@ -160,12 +160,12 @@ def summary(state: FitState, prob: float = 0.95, exponentiate: bool = False, *, 
     result = pd.concat(tables)
     if p_values:
         result["p_value"] = pd.Series(tests, dtype=float)
-    if state.method == "posterior":
-        result = result.join(diagnostics_of(state))
+    if fit.method == "posterior":
+        result = result.join(diagnostics_of(fit))
     return result.rename_axis("parameter")
 
 
-def frailties(state: FitState, grouping: str | None = None, prob: float = 0.95) -> pd.DataFrame:
+def frailties(fit: FitState, grouping: str | None = None, prob: float = 0.95) -> pd.DataFrame:
     """Each cluster's frailty as a multiplier of the hazard.
 
     Parameters
@@ -180,15 +180,15 @@ def frailties(state: FitState, grouping: str | None = None, prob: float = 0.95) 
     DataFrame
         `grouping`, `cluster`, `term` ("1", a slope's covariate or a process) and the summary's columns.
     """
-    groupings = state.design.groupings
+    groupings = fit.design.groupings
     if not groupings:
-        raise ValueError(f"{state.design.formula!r} has no frailty term.")
+        raise ValueError(f"{fit.design.formula!r} has no frailty term.")
     if grouping is not None:
         check_choice("grouping", grouping, [item.name for item in groupings])
     frames = []
     for g, item in enumerate(groupings):
         if grouping in (None, item.name):
-            table = summarised(state, lambda p, g=g: np.exp(np.minimum(p[f"effects_{g}"], 80.0)), prob)  # type: ignore[misc]
+            table = summarised(fit, lambda p, g=g: np.exp(np.minimum(p[f"effects_{g}"], 80.0)), prob)  # type: ignore[misc]
             frames.append(
                 tidy(table, grouping=[item.name], cluster=item.labels, term=[column.name for column in item.columns])
             )
@@ -197,31 +197,31 @@ def frailties(state: FitState, grouping: str | None = None, prob: float = 0.95) 
     return pd.concat(frames, ignore_index=True)
 
 
-def arviz_groups(state: FitState) -> dict[str, xr.Dataset]:
-    count = count_draws(state.parameters)
-    sizes = {"chain": np.arange(state.chains), "draw": np.arange(count // state.chains)}
+def arviz_groups(fit: FitState) -> dict[str, xr.Dataset]:
+    count = count_draws(fit.parameters)
+    sizes = {"chain": np.arange(fit.chains), "draw": np.arange(count // fit.chains)}
 
     def array(values: Array, **coordinates: Any) -> xr.DataArray:
-        shape = (state.chains, -1, *map(len, coordinates.values()))
+        shape = (fit.chains, -1, *map(len, coordinates.values()))
         return xr.DataArray(values.reshape(shape), coords=sizes | coordinates, dims=(*sizes, *coordinates))
 
     shown = {
         item.variable: array(item.draws, **({item.dimension: item.coordinates} if item.dimension else {}))
-        for item in state.quantities
+        for item in fit.quantities
     }
-    attributes = {"draws_are": state.method, "inference_library": "frailtyzoo"}
-    groups = {"prior" if state.method == "prior" else "posterior": xr.Dataset(shown, attrs=attributes)}
-    if state.statistics:
-        groups["sample_stats"] = xr.Dataset({name: array(values) for name, values in state.statistics.items()})
-    groupings = state.design.groupings
-    if state.log_likelihood is not None:
-        units = min((item.labels for item in groupings), key=len, default=np.arange(state.log_likelihood.shape[1]))
-        groups["log_likelihood"] = xr.Dataset({"events": array(state.log_likelihood, cluster=units)})
+    attributes = {"draws_are": fit.method, "inference_library": "frailtyzoo"}
+    groups = {"prior" if fit.method == "prior" else "posterior": xr.Dataset(shown, attrs=attributes)}
+    if fit.statistics:
+        groups["sample_stats"] = xr.Dataset({name: array(values) for name, values in fit.statistics.items()})
+    groupings = fit.design.groupings
+    if fit.log_likelihood is not None:
+        units = min((item.labels for item in groupings), key=len, default=np.arange(fit.log_likelihood.shape[1]))
+        groups["log_likelihood"] = xr.Dataset({"events": array(fit.log_likelihood, cluster=units)})
     frailties = {}
     for g, item in enumerate(groupings):
         name = "cluster" if len(groupings) == 1 else f"cluster_{g}"
         slopes = {} if item.is_intercept else {f"term_{g}": [column.name for column in item.columns]}
-        values = np.exp(np.minimum(state.parameters[f"effects_{g}"], 80.0))
+        values = np.exp(np.minimum(fit.parameters[f"effects_{g}"], 80.0))
         frailties[name.replace("cluster", "frailty")] = array(values, **{name: item.labels}, **slopes).assign_attrs(
             grouping=item.name
         )

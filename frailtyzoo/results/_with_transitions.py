@@ -69,12 +69,12 @@ _INSTEAD = {
 }
 
 
-def answering(state: FitState, function: Callable[..., Any]) -> Callable[..., Any]:
+def answering(fit: FitState, function: Callable[..., Any]) -> Callable[..., Any]:
     """The function that does this method's work for this fit."""
     name = function.__name__
-    if state.design.transitions is None or name in _UNCHANGED:
+    if fit.design.transitions is None or name in _UNCHANGED:
         return function
     if name in _OWN:
         return _OWN[name]
     instead = _INSTEAD.get(name, "Fit each event alone with Model, with the other events censored.")
-    raise ValueError(f"{name}() is for one kind of event, and {state.model} has several. {instead}")
+    raise ValueError(f"{name}() is for one kind of event, and {fit.model} has several. {instead}")

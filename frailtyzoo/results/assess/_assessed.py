@@ -20,61 +20,61 @@ from frailtyzoo.results._summary import thinned
 from frailtyzoo.results.predict._asking import observed_data, read_times
 
 
-def centre_of(state: FitState) -> Parameters:
+def centre_of(fit: FitState) -> Parameters:
     """The estimate; or as one draw, the posterior mean of the terms and the log of each frailty's mean."""
-    if state.point is not None:
-        return state.point
+    if fit.point is not None:
+        return fit.point
     centre = {}
-    for name, draws in state.parameters.items():
+    for name, draws in fit.parameters.items():
         if name.startswith("effects_"):
-            centre[name] = special.logsumexp(draws, axis=0, keepdims=True) - np.log(count_draws(state.parameters))
+            centre[name] = special.logsumexp(draws, axis=0, keepdims=True) - np.log(count_draws(fit.parameters))
         elif name in ("coef", "smooth", "frailty_power"):
             centre[name] = draws.mean(axis=0, keepdims=True)
     return centre
 
 
-def changing_terms(state: FitState) -> list[str]:
+def changing_terms(fit: FitState) -> list[str]:
     """The effects that change with time."""
-    variables = state.design.variables
+    variables = fit.design.variables
     return [
         ":".join(term)
-        for term in state.design.terms
+        for term in fit.design.terms
         if len(term) > 1 and any(variables[label].kind == "time" for label in term)
     ]
 
 
-def refuse_prior(state: FitState, what: str) -> None:
-    if state.method == "prior":
+def refuse_prior(fit: FitState, what: str) -> None:
+    if fit.method == "prior":
         raise ValueError(f"{what} needs a fit to data, and this is the prior. Use estimate() or sample().")
 
 
-def assessed_rows(state: FitState, data: Any, frailty: str = "cluster") -> SurvivalData:
+def assessed_rows(fit: FitState, data: Any, frailty: str = "cluster") -> SurvivalData:
     """The fitted rows, or new ones, which need not name their clusters unless each one's frailty is asked for."""
-    design = state.design
+    design = fit.design
     if data is None:
-        return observed_data(state, None)
+        return observed_data(fit, None)
     table = Table(data, "data")
     named = all(name in table for item in design.groupings for name in columns_of(*item.sources))
     read = read_like if design.transitions is None else read_transitions_like
     return read(design, data, "data", named or frailty == "cluster")
 
 
-def powers_of(state: FitState, rows: Rows) -> Array:
+def powers_of(fit: FitState, rows: Rows) -> Array:
     """The power to which each row's transition raises its frailty."""
-    if "frailty_power" not in state.parameters:
+    if "frailty_power" not in fit.parameters:
         return np.ones(len(rows))
-    return centre_of(state)["frailty_power"][0, rows.variables[str(state.design.process)].astype(int)]
+    return centre_of(fit)["frailty_power"][0, rows.variables[str(fit.design.process)].astype(int)]
 
 
-def log_risks(state: FitState, rows: Rows) -> Array:
+def log_risks(fit: FitState, rows: Rows) -> Array:
     """Each row's terms, and the log of its known frailty's mean. Under a power α, that is the mean of U^α."""
-    centre = centre_of(state)
+    centre = centre_of(fit)
     log_frailty = known_log_frailty(centre, rows)[0]
-    powers = powers_of(state, rows)
+    powers = powers_of(fit, rows)
     if len(own := np.flatnonzero(powers != 1)):
-        drawn = known_log_frailty(thinned(state, max(20, 3_000_000 // len(own))), rows.take(own))
+        drawn = known_log_frailty(thinned(fit, max(20, 3_000_000 // len(own))), rows.take(own))
         log_frailty[own] = special.logsumexp(powers[own] * drawn, axis=0) - np.log(len(drawn))
-    return state.hazard.log_risk(centre, rows)[0] + log_frailty
+    return fit.hazard.log_risk(centre, rows)[0] + log_frailty
 
 
 def named_clusters(data: SurvivalData) -> dict[str, Array]:

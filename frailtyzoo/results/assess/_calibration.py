@@ -84,36 +84,36 @@ def _check_horizons(cohort: _Cohort, times: Array) -> None:
             )
 
 
-def _risks(state: FitState, data: SurvivalData, cohort: _Cohort, times: Array, frailty: str) -> Array:
+def _risks(fit: FitState, data: SurvivalData, cohort: _Cohort, times: Array, frailty: str) -> Array:
     """(subject, time): the predicted probability of an event."""
     rows = data.rows.take(cohort.row)
     rows = rows if frailty == "cluster" else without_clusters(rows)
-    subjects, inverse = subjects_of(state, rows, frailty, times, cohort.entry, cohort.since).distinct()
-    parameters = state.point or thinned(state, _DRAWS)
+    subjects, inverse = subjects_of(fit, rows, frailty, times, cohort.entry, cohort.since).distinct()
+    parameters = fit.point or thinned(fit, _DRAWS)
     survival = [
-        curves(state, parameters, subjects.take(chunk), times, "survival").mean(axis=0)
-        for chunk in chunks(state, len(subjects), len(times), max(count_draws(parameters), 8))
+        curves(fit, parameters, subjects.take(chunk), times, "survival").mean(axis=0)
+        for chunk in chunks(fit, len(subjects), len(times), max(count_draws(parameters), 8))
     ]
     return 1 - np.concatenate(survival)[inverse]
 
 
 def _predicted(
-    state: FitState, what: str, times: Array, data: Any, frailty: str, given: float | None, cluster: str | None
+    fit: FitState, what: str, times: Array, data: Any, frailty: str, given: float | None, cluster: str | None
 ) -> tuple[_Cohort, Array, Units]:
-    refuse_prior(state, what)
+    refuse_prior(fit, what)
     check_choice("frailty", frailty, FRAILTIES)
-    if state.design.process is not None:
+    if fit.design.process is not None:
         raise ValueError(
             f"{what} is for one kind of event, and this fit has several. Use concordance() and check_survival()."
         )
-    observed = assessed_rows(state, data, frailty)
+    observed = assessed_rows(fit, data, frailty)
     cohort = _cohort(observed, given)
     _check_horizons(cohort, times)
-    return cohort, _risks(state, observed, cohort, times, frailty), Units(observed, cluster)
+    return cohort, _risks(fit, observed, cohort, times, frailty), Units(observed, cluster)
 
 
 def brier_score(
-    state: FitState,
+    fit: FitState,
     horizon: Any,
     data: Any = None,
     *,
@@ -154,7 +154,7 @@ def brier_score(
     True
     """
     times = np.sort(read_times(horizon, "horizon"))
-    cohort, risks, units = _predicted(state, "brier_score()", times, data, frailty, given, cluster)
+    cohort, risks, units = _predicted(fit, "brier_score()", times, data, frailty, given, cluster)
     shares = cohort.weight / cohort.weight.sum()
     table = []
     for time, risk in zip(times, risks.T, strict=True):
@@ -203,7 +203,7 @@ def _calibration(cohort: _Cohort, risk: Array, units: Units, time: float, groups
 
 
 def calibration(
-    state: FitState,
+    fit: FitState,
     horizon: float,
     data: Any = None,
     *,
@@ -240,12 +240,12 @@ def calibration(
     4
     """
     time = read_horizon(horizon)
-    cohort, risks, units = _predicted(state, "calibration()", np.array([time]), data, frailty, given, cluster)
+    cohort, risks, units = _predicted(fit, "calibration()", np.array([time]), data, frailty, given, cluster)
     return _calibration(cohort, risks[:, 0], units, time, groups, prob)
 
 
 def plot_calibration(
-    state: FitState,
+    fit: FitState,
     horizon: float,
     data: Any = None,
     *,
@@ -272,7 +272,7 @@ def plot_calibration(
     >>> ax = fit.plot_calibration(90)
     """
     time = read_horizon(horizon)
-    cohort, risks, units = _predicted(state, "plot_calibration()", np.array([time]), data, frailty, given, cluster)
+    cohort, risks, units = _predicted(fit, "plot_calibration()", np.array([time]), data, frailty, given, cluster)
     table = _calibration(cohort, risks[:, 0], units, time, groups, prob)
     top = min(1.1 * max(table[["estimate", "upper"]].max(axis=None), risks.max(), 1e-6), 1.0)
     ax = axes_of(ax)

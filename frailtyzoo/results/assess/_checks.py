@@ -65,7 +65,7 @@ def _excess_clustering(spells: Replicate, cluster: Array) -> float:
 
 
 def _new_effects(
-    state: FitState,
+    fit: FitState,
     parameters: Parameters,
     data: SurvivalData,
     individuals: Individuals,
@@ -73,16 +73,16 @@ def _new_effects(
     rng: np.random.Generator,
 ) -> Parameters:
     """One draw's log frailties for new clusters. Under left truncation they are those of clusters that were seen."""
-    if not state.left_truncation:
+    if not fit.left_truncation:
         return {
-            f"effects_{g}": state.frailty.new_effects(parameters, g, codes.max() + 1, rng)
+            f"effects_{g}": fit.frailty.new_effects(parameters, g, codes.max() + 1, rng)
             for g, codes in enumerate(rows.clusters)
         }
     first = individuals.first
     unknown = without_clusters(rows.take(first))
-    met = met_before_entry(state, parameters, unknown, data.start[first])[0]
+    met = met_before_entry(fit, parameters, unknown, data.start[first])[0]
     sums = np.bincount(rows.clusters[0][first], data.weight[first] * met)[None]
-    law, ps = state.frailty.unknown_law(parameters, unknown.take(slice(1)))
+    law, ps = fit.frailty.unknown_law(parameters, unknown.take(slice(1)))
     return {"effects_0": law.draw(ps[0], Clusters(0 * sums, sums), 1, rng)[:, :, None]}
 
 
@@ -95,12 +95,12 @@ def _along_series(effects: Parameters, parameters: Parameters, series: dict[int,
     return effects | correlated
 
 
-def _replicates(state: FitState, data: SurvivalData, count: int, frailty: str, random_seed: Any) -> Iterator[Replicate]:
+def _replicates(fit: FitState, data: SurvivalData, count: int, frailty: str, random_seed: Any) -> Iterator[Replicate]:
     check_choice("frailty", frailty, ("new", "cluster"))
     rng = np.random.default_rng(random_seed)
-    restarts = state.design.clock == "gap" and data.subject is not None and has_start_times(state)
+    restarts = fit.design.clock == "gap" and data.subject is not None and has_start_times(fit)
     begin = 0.0 if restarts else data.start.min()
-    grid = time_grid(state, begin, max(state.horizon, (data.stop + data.origin * restarts).max()), 120)
+    grid = time_grid(fit, begin, max(fit.horizon, (data.stop + data.origin * restarts).max()), 120)
     source, data, individuals = copies(data, individuals_of(data))
     recording = recording_of(data, individuals)
     require_memory(4.0 * len(data) * len(grid), "Simulating these rows", "Pass a sample of the clusters as data=.")
@@ -109,18 +109,16 @@ def _replicates(state: FitState, data: SurvivalData, count: int, frailty: str, r
         frailty = "new"
     if frailty == "new":
         table = Table(data.frame)
-        rows = dataclasses.replace(rows, clusters=tuple(labels_of(g.sources, table)[0] for g in state.design.groupings))
+        rows = dataclasses.replace(rows, clusters=tuple(labels_of(g.sources, table)[0] for g in fit.design.groupings))
     first, pattern_of_row = distinct_rows(without_clusters(rows))
-    patterns = [without_clusters(rows.take(first[chunk])) for chunk in chunks(state, len(first), len(grid), 1)]
-    series = {g: series_of(data, grouping, []) for g, grouping in enumerate(state.design.groupings) if grouping.within}
-    total = count_draws(state.parameters)
+    patterns = [without_clusters(rows.take(first[chunk])) for chunk in chunks(fit, len(first), len(grid), 1)]
+    series = {g: series_of(data, grouping, []) for g, grouping in enumerate(fit.design.groupings) if grouping.within}
+    total = count_draws(fit.parameters)
     for draw in rng.choice(total, count, replace=count > total):
-        parameters = {name: values[draw : draw + 1] for name, values in state.parameters.items()}
+        parameters = {name: values[draw : draw + 1] for name, values in fit.parameters.items()}
         if frailty == "new":
-            parameters |= _along_series(
-                _new_effects(state, parameters, data, individuals, rows, rng), parameters, series
-            )
-        cumulative = np.concatenate([conditional(state, parameters, part, grid)[1][0] for part in patterns])
+            parameters |= _along_series(_new_effects(fit, parameters, data, individuals, rows, rng), parameters, series)
+        cumulative = np.concatenate([conditional(fit, parameters, part, grid)[1][0] for part in patterns])
         with np.errstate(over="ignore"):
             multipliers = np.exp(known_log_frailty(parameters, rows).T)
             cumulative = np.minimum(cumulative[pattern_of_row] * multipliers, 1e12)
@@ -129,7 +127,7 @@ def _replicates(state: FitState, data: SurvivalData, count: int, frailty: str, r
 
 
 def simulate(
-    state: FitState, draws: int = 1, *, frailty: str | None = None, data: Any = None, random_seed: Any = None
+    fit: FitState, draws: int = 1, *, frailty: str | None = None, data: Any = None, random_seed: Any = None
 ) -> pd.DataFrame:
     """Data sets like the observed one, each from one draw and under the observed entry, censoring and visits.
 
@@ -154,16 +152,16 @@ def simulate(
         `sim_weight` replaces them: whole weights have become repeated rows.
     """
     check_count("draws", draws)
-    observed = observed_data(state, data)
+    observed = observed_data(fit, data)
     # Each data set is a frame of its own before all are joined.
     numbers = 2.0 * len(copies(observed, individuals_of(observed))[0]) * (observed.frame.shape[1] + 7) + 1000
     require_memory(draws * numbers, f"Simulating {draws:,} data sets", "Ask for fewer draws at a time.")
     frames = []
-    frailty = frailty or ("cluster" if state.method == "prior" and not state.left_truncation else "new")
-    for draw, spells in enumerate(_replicates(state, observed, draws, frailty, random_seed)):
+    frailty = frailty or ("cluster" if fit.method == "prior" and not fit.left_truncation else "new")
+    for draw, spells in enumerate(_replicates(fit, observed, draws, frailty, random_seed)):
         stop = spells.stop + spells.origin
         columns = {"sim_start": spells.start + spells.origin, "sim_stop": stop, "sim_event": spells.event.astype(int)}
-        if parse_formula(state.design.formula).has_intervals:
+        if parse_formula(fit.design.formula).has_intervals:
             columns["sim_lower"] = spells.lower + spells.origin
             columns["sim_upper"] = np.where(spells.event == 1, stop, np.nan)
         if observed.design.weights is not None:
@@ -195,10 +193,10 @@ def _compared_times(data: SurvivalData) -> Array:
 
 
 def _survival_curves(
-    state: FitState, data: SurvivalData, by: Any, draws: int, random_seed: Any, times: Any = None
+    fit: FitState, data: SurvivalData, by: Any, draws: int, random_seed: Any, times: Any = None
 ) -> tuple[tuple[str, ...], Array, Array]:
     """Groups, times, and curves as (1 + replicate, group, time) with the observed first."""
-    by = state.design.process if by is None else by
+    by = fit.design.process if by is None else by
     codes, groups = (np.zeros(len(data), dtype=int), ("all",)) if by is None else _labels(data, by)
     if len(groups) > _MOST_GROUPS:
         raise DataError(f"by={by!r} makes {len(groups)} groups. Cut it into at most {_MOST_GROUPS}.")
@@ -213,13 +211,13 @@ def _survival_curves(
             turnbull(s.start[own], s.lower[own], s.stop[own], s.event[own], s.weight[own], times)
             for own in codes[s.row] == np.arange(len(groups))[:, None]
         ]
-        for s in itertools.chain([Replicate.observed(data)], _replicates(state, data, draws, "cluster", random_seed))
+        for s in itertools.chain([Replicate.observed(data)], _replicates(fit, data, draws, "cluster", random_seed))
     ]
     return groups, times, np.array(curves)
 
 
 def check_survival(
-    state: FitState,
+    fit: FitState,
     by: Any = None,
     *,
     times: Any = None,
@@ -253,12 +251,12 @@ def check_survival(
         `group`, `time`, the simulated curves' summary, and `kaplan_meier`, which should keep between
         `lower` and `upper`.
     """
-    groups, times, curves = _survival_curves(state, observed_data(state, data), by, draws, random_seed, times)
+    groups, times, curves = _survival_curves(fit, observed_data(fit, data), by, draws, random_seed, times)
     return tidy(summarise(curves[1:], None, prob), group=groups, time=times).assign(kaplan_meier=curves[0].ravel())
 
 
 def check(
-    state: FitState, by: Any = None, cluster: Any = None, *, draws: int = 200, data: Any = None, random_seed: Any = None
+    fit: FitState, by: Any = None, cluster: Any = None, *, draws: int = 200, data: Any = None, random_seed: Any = None
 ) -> pd.DataFrame:
     """Predictive p-values; one below 0.05 points at a fault.
 
@@ -279,18 +277,18 @@ def check(
     random_seed : int or Generator, optional
         Makes the result repeatable.
     """
-    observed = observed_data(state, data)
+    observed = observed_data(fit, data)
     rng = np.random.default_rng(random_seed)
-    curves = _survival_curves(state, observed, by, draws, rng)[2]
+    curves = _survival_curves(fit, observed, by, draws, rng)[2]
     distances = (curves - curves.mean(axis=0)) ** 2 / (curves.var(axis=0) + 1e-6)
     statistics = {"survival": distances.mean(axis=(1, 2))}
-    clusters = {g.name: labels_of(g.sources, Table(observed.frame))[0] for g in state.design.groupings}
+    clusters = {g.name: labels_of(g.sources, Table(observed.frame))[0] for g in fit.design.groupings}
     if cluster is not None:
         clusters = {str(cluster): _labels(observed, cluster)[0]}
     if clusters:
         found = [
             [_excess_clustering(s, codes) for codes in clusters.values()]
-            for s in itertools.chain([Replicate.observed(observed)], _replicates(state, observed, draws, "new", rng))
+            for s in itertools.chain([Replicate.observed(observed)], _replicates(fit, observed, draws, "new", rng))
         ]
         statistics |= {f"clustering[{name}]": column for name, column in zip(clusters, np.array(found).T, strict=True)}
     table = [(values[0], np.median(values[1:]), np.mean(values >= values[0])) for values in statistics.values()]
@@ -298,7 +296,7 @@ def check(
 
 
 def residuals(
-    state: FitState, kind: str = "martingale", frailty: str | None = None, *, data: Any = None
+    fit: FitState, kind: str = "martingale", frailty: str | None = None, *, data: Any = None
 ) -> pd.Series | pd.DataFrame:
     """One residual for each fitted row, under the table's own index. As in R, it is not multiplied by the weight.
 
@@ -321,11 +319,11 @@ def residuals(
     """
     check_choice("kind", kind, ("martingale", "deviance", "cox_snell", *SCORE_KINDS))
     if kind in SCORE_KINDS:
-        return score_residuals(state, kind, frailty, data)
+        return score_residuals(fit, kind, frailty, data)
     frailty = frailty or ("marginal" if kind == "cox_snell" else "cluster")
     check_choice("frailty", frailty, FRAILTIES)
-    observed = observed_data(state, data)
-    survived, within = hazards_met(state, observed, frailty)
+    observed = observed_data(fit, data)
+    survived, within = hazards_met(fit, observed, frailty)
     values = survived + _met_within(within)
     if kind == "martingale":
         values = observed.event - values
@@ -351,21 +349,21 @@ def _deviance(event: Array, survived: Array, within: Array) -> Array:
     return 2 * np.where(within > 0, interval, survived - event - special.xlogy(event, survived))
 
 
-def hazards_met(state: FitState, data: SurvivalData, frailty: str) -> tuple[Array, Array]:
+def hazards_met(fit: FitState, data: SurvivalData, frailty: str) -> tuple[Array, Array]:
     """The cumulative hazard that each observed row survived, and that within the interval of its event."""
-    parameters = state.point or thinned(state, min(GRID_DRAWS, max(20, 3_000_000 // len(data))))
+    parameters = fit.point or thinned(fit, min(GRID_DRAWS, max(20, 3_000_000 // len(data))))
     rows = data.rows if frailty == "cluster" else without_clusters(data.rows)
-    survived = met_between(state, parameters, rows, data.start, data.lower)
-    survived -= state.hazard.spared(parameters, data, known_log_frailty(parameters, rows))
-    within = met_within_intervals(state, parameters, rows, data)
+    survived = met_between(fit, parameters, rows, data.start, data.lower)
+    survived -= fit.hazard.spared(parameters, data, known_log_frailty(parameters, rows))
+    within = met_within_intervals(fit, parameters, rows, data)
     if frailty == "none" or all((codes >= 0).all() for codes in rows.clusters):
         return survived.mean(axis=0), within.mean(axis=0)
     individuals = individuals_of(data)
     first = individuals.first
     # An earlier event in an interval counts as one at its expected place.
     met = individuals.before(survived + _met_within(within))
-    met += met_before_entry(state, parameters, rows.take(first), data.start[first])[:, individuals.code]
+    met += met_before_entry(fit, parameters, rows.take(first), data.start[first])[:, individuals.code]
     ahead = np.stack([survived, survived + within] if within.any() else [survived], axis=2)
-    marginal = over_frailty(state, parameters, rows, ahead, individuals.before(data.event), met[:, :, None])[0]
+    marginal = over_frailty(fit, parameters, rows, ahead, individuals.before(data.event), met[:, :, None])[0]
     at_bounds = marginal.mean(axis=0)
     return at_bounds[:, 0], (at_bounds[:, -1] - at_bounds[:, 0]) * data.intervals

@@ -17,43 +17,43 @@ from frailtyzoo.results.assess._pointwise import Pointwise
 _ESTIMATES = ("normal approximation", "bootstrap")
 
 
-def _lacking(state: FitState) -> str | None:
+def _lacking(fit: FitState) -> str | None:
     """Why the fit has no likelihood for each cluster."""
-    if state.log_likelihood is not None:
+    if fit.log_likelihood is not None:
         return None
-    if state.method != "posterior":
+    if fit.method != "posterior":
         return "this fit is not from sample()"
-    if not state.separable:
+    if not fit.separable:
         return "this fit's clusters are linked, by their correlation or by the model, or an older version saved it"
-    if state.data is None:
+    if fit.data is None:
         return "this fit was saved without it. Call dic() before save()"
-    return Pointwise(state, state.data).obstacle
+    return Pointwise(fit, fit.data).obstacle
 
 
-def with_pointwise(state: FitState, if_quick: bool = False) -> FitState:
+def with_pointwise(fit: FitState, if_quick: bool = False) -> FitState:
     """The fit's state with each cluster's log likelihood, which is worked out once if the sampler did not give it."""
-    reason = _lacking(state)
+    reason = _lacking(fit)
     if reason and not if_quick:
         raise ValueError(
             f"DIC and LOO need the posterior's likelihood of each independent cluster, but {reason}. "
             "compare also takes estimates, by AIC."
         )
-    if not reason and state.log_likelihood is None and state.data is not None and "pointwise" not in state.memo:
-        pointwise = Pointwise(state, state.data)
+    if not reason and fit.log_likelihood is None and fit.data is not None and "pointwise" not in fit.memo:
+        pointwise = Pointwise(fit, fit.data)
         if pointwise.quick or not if_quick:
-            state.memo["pointwise"] = pointwise()
-    return dataclasses.replace(state, log_likelihood=state.memo.get("pointwise", state.log_likelihood))
+            fit.memo["pointwise"] = pointwise()
+    return dataclasses.replace(fit, log_likelihood=fit.memo.get("pointwise", fit.log_likelihood))
 
 
-def _pointwise(state: FitState) -> Array:
-    found = with_pointwise(state).log_likelihood
+def _pointwise(fit: FitState) -> Array:
+    found = with_pointwise(fit).log_likelihood
     assert found is not None
     return found
 
 
-def dic(state: FitState) -> float:
+def dic(fit: FitState) -> float:
     """Mean deviance plus half its variance, (5.1) of Sharef et al. (2010), with frailties integrated out."""
-    deviance = -2 * _pointwise(state).sum(axis=1)
+    deviance = -2 * _pointwise(fit).sum(axis=1)
     return float(deviance.mean() + deviance.var(ddof=1) / 2)
 
 
@@ -61,12 +61,12 @@ def _same_clusters(one: FitState, other: FitState) -> bool:
     if _pointwise(one).shape[1] != _pointwise(other).shape[1]:
         return False
     states = (one, other)
-    if all(state.follow.digest for state in states):
+    if all(fit.follow.digest for fit in states):
         return states[0].follow.digest == states[1].follow.digest
     # An older file has only these marks of its data.
-    counts = [re.findall(r"([\d,]+) rows, ([\d,]+) events", state.description)[-1:] for state in states]
-    clusters = {(g.name, g.levels) for state in states for g in state.design.groupings[:1]}
-    times = [np.append(state.landmarks, state.horizon) for state in states]
+    counts = [re.findall(r"([\d,]+) rows, ([\d,]+) events", fit.description)[-1:] for fit in states]
+    clusters = {(g.name, g.levels) for fit in states for g in fit.design.groupings[:1]}
+    times = [np.append(fit.landmarks, fit.horizon) for fit in states]
     return counts[0] == counts[1] and len(clusters) <= 1 and np.allclose(times[0], times[1])
 
 
@@ -77,7 +77,7 @@ def _check_alike(first: str, second: str, one: FitState, other: FitState) -> Non
             f"Only one of {first!r} and {second!r} is an estimate. Posteriors are compared by LOO and estimates by "
             "AIC, so fit all with sample() or all with estimate()."
         )
-    infos = [state.info or {} for state in (one, other)]
+    infos = [fit.info or {} for fit in (one, other)]
     kinds = [info.get("likelihood", "full") for info in infos]
     if kinds[0] != kinds[1]:
         raise ValueError(
@@ -102,14 +102,14 @@ def comparison(fits: Mapping[str, FitState]) -> pd.DataFrame:
 def _by_aic(fits: Mapping[str, FitState]) -> pd.DataFrame:
     first = next(iter(fits))
     rows = {}
-    for name, state in fits.items():
-        info = state.info or {}
+    for name, fit in fits.items():
+        info = fit.info or {}
         if "aic" not in info:
             raise ValueError(
                 f"{name!r} has no AIC: its estimator gives no likelihood, or an older version saved it. "
                 "Fit it with Model(...).estimate()."
             )
-        if state.follow.outcomes != fits[first].follow.outcomes:
+        if fit.follow.outcomes != fits[first].follow.outcomes:
             raise ValueError(
                 f"{first!r} and {name!r} differ in their rows or unit of time, or in their intervals or weights, so "
                 "their likelihoods cannot be compared. Fit both to the rows that are complete for both."
@@ -121,15 +121,15 @@ def _by_aic(fits: Mapping[str, FitState]) -> pd.DataFrame:
     return table
 
 
-def _left_out(state: FitState) -> tuple[Array, float, int]:
+def _left_out(fit: FitState) -> tuple[Array, float, int]:
     """Each unit's log predictive density, the effective number of parameters, and how many Pareto k are high.
 
     Where a row counts several independent subjects, one of those is left out, and its score is repeated.
     """
-    assert state.log_likelihood is not None
-    counts = state.follow.unit_counts
-    each = state.log_likelihood if counts is None else state.log_likelihood / counts
-    scores, size, pareto_k = loo(inference_data(arviz_groups(dataclasses.replace(state, log_likelihood=each))))
+    assert fit.log_likelihood is not None
+    counts = fit.follow.unit_counts
+    each = fit.log_likelihood if counts is None else fit.log_likelihood / counts
+    scores, size, pareto_k = loo(inference_data(arviz_groups(dataclasses.replace(fit, log_likelihood=each))))
     if counts is not None:
         size = float(counts @ (special.logsumexp(each, axis=0) - np.log(len(each)) - scores))
     return scores, size, int(np.sum(pareto_k > 0.7))
@@ -144,9 +144,9 @@ def _by_loo(fits: Mapping[str, FitState]) -> pd.DataFrame:
                 "weights, so their likelihoods cannot be compared. Fit both to the rows that are complete for both, "
                 "and give a model without frailty the same clusters with subject=."
             )
-    results = {name: _left_out(with_pointwise(state)) for name, state in fits.items()}
-    ordered = all(state.follow.unit_order is not None for state in fits.values())
-    orders = {name: state.follow.unit_order if ordered else slice(None) for name, state in fits.items()}
+    results = {name: _left_out(with_pointwise(fit)) for name, fit in fits.items()}
+    ordered = all(fit.follow.unit_order is not None for fit in fits.values())
+    orders = {name: fit.follow.unit_order if ordered else slice(None) for name, fit in fits.items()}
     scores = {name: results[name][0][orders[name]] for name in fits}
     counts = fits[first].follow.unit_counts
     counts = np.ones(len(scores[first])) if counts is None else counts[orders[first]]

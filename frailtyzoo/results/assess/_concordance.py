@@ -81,13 +81,13 @@ def pair_counts(data: SurvivalData, ranks: Array, block: Array, horizon: float) 
     return weight * np.stack([right, pairs])
 
 
-def _risk_ranks(state: FitState, data: SurvivalData, frailty: str, horizon: float) -> Array:
+def _risk_ranks(fit: FitState, data: SurvivalData, frailty: str, horizon: float) -> Array:
     rows = data.rows if frailty == "cluster" else without_clusters(data.rows)
-    if not (changing := changing_terms(state)):
-        risk = log_risks(state, rows)
+    if not (changing := changing_terms(fit)):
+        risk = log_risks(fit, rows)
     elif horizon < np.inf:
-        begins = state.follow.first_entry[rows.stratum]
-        risk = np.log(met_between(state, centre_of(state), rows, begins, np.full(len(rows), horizon))[0].clip(1e-300))
+        begins = fit.follow.first_entry[rows.stratum]
+        risk = np.log(met_between(fit, centre_of(fit), rows, begins, np.full(len(rows), horizon))[0].clip(1e-300))
     else:
         raise ValueError(
             f"With {changing[0]}, the order of the risks changes with time. Pass horizon=, to rank by the risk of an "
@@ -99,7 +99,7 @@ def _risk_ranks(state: FitState, data: SurvivalData, frailty: str, horizon: floa
 
 
 def concordance(
-    state: FitState,
+    fit: FitState,
     data: Any = None,
     *,
     frailty: str = "marginal",
@@ -135,11 +135,11 @@ def concordance(
     >>> print(fit.concordance().loc["overall", "estimate"].round(6))
     0.711949
     """
-    refuse_prior(state, "concordance()")
+    refuse_prior(fit, "concordance()")
     check_choice("frailty", frailty, FRAILTIES)
     end = np.inf if horizon is None else read_horizon(horizon)
-    observed = assessed_rows(state, data, frailty)
-    ranks = _risk_ranks(state, observed, frailty, end)
+    observed = assessed_rows(fit, data, frailty)
+    ranks = _risk_ranks(fit, observed, frailty, end)
     stratum = observed.rows.stratum
     counts = {"overall": pair_counts(observed, ranks, stratum, end)}
     if not counts["overall"][1].any():
@@ -148,8 +148,8 @@ def concordance(
         blocks = np.unique(stratum * (codes.max() + 1) + codes, return_inverse=True)[1]
         counts[f"within[{name}]"] = pair_counts(observed, ranks, blocks, end)
         counts[f"between[{name}]"] = counts["overall"] - counts[f"within[{name}]"]
-    if (process := state.design.process) is not None:
-        for code, name in enumerate(state.design.variables[process].levels):
+    if (process := fit.design.process) is not None:
+        for code, name in enumerate(fit.design.variables[process].levels):
             counts[f"{name}.overall"] = counts["overall"] * (observed.rows.variables[process] == code)
     units = Units(observed, cluster)
     table = []

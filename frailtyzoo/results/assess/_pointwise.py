@@ -27,10 +27,10 @@ def _dimensions(grouping: Grouping) -> int:
 
 
 class Pointwise:
-    def __init__(self, state: FitState, data: SurvivalData) -> None:
-        self._state = state
+    def __init__(self, fit: FitState, data: SurvivalData) -> None:
+        self._state = fit
         self._data = data
-        self._groupings = groupings = state.design.groupings
+        self._groupings = groupings = fit.design.groupings
         self._shared = len(groupings) <= 1 and all(grouping.is_intercept for grouping in groupings)
         self._order = sorted(range(len(groupings)), key=lambda g: len(groupings[g].levels))
         clusters = [data.rows.clusters[g] for g in self._order] or [data.units]

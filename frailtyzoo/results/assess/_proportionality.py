@@ -47,9 +47,9 @@ class _Step:
         return _Step(self._model, self.coefficients + step)
 
 
-def _null_model(state: FitState, data: Any) -> RiskSetModel:
+def _null_model(fit: FitState, data: Any) -> RiskSetModel:
     """At the partial likelihood's own maximum, so that a wrong baseline or a prior cannot pass for a trend."""
-    model = RiskSetModel(state, assessed_rows(state, data), "The test of proportional hazards")
+    model = RiskSetModel(fit, assessed_rows(fit, data), "The test of proportional hazards")
     best = climb(_Step(model, model.coefficients), 1e-12)[0]
     model.coefficients = best.coefficients
     model.at = best.at
@@ -110,7 +110,7 @@ def _chi_square(score: Array, variance: Array, least: float) -> tuple[float, flo
 
 
 def proportional_hazards_test(
-    state: FitState, transform: Transform = "km", *, terms: bool = True, robust: bool | None = None, data: Any = None
+    fit: FitState, transform: Transform = "km", *, terms: bool = True, robust: bool | None = None, data: Any = None
 ) -> pd.DataFrame:
     """Does an effect drift with time? The score test of R's ``cox.zph``.
 
@@ -143,7 +143,7 @@ def proportional_hazards_test(
     >>> fit.proportional_hazards_test()["statistic"].round(3).tolist()
     [12.003, 2.1, 0.284, 19.102]
     """
-    model = _null_model(state, data)
+    model = _null_model(fit, data)
     if robust is None and (model.data.robust is not None or not model.data.counted):
         warn(
             "Like R's cox.zph, this test takes the rows as independent. Pass robust=True to allow for cluster() and "
@@ -200,7 +200,7 @@ def _mark_times(ax: Any, times: Array, g: Array) -> None:
 
 
 def plot_proportional_hazards(
-    state: FitState,
+    fit: FitState,
     term: str | None = None,
     transform: Transform = "km",
     *,
@@ -241,11 +241,11 @@ def plot_proportional_hazards(
     """
     check_between("prob", prob, 0, 1)
     check_count("df", df, 2)
-    model = _null_model(state, data)
+    model = _null_model(fit, data)
     g = _transformed(model, transform)
     if term in model.names and term not in model.terms:
         model.terms = {name: [j] for j, name in enumerate(model.names)}
-    names = list(model.terms) if term is None else matching_terms(state, term, model.terms)
+    names = list(model.terms) if term is None else matching_terms(fit, term, model.terms)
     x, coefficients, scales = _by_term(model)
     residuals, variances = model.scaled_schoenfeld(x, coefficients)
     score, variance, least = _trend(model, g, None)
@@ -266,7 +266,7 @@ def plot_proportional_hazards(
         if transform != "identity":
             _mark_times(panel, model.times, g)
         own = model.terms[name]
-        linear = len(own) == 1 and own[0] < len(state.design.names)
+        linear = len(own) == 1 and own[0] < len(fit.design.names)
         panel.set_xlabel(_AXIS_SCALES.get(str(transform), "time"))
         panel.set_ylabel("log hazard ratio" if linear else "multiple of the fitted effect")
         panel.set_title(as_label(model.names[own[0]] if linear else name), loc="left", fontsize="medium")

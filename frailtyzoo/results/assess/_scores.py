@@ -45,23 +45,23 @@ class RiskSetModel:
     Each is standardised, and `scale` leads back to the user's units.
     """
 
-    def __init__(self, state: FitState, data: SurvivalData, what: str) -> None:
-        _check(state, data, what)
+    def __init__(self, fit: FitState, data: SurvivalData, what: str) -> None:
+        _check(fit, data, what)
         self.data = data
-        centre = centre_of(state)
-        curves = _smooth_curves(state, data)
-        self.names = [*state.design.names, *curves]
+        centre = centre_of(fit)
+        curves = _smooth_curves(fit, data)
+        self.names = [*fit.design.names, *curves]
         if not self.names:
-            raise ValueError(f"{what} needs a covariate, and {state.design.formula!r} has none.")
-        first = len(state.design.names)
-        self.terms = state.design.columns_by_term | {name: [first + k] for k, name in enumerate(curves)}
+            raise ValueError(f"{what} needs a covariate, and {fit.design.formula!r} has none.")
+        first = len(fit.design.names)
+        self.terms = fit.design.columns_by_term | {name: [first + k] for k, name in enumerate(curves)}
         columns = np.column_stack([data.rows.x, *curves.values()])
         middle, self.scale = data.centre_and_scale(columns)
         self.x = (columns - middle) / self.scale
         self.coefficients = np.append(centre["coef"][0], np.ones(len(curves))) * self.scale
-        self.offset = log_risks(state, data.rows) - self.x @ self.coefficients
+        self.offset = log_risks(fit, data.rows) - self.x @ self.coefficients
         self.sets, self.times, self.strata = index_risk_sets(
-            data.start, data.stop, data.event * data.weight, data.rows.stratum, state.hazard.ties
+            data.start, data.stop, data.event * data.weight, data.rows.stratum, fit.hazard.ties
         )
         self.likelihood = PartialLikelihood(self.sets, self.x, data.weight)
         self.at = self.likelihood.at(self.coefficients, self.offset)
@@ -120,9 +120,9 @@ def _identified(information: Array, events: float) -> Array:
     return kept
 
 
-def _check(state: FitState, data: SurvivalData, what: str) -> None:
-    refuse_prior(state, what)
-    if changing := changing_terms(state):
+def _check(fit: FitState, data: SurvivalData, what: str) -> None:
+    refuse_prior(fit, what)
+    if changing := changing_terms(fit):
         raise ValueError(
             f"{what} needs proportional hazards, and this fit lets an effect change with time. "
             f"Use test({changing[0]!r}) and plot_effect({changing[0]!r}), or fit without time()."
@@ -136,15 +136,15 @@ def _check(state: FitState, data: SurvivalData, what: str) -> None:
         raise DataError(f"{what} needs events, and data has none.")
 
 
-def _smooth_curves(state: FitState, data: SurvivalData) -> dict[str, Array]:
+def _smooth_curves(fit: FitState, data: SurvivalData) -> dict[str, Array]:
     """Each smooth term at the rows, and apart for each process. One that has shrunk to nothing is left out."""
-    design = state.design
-    centre = centre_of(state)
+    design = fit.design
+    centre = centre_of(fit)
     curves = {}
-    for term in state.hazard.effect_terms():
+    for term in fit.hazard.effect_terms():
         if not any(design.variables[label].kind == "smooth" for label in term):
             continue
-        values = state.hazard.effect(centre, term, data.rows.variables)[0]
+        values = fit.hazard.effect(centre, term, data.rows.variables)[0]
         name = ":".join(label for label in term if label != design.process)
         if design.process in term:
             for code, process in enumerate(design.variables[design.process].levels):
@@ -154,31 +154,31 @@ def _smooth_curves(state: FitState, data: SurvivalData) -> dict[str, Array]:
     return {name: values for name, values in curves.items() if np.ptp(values) > 1e-8}
 
 
-def _penalty(state: FitState, model: RiskSetModel, z: Membership) -> tuple[Root, Array]:
+def _penalty(fit: FitState, model: RiskSetModel, z: Membership) -> tuple[Root, Array]:
     """The frailties' law as a normal one: the root of its covariance, and a factor on each effect's precision.
 
     One shared frailty gets the precision at which a cluster's variance is that of its own law, Var(U) / E[U]² given
     its events D and hazard A. Other structures are normal, with the spread that the frailties have at the
     estimate, or in their draws.
     """
-    groupings = state.design.groupings
+    groupings = fit.design.groupings
     structures = tuple(Structure(len(item.levels), np.eye(len(item.columns))) for item in groupings)
     if len(groupings) == 1 and groupings[0].is_intercept:
         events = z.sums(model.likelihood.event)
         expected = z.sums(model.at.expected)
-        sums = (expected * np.exp(-centre_of(state)["effects_0"][0, :, 0])).clip(1e-8)
-        parameters = state.point or thinned(state, 20)
+        sums = (expected * np.exp(-centre_of(fit)["effects_0"][0, :, 0])).clip(1e-8)
+        parameters = fit.point or thinned(fit, 20)
         sums = np.tile(sums[:, None], (count_draws(parameters), 1, 1))
         rows = without_clusters(model.data.rows.take(np.zeros(z.size, dtype=int)))
-        mean, tilted = (state.frailty.moments(parameters, rows, events + more, sums)[1] for more in (0, 1))
+        mean, tilted = (fit.frailty.moments(parameters, rows, events + more, sums)[1] for more in (0, 1))
         spread = np.mean(tilted / mean - 1, axis=(0, 2)).clip(1e-10)
         return Root(structures, np.ones(1)), (1 / spread - expected).clip(1e-2)
     roots = [np.zeros(0)]
     for g, item in enumerate(structures):
-        covariance = np.atleast_2d(np.cov(state.parameters[f"effects_{g}"][:500].reshape(-1, item.width).T))
-        if state.point is not None and f"effects_spread_{g}" in state.point:
-            between = np.cov(state.point[f"effects_{g}"][0].T, ddof=0)
-            covariance = between + state.point[f"effects_spread_{g}"][0].mean(axis=0)
+        covariance = np.atleast_2d(np.cov(fit.parameters[f"effects_{g}"][:500].reshape(-1, item.width).T))
+        if fit.point is not None and f"effects_spread_{g}" in fit.point:
+            between = np.cov(fit.point[f"effects_{g}"][0].T, ddof=0)
+            covariance = between + fit.point[f"effects_spread_{g}"][0].mean(axis=0)
         roots.append(cholesky(covariance + 1e-10 * np.diag(np.diag(covariance) + 1e-10))[item.entries])
     return Root(structures, np.concatenate(roots)), np.ones(z.size)
 
@@ -189,21 +189,21 @@ class _Jackknife:
     Without frailties, the step is R's dfbeta.
     """
 
-    def __init__(self, state: FitState, model: RiskSetModel) -> None:
+    def __init__(self, fit: FitState, model: RiskSetModel) -> None:
         rows = model.data.rows
         if any((codes < 0).any() for codes in rows.clusters):
             raise DataError("Influence is that of the fitted rows, but data has clusters that the fit has not seen.")
         self._model = model
-        if (powers_of(state, rows) != 1).any():
+        if (powers_of(fit, rows) != 1).any():
             raise ValueError(
                 "With a power of the frailty, one step does not foretell a refit. Find the unusual clusters by "
                 "frailties() or residuals('score'), and refit without them."
             )
-        self._z = Membership.of(state.design.groupings, rows)
-        root, precision = _penalty(state, model, self._z)
+        self._z = Membership.of(fit.design.groupings, rows)
+        root, precision = _penalty(fit, model, self._z)
         ones = np.ones(len(model.names))
         factor = Factor(model.at.information(self._z), ones, model.separated * 1.0, root, precision)
-        self._sizes = [len(item.levels) * len(item.columns) for item in state.design.groupings]
+        self._sizes = [len(item.levels) * len(item.columns) for item in fit.design.groupings]
         self._loadings = root.times(factor.loadings())
         self._covariance = factor.covariance()
         self.errors = np.sqrt(np.diag(self._covariance)) / model.scale
@@ -217,16 +217,16 @@ class _Jackknife:
         return np.where(model.separated, np.nan, scores @ self._covariance / model.scale)
 
 
-def score_residuals(state: FitState, kind: str, frailty: str | None, table: Any) -> pd.DataFrame:
+def score_residuals(fit: FitState, kind: str, frailty: str | None, table: Any) -> pd.DataFrame:
     """A column for each coefficient, and a row for each of the table's rows, or for each event in order of time."""
     if frailty not in (None, "cluster"):
         raise ValueError(f"{kind} residuals use each cluster's own frailty. Leave out frailty={frailty!r}.")
-    data = assessed_rows(state, table)
-    model = RiskSetModel(state, data, f"residuals({kind!r})")
-    names = _coefficients(state)
+    data = assessed_rows(fit, table)
+    model = RiskSetModel(fit, data, f"residuals({kind!r})")
+    names = _coefficients(fit)
     keys = pd.DataFrame({"row": data.frame.index.to_flat_index()})
-    if stacked := state.design.transitions is not None:
-        keys.insert(0, "event", data.frame[str(state.design.process)].to_numpy())
+    if stacked := fit.design.transitions is not None:
+        keys.insert(0, "event", data.frame[str(fit.design.process)].to_numpy())
     if kind in ("schoenfeld", "scaled_schoenfeld"):
         values = model.schoenfeld(model.x) * model.scale
         if kind == "scaled_schoenfeld":
@@ -236,19 +236,19 @@ def score_residuals(state: FitState, kind: str, frailty: str | None, table: Any)
     if kind == "score":
         values = model.at.score_residuals(model.x) * model.scale / np.where(data.weight > 0, data.weight, 1.0)[:, None]
     else:
-        jackknife = _Jackknife(state, model)
-        values = jackknife.of_rows([False] * len(state.design.groupings))
+        jackknife = _Jackknife(fit, model)
+        values = jackknife.of_rows([False] * len(fit.design.groupings))
         values /= jackknife.errors if kind == "dfbetas" else 1.0
     return pd.DataFrame(values[:, : len(names)], pd.MultiIndex.from_frame(keys) if stacked else data.frame.index, names)
 
 
-def _coefficients(state: FitState) -> list[str]:
-    if not state.design.names:
-        raise ValueError(f"{state.design.formula!r} has no coefficients. For its smooth terms, use residuals().")
-    return state.design.names
+def _coefficients(fit: FitState) -> list[str]:
+    if not fit.design.names:
+        raise ValueError(f"{fit.design.formula!r} has no coefficients. For its smooth terms, use residuals().")
+    return fit.design.names
 
 
-def influence(state: FitState, cluster: str | None = None, *, scaled: bool = False, data: Any = None) -> pd.DataFrame:
+def influence(fit: FitState, cluster: str | None = None, *, scaled: bool = False, data: Any = None) -> pd.DataFrame:
     """About how much each coefficient would fall if a cluster were left out.
 
     Without a frailty it is R's ``residuals(fit, "dfbeta", collapse=cluster)``. With one, the other clusters'
@@ -276,10 +276,10 @@ def influence(state: FitState, cluster: str | None = None, *, scaled: bool = Fal
     >>> fit.influence(scaled=True).shape
     (128, 1)
     """
-    observed = assessed_rows(state, data)
-    model = RiskSetModel(state, observed, "influence()")
-    names = _coefficients(state)
-    jackknife = _Jackknife(state, model)
+    observed = assessed_rows(fit, data)
+    model = RiskSetModel(fit, observed, "influence()")
+    names = _coefficients(fit)
+    jackknife = _Jackknife(fit, model)
     codes, labels = _clusters(observed, cluster)
     # A grouping is whole if each of its clusters lies in one of these.
     whole = [len(np.unique(own)) == len(np.unique(own * len(labels) + codes)) for own in observed.rows.clusters]

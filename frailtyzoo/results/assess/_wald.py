@@ -26,12 +26,12 @@ def chi_square_table(rows: list[tuple[str, float, float]]) -> pd.DataFrame:
     return table.assign(p_value=stats.chi2.sf(table["statistic"], table["df"]))
 
 
-def matching_terms(state: FitState, term: str, names: Iterable[str]) -> list[str]:
+def matching_terms(fit: FitState, term: str, names: Iterable[str]) -> list[str]:
     """The names that `term` spells, whatever its spaces and order. Without a process, it is that of each."""
     names = list(names)
     if not isinstance(term, str):
         raise ValueError(f"term={term!r} must be a term of the formula, as text. {nearest(term, names)}")
-    design = state.design
+    design = fit.design
     processes = () if design.process is None else design.variables[design.process].levels
 
     def factors(text: str) -> frozenset[str]:
@@ -47,12 +47,12 @@ def matching_terms(state: FitState, term: str, names: Iterable[str]) -> list[str
     raise ValueError(f"{term!r} is not a term of this fit. {nearest(term, names)}")
 
 
-def _covariance(state: FitState, name: str) -> Array:
+def _covariance(fit: FitState, name: str) -> Array:
     """An estimator's own, so that no seed changes the test; else that of the draws."""
-    if name in (state.covariances or {}):
-        return (state.covariances or {})[name]
-    covariance = np.atleast_2d(np.cov(state.parameters[name].T))
-    error = next((item.error for item in state.quantities if item.variable == name), None)
+    if name in (fit.covariances or {}):
+        return (fit.covariances or {})[name]
+    covariance = np.atleast_2d(np.cov(fit.parameters[name].T))
+    error = next((item.error for item in fit.quantities if item.variable == name), None)
     if error is None:
         return covariance
     # An older file holds the exact errors, but not their correlations.
@@ -60,15 +60,15 @@ def _covariance(state: FitState, name: str) -> Array:
     return covariance * np.outer(factors, factors)
 
 
-def _linear_test(state: FitState, columns: list[int]) -> tuple[float, float, float]:
+def _linear_test(fit: FitState, columns: list[int]) -> tuple[float, float, float]:
     """W = β' V⁻¹ β over the q directions in which a penalty has left β free; q; and the p-value.
 
     With few clusters V is corrected as in the summary, and W (ν - q + 1) / νq is F on q and ν - q + 1 degrees of
     freedom, as Hotelling's T² is. If a coefficient is flat, the draws' mean and covariance stand for β and V.
     """
-    row = next(item for item in state.quantities if item.variable == "coef")
-    centre = centre_of(state)["coef"][0, columns]
-    covariance = _covariance(state, "coef")[np.ix_(columns, columns)]
+    row = next(item for item in fit.quantities if item.variable == "coef")
+    centre = centre_of(fit)["coef"][0, columns]
+    covariance = _covariance(fit, "coef")[np.ix_(columns, columns)]
     flat = row.flat is not None and row.flat[columns].any()
     if flat:
         centre = row.draws[:, columns].mean(axis=0)
@@ -88,11 +88,11 @@ def _linear_test(state: FitState, columns: list[int]) -> tuple[float, float, flo
     return statistic, rank, float(stats.f.sf(statistic * left / (left + rank - 1) / rank, rank, left))
 
 
-def _smooth_terms(state: FitState) -> dict[str, tuple[tuple[str, ...], int | None]]:
+def _smooth_terms(fit: FitState) -> dict[str, tuple[tuple[str, ...], int | None]]:
     """By name, each smooth or time-varying term and the process whose part of it is meant."""
-    design = state.design
+    design = fit.design
     found: dict[str, tuple[tuple[str, ...], int | None]] = {}
-    for term in state.hazard.effect_terms():
+    for term in fit.hazard.effect_terms():
         name = ":".join(label for label in term if label != design.process)
         if not any(design.variables[label].kind in ("smooth", "time") for label in term):
             continue
@@ -114,12 +114,12 @@ def _axis(values: Array, weights: Array, most: int) -> tuple[Array, Array]:
     return distinct[np.searchsorted(np.cumsum(shares), (np.arange(most) + 0.5) / most)], np.full(most, 1 / most)
 
 
-def _basis(state: FitState, data: SurvivalData, term: tuple[str, ...], process: int | None) -> Array:
+def _basis(fit: FitState, data: SurvivalData, term: tuple[str, ...], process: int | None) -> Array:
     """(point, coefficient): the term's basis where the information is, less all that its lower terms could take up.
 
     The points are a grid over the events, weighted by their share, and the basis is centred along each axis.
     """
-    design = state.design
+    design = fit.design
     own = data.event * data.weight > 0
     if process is not None:
         own &= data.rows.variables[str(design.process)] == process
@@ -135,8 +135,8 @@ def _basis(state: FitState, data: SurvivalData, term: tuple[str, ...], process: 
     at = {label: points.ravel() for label, points in zip(labels, mesh, strict=True)}
     if process is not None:
         at[str(design.process)] = np.full(mesh[0].size, float(process))
-    size = state.parameters["smooth"].shape[1]
-    basis = state.hazard.effect({"smooth": np.eye(size)}, term, at).T.reshape(*mesh[0].shape, size)
+    size = fit.parameters["smooth"].shape[1]
+    basis = fit.hazard.effect({"smooth": np.eye(size)}, term, at).T.reshape(*mesh[0].shape, size)
     for k, (_, shares) in enumerate(axes):
         basis = basis - np.average(basis, axis=k, weights=shares, keepdims=True)
     shares = reduce(np.multiply.outer, [shares for _, shares in axes])
@@ -157,20 +157,20 @@ def _rank(variances: Array, edf: float | None) -> float:
     return float(np.sum(shares * (2 - shares))) if edf is None or edf > 1 else 1.0
 
 
-def _smooth_test(state: FitState, basis: Array, edf: float | None) -> tuple[float, float]:
+def _smooth_test(fit: FitState, basis: Array, edf: float | None) -> tuple[float, float]:
     """f' V⁻ f, where the inverse keeps only as many of V's largest directions as the term has degrees of freedom."""
     root = np.linalg.qr(basis, mode="r")
-    values, vectors = np.linalg.eigh(root @ _covariance(state, "smooth") @ root.T)
+    values, vectors = np.linalg.eigh(root @ _covariance(fit, "smooth") @ root.T)
     kept = np.flatnonzero(values > max(1e-10 * values[-1], 1e-20))[::-1]
     if not len(kept):
         # The penalty has removed the whole term.
         return 0.0, 1.0
-    squares = (root @ centre_of(state)["smooth"][0] @ vectors[:, kept]) ** 2 / values[kept]
+    squares = (root @ centre_of(fit)["smooth"][0] @ vectors[:, kept]) ** 2 / values[kept]
     rank = _rank(values[kept], edf)
     return float(squares @ np.clip(rank - np.arange(len(kept)), 0, 1)), rank
 
 
-def test(state: FitState, term: str | Sequence[str] | None = None, *, data: Any = None) -> pd.DataFrame:
+def test(fit: FitState, term: str | Sequence[str] | None = None, *, data: Any = None) -> pd.DataFrame:
     """Is a whole term zero? Wald's test, with sandwich or bootstrap errors if the fit has them.
 
     A smooth or time-varying term gets the approximate test of Wood (2013), as in mgcv, whose `df` is a fraction.
@@ -196,27 +196,27 @@ def test(state: FitState, term: str | Sequence[str] | None = None, *, data: Any 
     >>> print(fit.test("celltype").loc["celltype", "df"])
     3.0
     """
-    refuse_prior(state, "test()")
-    linear = state.design.columns_by_term
-    smooth = _smooth_terms(state)
+    refuse_prior(fit, "test()")
+    linear = fit.design.columns_by_term
+    smooth = _smooth_terms(fit)
     names = [*linear, *smooth]
     several = term is not None and not isinstance(term, str)
     if term is not None:
         asked = [term] if isinstance(term, str) or not isinstance(term, Iterable) else list(term)
         if any(re.fullmatch(r"\(.*\|.*\)", str(own)) for own in asked):
             raise ValueError("The test of no frailty is in info['frailty_test'], after estimate().")
-        names = list(dict.fromkeys(name for own in asked for name in matching_terms(state, own, names)))
+        names = list(dict.fromkeys(name for own in asked for name in matching_terms(fit, own, names)))
     if not names:
-        raise ValueError(f"There is no term to test in {state.design.formula!r}.")
-    observed = assessed_rows(state, data) if any(name in smooth for name in names) else None
+        raise ValueError(f"There is no term to test in {fit.design.formula!r}.")
+    observed = assessed_rows(fit, data) if any(name in smooth for name in names) else None
     rows = []
     for name in names:
         if observed is not None and name in smooth:
-            edf = (state.info or {}).get("edf", {}).get(name)
-            statistic, rank = _smooth_test(state, _basis(state, observed, *smooth[name]), edf)
+            edf = (fit.info or {}).get("edf", {}).get(name)
+            statistic, rank = _smooth_test(fit, _basis(fit, observed, *smooth[name]), edf)
             rows.append((name, statistic, rank, float(stats.chi2.sf(statistic, rank))))
         else:
-            rows.append((name, *_linear_test(state, linear[name])))
+            rows.append((name, *_linear_test(fit, linear[name])))
     if several and len(names) > 1 and observed is None:
-        rows.append(("together", *_linear_test(state, [j for name in names for j in linear[name]])))
+        rows.append(("together", *_linear_test(fit, [j for name in names for j in linear[name]])))
     return pd.DataFrame(rows, columns=["term", "statistic", "df", "p_value"]).set_index("term")

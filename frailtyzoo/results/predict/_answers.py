@@ -38,9 +38,9 @@ def renewals(cdf: Array) -> Array:
     return np.fft.irfft(transform, 3 * size)[..., :size] / damping
 
 
-def _crossings(state: FitState, parameters: Parameters, subjects: Subjects, grid: Array, target: float) -> Array:
+def _crossings(fit: FitState, parameters: Parameters, subjects: Subjects, grid: Array, target: float) -> Array:
     """(draw, row): the first time at which the cumulative hazard reaches `target`; inf if beyond follow-up."""
-    cumulative = curves(state, parameters, subjects, grid, "cumulative_hazard")
+    cumulative = curves(fit, parameters, subjects, grid, "cumulative_hazard")
     reached = cumulative[:, :, -1] >= target
     after = np.maximum(np.argmax(cumulative >= target, axis=2), 1)
     low = np.take_along_axis(cumulative, after[:, :, None] - 1, axis=2)[:, :, 0]
@@ -49,22 +49,22 @@ def _crossings(state: FitState, parameters: Parameters, subjects: Subjects, grid
     found = grid[after - 1] + share * np.diff(grid)[after - 1]
 
     # A step curve crosses at one of its jumps: look at every one between the draws' brackets.
-    jumps = np.unique(state.hazard.jump_times())
+    jumps = np.unique(fit.hazard.jump_times())
     for row in np.flatnonzero(reached.any(axis=0)) if len(jumps) else ():
         brackets = after[reached[:, row], row]
         near = jumps[(jumps >= grid[brackets.min() - 1]) & (jumps <= grid[brackets.max()])]
         passed = np.zeros(len(found), dtype=int)
         for first in range(0, len(near), 1000):
             own = curves(
-                state, parameters, subjects.take(slice(row, row + 1)), near[first : first + 1000], "cumulative_hazard"
+                fit, parameters, subjects.take(slice(row, row + 1)), near[first : first + 1000], "cumulative_hazard"
             )
             passed += np.sum(own[:, 0] < target, axis=1)
         found[:, row] = np.append(near, np.inf)[passed]
-    return np.where(reached & (found <= state.follow.last_exit[subjects.rows.stratum]), found, np.inf)
+    return np.where(reached & (found <= fit.follow.last_exit[subjects.rows.stratum]), found, np.inf)
 
 
 def median_survival(
-    state: FitState,
+    fit: FitState,
     new: Any,
     frailty: str = "marginal",
     *,
@@ -87,22 +87,22 @@ def median_survival(
     """
     if not 0 < quantile < 1:
         raise ValueError(f"quantile={quantile!r} must lie between 0 and 1.")
-    subjects = subjects_of(state, read_rows(state, new, frailty), frailty, None, entry)
-    grid = _grid_from(state, subjects, max(state.horizon, subjects.since.max() * (1 + 1e-6)))
+    subjects = subjects_of(fit, read_rows(fit, new, frailty), frailty, None, entry)
+    grid = _grid_from(fit, subjects, max(fit.horizon, subjects.since.max() * (1 + 1e-6)))
 
     def crossings(parameters: Parameters, part: Subjects) -> Array:
-        return _crossings(state, parameters, part, grid, -np.log1p(-quantile))
+        return _crossings(fit, parameters, part, grid, -np.log1p(-quantile))
 
-    return tidy(by_chunks(state, crossings, subjects, len(grid), prob, GRID_DRAWS), row=np.arange(len(subjects)))
+    return tidy(by_chunks(fit, crossings, subjects, len(grid), prob, GRID_DRAWS), row=np.arange(len(subjects)))
 
 
-def _grid_from(state: FitState, subjects: Subjects, end: float) -> Array:
+def _grid_from(fit: FitState, subjects: Subjects, end: float) -> Array:
     starts = np.unique(np.minimum(subjects.since, end))
-    return np.union1d(time_grid(state, starts[0], end), starts[:: len(starts) // 100 + 1])
+    return np.union1d(time_grid(fit, starts[0], end), starts[:: len(starts) // 100 + 1])
 
 
 def restricted_mean(
-    state: FitState, new: Any, horizon: float, frailty: str = "marginal", *, prob: float = 0.95, entry: Any = None
+    fit: FitState, new: Any, horizon: float, frailty: str = "marginal", *, prob: float = 0.95, entry: Any = None
 ) -> pd.DataFrame:
     """The expected time without the event, from entry up to the time `horizon`.
 
@@ -116,18 +116,18 @@ def restricted_mean(
         The probability of the intervals.
     """
     end = read_times(horizon, "horizon")[:1]
-    subjects = subjects_of(state, read_rows(state, new, frailty), frailty, end, entry)
-    grid = _grid_from(state, subjects, end[0])
+    subjects = subjects_of(fit, read_rows(fit, new, frailty), frailty, end, entry)
+    grid = _grid_from(fit, subjects, end[0])
 
     def area(parameters: Parameters, part: Subjects) -> Array:
         before_entry = np.minimum(part.since, end[0]) - grid[0]
-        return np.trapezoid(curves(state, parameters, part, grid, "survival"), grid, axis=2) - before_entry
+        return np.trapezoid(curves(fit, parameters, part, grid, "survival"), grid, axis=2) - before_entry
 
-    return tidy(by_chunks(state, area, subjects, len(grid), prob, GRID_DRAWS), row=np.arange(len(subjects)))
+    return tidy(by_chunks(fit, area, subjects, len(grid), prob, GRID_DRAWS), row=np.arange(len(subjects)))
 
 
 def expected_events(
-    state: FitState, new: Any, times: Any, frailty: str = "marginal", *, prob: float = 0.95, entry: Any = None
+    fit: FitState, new: Any, times: Any, frailty: str = "marginal", *, prob: float = 0.95, entry: Any = None
 ) -> pd.DataFrame:
     """The expected number of recurrences from `entry` to each calendar time, for a subject who stays at risk.
 
@@ -143,16 +143,16 @@ def expected_events(
     prob : float
         The probability of the intervals.
     """
-    rows = read_rows(state, new, frailty)
+    rows = read_rows(fit, new, frailty)
     times = np.sort(read_times(times))
-    on_gaps = state.design.clock == "gap"
+    on_gaps = fit.design.clock == "gap"
     if on_gaps:
         # The entry is a calendar time, at which the first gap begins.
         entered = np.zeros(len(rows)) if entry is None else times_by_row(entry, "entry", len(rows), times)
-        note_follow_up(state, rows.stratum, np.inf, times.max() - entered)
+        note_follow_up(fit, rows.stratum, np.inf, times.max() - entered)
         subjects = Subjects(rows, frailty, entered, entered)
     else:
-        subjects = subjects_of(state, rows, frailty, times, entry)
+        subjects = subjects_of(fit, rows, frailty, times, entry)
     subjects, inverse = subjects.distinct()
     scores, weights = np.polynomial.hermite_e.hermegauss(1 if frailty == "none" or not rows.clusters else 15)
 
@@ -161,29 +161,29 @@ def expected_events(
         unknown = frailty != "none" and any(codes[0] < 0 for codes in one.rows.clusters)
         if unknown and one.exposed[0] < one.since[0]:
             # Under left truncation, the mean frailty of those who reach their entry.
-            met = met_between(state, parameters, one.rows, one.exposed, one.since)[:, :, None]
-            multipliers = multipliers * state.frailty.moments(parameters, one.rows, np.zeros(1), met)[1]
+            met = met_between(fit, parameters, one.rows, one.exposed, one.since)[:, :, None]
+            multipliers = multipliers * fit.frailty.moments(parameters, one.rows, np.zeros(1), met)[1]
         elif unknown:
-            law = state.frailty.unknown_table(parameters, one.rows)
+            law = fit.frailty.unknown_table(parameters, one.rows)
             multipliers = np.exp(law.log_quantiles(special.ndtr(scores)))[:, :, None]
         if on_gaps:
-            counts = _renewed(state, parameters, one.rows, multipliers, np.maximum(times - one.since[0], 0.0))
+            counts = _renewed(fit, parameters, one.rows, multipliers, np.maximum(times - one.since[0], 0.0))
         else:
-            before, _, after = from_starts(state, parameters, one.rows, one.since[:, None], times)
+            before, _, after = from_starts(fit, parameters, one.rows, one.since[:, None], times)
             counts = multipliers * np.maximum(after - before, 0.0)
         return np.einsum("n,snt->st", weights / weights.sum(), counts)
 
     alone = [subjects.take(slice(row, row + 1)) for row in range(len(subjects))]
-    table = np.array([summarised(state, partial(count, one=one), prob, 400) for one in alone])
+    table = np.array([summarised(fit, partial(count, one=one), prob, 400) for one in alone])
     if on_gaps and table[..., 0].max() > _RENEWAL_STEPS / 8:
         warn("So many recurrences are expected that the time grid is coarse for them. Ask for earlier times.")
     return tidy(table[inverse], row=np.arange(len(inverse)), time=times)
 
 
-def _renewed(state: FitState, parameters: Parameters, row: Rows, multipliers: Array, times: Array) -> Array:
+def _renewed(fit: FitState, parameters: Parameters, row: Rows, multipliers: Array, times: Array) -> Array:
     """(draw, multiplier, time): the renewal function of one row's gaps."""
     grid = np.linspace(0, max(times.max(), 1e-300), _RENEWAL_STEPS + 1)
-    before, _, after = from_starts(state, parameters, row, np.zeros((1, 1)), grid)
+    before, _, after = from_starts(fit, parameters, row, np.zeros((1, 1)), grid)
     on_grid = renewals(-np.expm1(-multipliers * (after - before)))
     place = times / grid[1]
     below = np.minimum(place.astype(int), _RENEWAL_STEPS - 1)

@@ -19,31 +19,31 @@ from frailtyzoo.results.predict._curves import Subjects
 FRAILTIES = ("marginal", "cluster", "none")
 
 
-def observed_data(state: FitState, data: Any) -> SurvivalData:
+def observed_data(fit: FitState, data: Any) -> SurvivalData:
     if data is not None:
-        return read_like(state.design, data, "data")
-    if state.data is None:
+        return read_like(fit.design, data, "data")
+    if fit.data is None:
         raise DataError("A loaded fit holds none of your rows. Pass the table as data=.")
-    return state.data
+    return fit.data
 
 
-def has_start_times(state: FitState) -> bool:
-    return parse_formula(state.design.formula).has_entry
+def has_start_times(fit: FitState) -> bool:
+    return parse_formula(fit.design.formula).has_entry
 
 
-def read_rows(state: FitState, new: Any, frailty: str, argument: str = "new") -> Rows:
+def read_rows(fit: FitState, new: Any, frailty: str, argument: str = "new") -> Rows:
     check_choice("frailty", frailty, FRAILTIES)
     table = Table(new, argument)
     if not len(table):
         raise DataError(f"{argument} has no rows.")
-    return state.design.encode(table, clusters=frailty == "cluster")
+    return fit.design.encode(table, clusters=frailty == "cluster")
 
 
-def typical_rows(state: FitState, count: int, changes: dict[str, Array] | None = None, stratum: int = 0) -> Rows:
+def typical_rows(fit: FitState, count: int, changes: dict[str, Array] | None = None, stratum: int = 0) -> Rows:
     """Rows with numbers and the offset at the subjects' means and factors at their first levels, but for `changes`."""
-    means = {label: np.full(count, mean) for label, mean in (state.follow.typical or {}).items()}
-    rows = state.design.typical_rows(count, means | (changes or {}), stratum)
-    return dataclasses.replace(rows, offset=np.full(count, state.follow.offset))
+    means = {label: np.full(count, mean) for label, mean in (fit.follow.typical or {}).items()}
+    rows = fit.design.typical_rows(count, means | (changes or {}), stratum)
+    return dataclasses.replace(rows, offset=np.full(count, fit.follow.offset))
 
 
 def read_times(times: Any, argument: str = "times") -> Array:
@@ -58,13 +58,13 @@ def read_times(times: Any, argument: str = "times") -> Array:
     return values
 
 
-def note_follow_up(state: FitState, strata: Array, earliest: Array | float, latest: Array | float) -> None:
+def note_follow_up(fit: FitState, strata: Array, earliest: Array | float, latest: Array | float) -> None:
     """Warn of times outside the follow-up of these strata. The times are one for all, or one for each."""
 
     def where(row: int) -> str:
-        return f" in the stratum {state.design.strata[strata[row]]!r}" if len(state.design.strata) > 1 else ""
+        return f" in the stratum {fit.design.strata[strata[row]]!r}" if len(fit.design.strata) > 1 else ""
 
-    ends = state.follow.last_exit[strata]
+    ends = fit.follow.last_exit[strata]
     latest = np.broadcast_to(latest, ends.shape)
     if (late := latest > ends * (1 + 1e-7)).any():
         row = int(late.argmax())
@@ -72,11 +72,11 @@ def note_follow_up(state: FitState, strata: Array, earliest: Array | float, late
             f"Time {latest[row]:g} is beyond follow-up, which ends at {ends[row]:g}{where(row)}. "
             "The last hazard is carried on."
         )
-    begins = state.follow.first_entry[strata]
+    begins = fit.follow.first_entry[strata]
     earliest = np.broadcast_to(earliest, begins.shape)
     if (early := earliest < begins * (1 - 1e-7)).any():
         row = int(early.argmax())
-        hazard = "The parametric hazard is extrapolated" if state.hazard.parametric else "The first hazard is carried"
+        hazard = "The parametric hazard is extrapolated" if fit.hazard.parametric else "The first hazard is carried"
         warn(
             f"Time {earliest[row]:g} is before follow-up: nobody is at risk until {begins[row]:g}{where(row)}. "
             f"{hazard} back, and a curve starts at the first entry unless you pass entry=."
@@ -93,40 +93,40 @@ def times_by_row(values: Any, argument: str, count: int, times: Array | None) ->
 
 
 def subjects_of(
-    state: FitState, rows: Rows, frailty: str, times: Array | None = None, entry: Any = None, given: Any = None
+    fit: FitState, rows: Rows, frailty: str, times: Array | None = None, entry: Any = None, given: Any = None
 ) -> Subjects:
     """Where the rows' curves start: at `given`, else at `entry`, else at their stratum's first entry."""
-    follow = state.follow
+    follow = fit.follow
     entered = follow.first_entry[rows.stratum] if entry is None else times_by_row(entry, "entry", len(rows), times)
     since = entered if given is None else times_by_row(given, "given", len(rows), times)
     if entry is not None and (early := since < entered).any():
         raise DataError(f"given ({since[early][0]:g}) must not be before entry ({entered[early][0]:g}).")
     earliest = np.minimum(entered, since)
     if times is None:
-        note_follow_up(state, rows.stratum, earliest, since)
+        note_follow_up(fit, rows.stratum, earliest, since)
     else:
-        note_follow_up(state, rows.stratum, np.minimum(earliest, times.min()), np.maximum(since, times.max()))
+        note_follow_up(fit, rows.stratum, np.minimum(earliest, times.min()), np.maximum(since, times.max()))
     as_studied = entry is None and follow.cuts is not None and frailty != "none"
     return Subjects(rows, frailty, since, follow.law_holds_at(earliest, rows.stratum), as_studied)
 
 
-def with_history(state: FitState, subjects: Subjects, new: Any, history: Any) -> Subjects:
+def with_history(fit: FitState, subjects: Subjects, new: Any, history: Any) -> Subjects:
     """The subjects as members of the cluster whose rows are `history`. Time that it covers is counted once."""
     rows = subjects.rows
     if subjects.frailty != "marginal" or not rows.clusters:
         raise ValueError("history= updates a new cluster's frailty, so it needs a frailty term and frailty='marginal'.")
-    past = read_like(state.design, history, "history", clusters=False)
-    for grouping, old, own in zip(state.design.groupings, past.rows.slopes, rows.slopes, strict=True):
+    past = read_like(fit.design, history, "history", clusters=False)
+    for grouping, old, own in zip(fit.design.groupings, past.rows.slopes, rows.slopes, strict=True):
         if np.ptp(np.vstack([old, own]), axis=0).any():
             raise DataError(
                 f"history and new must share one frailty, but differ in the process or the slopes of {grouping.name}. "
                 "Keep the rows that agree, or refit with this cluster and use frailty='cluster'."
             )
-    own = _own_rows(state, past, Table(new, "new"))
+    own = _own_rows(fit, past, Table(new, "new"))
     known = own.any(axis=1)
     last = np.where(own, past.stop + past.origin, -1.0).argmax(axis=1)
     covered = past.stop[last] * known
-    if state.design.clock == "gap":
+    if fit.design.clock == "gap":
         covered = covered * (past.event[last] == 0)
         calendar = known & np.isclose(subjects.since, (past.stop + past.origin)[last]) & (subjects.since > covered)
         if (calendar & ~np.isclose(subjects.since, covered)).any():
@@ -143,10 +143,10 @@ def with_history(state: FitState, subjects: Subjects, new: Any, history: Any) ->
     return dataclasses.replace(subjects, exposed=exposed, as_studied=False, history=past)
 
 
-def _own_rows(state: FitState, past: SurvivalData, new: Table) -> Array:
+def _own_rows(fit: FitState, past: SurvivalData, new: Table) -> Array:
     """(new row, past row): whether the two are of one individual."""
-    own = state.follow.own_history
-    if not state.follow.digest and has_start_times(state):
+    own = fit.follow.own_history
+    if not fit.follow.digest and has_start_times(fit):
         # An older file does not say, so go by the history's own look.
         own = take_turns(past, np.zeros(len(past))) and (len(past) > 1 or not past.start.any())
     sources = past.design.subject

@@ -18,24 +18,24 @@ def as_written(design: Design, labels: Term) -> Term:
     )
 
 
-def basis_terms(state: FitState) -> list[Term]:
+def basis_terms(fit: FitState) -> list[Term]:
     """The terms that hold a basis, `as_written`."""
-    design = state.design
+    design = fit.design
     bases = bases_of(design)
-    parts = [*state.hazard.effect_terms(), *(column.variables for column in design.columns)]
+    parts = [*fit.hazard.effect_terms(), *(column.variables for column in design.columns)]
     written = dict.fromkeys(as_written(design, part) for part in parts)
     return [term for term in written if not bases.keys().isdisjoint(term)]
 
 
-def basis_effect(state: FitState, parameters: Parameters, term: Term, values: dict[str, Array]) -> Array:
+def basis_effect(fit: FitState, parameters: Parameters, term: Term, values: dict[str, Array]) -> Array:
     """(draw, point). Each column of a basis is taken about its mean, so that the curve averages zero over the rows."""
-    design = state.design
+    design = fit.design
     count = len(values[term[0]])
     bases = bases_of(design)
     columns = {label: x for name in term if name in bases for label, x in bases[name].at(values[name]).items()}
-    if parts := [part for part in state.hazard.effect_terms() if as_written(design, part) == term]:
+    if parts := [part for part in fit.hazard.effect_terms() if as_written(design, part) == term]:
         # An ANOVA hazard has each column as a term, which it centres itself.
-        return np.sum([state.hazard.effect(parameters, part, values | columns) for part in parts], axis=0)
+        return np.sum([fit.hazard.effect(parameters, part, values | columns) for part in parts], axis=0)
     centred = values | {label: x - design.variables[label].typical for label, x in columns.items()}
     total = np.zeros((count_draws(parameters), count))
     for position, column in enumerate(design.columns):

@@ -71,17 +71,17 @@ def without_clusters(rows: Rows) -> Rows:
     return dataclasses.replace(rows, clusters=tuple(np.full(len(rows), -1) for _ in rows.clusters))
 
 
-def chunks(state: FitState, rows: int, times: int, draws: int | None = None) -> Iterator[slice]:
-    draws = draws or count_draws(state.parameters)
+def chunks(fit: FitState, rows: int, times: int, draws: int | None = None) -> Iterator[slice]:
+    draws = draws or count_draws(fit.parameters)
     require_memory(12.0 * draws * times, f"A curve at {times:,} times", "Ask for fewer times.")
-    entries = state.follow.entries
-    width = state.hazard.width + (0 if entries is None else entries[0].size)
+    entries = fit.follow.entries
+    width = fit.hazard.width + (0 if entries is None else entries[0].size)
     size = max(_CHUNK // (draws * (times + width)), 1)
     return (slice(first, first + size) for first in range(0, rows, size))
 
 
 def by_chunks(
-    state: FitState,
+    fit: FitState,
     function: Callable[[Parameters, Subjects], Array],
     subjects: Subjects,
     times: int,
@@ -92,17 +92,17 @@ def by_chunks(
     distinct, inverse = subjects.distinct()
 
     def summary(part: Subjects) -> Array:
-        return summarised(state, lambda parameters: function(parameters, part), prob, most)
+        return summarised(fit, lambda parameters: function(parameters, part), prob, most)
 
-    tables = [summary(distinct.take(chunk)) for chunk in chunks(state, len(distinct), times, most)]
+    tables = [summary(distinct.take(chunk)) for chunk in chunks(fit, len(distinct), times, most)]
     return np.concatenate(tables)[inverse]
 
 
-def time_grid(state: FitState, begin: float, end: float, size: int = 200) -> Array:
+def time_grid(fit: FitState, begin: float, end: float, size: int = 200) -> Array:
     """Times from `begin` to `end` that are dense where the events are, and straddle each jump."""
-    landmarks = np.append(begin, state.landmarks[state.landmarks > begin])
+    landmarks = np.append(begin, fit.landmarks[fit.landmarks > begin])
     by_events = np.interp(np.linspace(0, len(landmarks) - 1, size // 2), np.arange(len(landmarks)), landmarks)
-    corners = np.unique(state.hazard.corners())
+    corners = np.unique(fit.hazard.corners())
     corners = corners[(corners >= begin) & (corners <= end)]
     corners = corners[:: len(corners) // (2 * size) + 1]
     early = begin + np.geomspace(1e-3, 1, 16) * (landmarks[1:].min(initial=end) - begin)
@@ -110,22 +110,22 @@ def time_grid(state: FitState, begin: float, end: float, size: int = 200) -> Arr
     return np.unique(times[(times >= begin) & (times <= end)])
 
 
-def _earliest(state: FitState, rows: Rows) -> Array:
+def _earliest(fit: FitState, rows: Rows) -> Array:
     """(row, 1): where each row's fitted hazard begins."""
-    first_entry = state.follow.first_entry[rows.stratum] * (not state.hazard.parametric)
-    return state.follow.law_holds_at(first_entry, rows.stratum)[:, None]
+    first_entry = fit.follow.first_entry[rows.stratum] * (not fit.hazard.parametric)
+    return fit.follow.law_holds_at(first_entry, rows.stratum)[:, None]
 
 
-def conditional(state: FitState, parameters: Parameters, rows: Rows, times: Array) -> tuple[Array, Array]:
+def conditional(fit: FitState, parameters: Parameters, rows: Rows, times: Array) -> tuple[Array, Array]:
     """Log hazard and cumulative hazard with each known cluster's frailty, and a multiplier of 1 otherwise.
 
     Outside a stratum's follow-up the nearest hazard is carried on. Only differences of the cumulative hazard
     have a meaning.
     """
-    inside = np.clip(times, _earliest(state, rows), state.follow.last_exit[rows.stratum, None])
+    inside = np.clip(times, _earliest(fit, rows), fit.follow.last_exit[rows.stratum, None])
     outside = times - inside
     shared = (inside == inside[0]).all()
-    log_hazard, cumulative = state.hazard.curves(parameters, rows, inside[:1] if shared else inside)
+    log_hazard, cumulative = fit.hazard.curves(parameters, rows, inside[:1] if shared else inside)
     if outside.any():
         cumulative += np.exp(np.where(outside != 0, log_hazard, 0.0)) * outside
     if any((codes >= 0).any() for codes in rows.clusters):
@@ -136,7 +136,7 @@ def conditional(state: FitState, parameters: Parameters, rows: Rows, times: Arra
 
 
 def from_starts(
-    state: FitState, parameters: Parameters, rows: Rows, starts: Array, times: Array
+    fit: FitState, parameters: Parameters, rows: Rows, starts: Array, times: Array
 ) -> tuple[Array, Array, Array]:
     """The cumulative hazard at `starts`, which is (row, start), and then `conditional` at `times`.
 
@@ -144,51 +144,51 @@ def from_starts(
     """
     count = starts.shape[1]
     asked = np.hstack([starts, np.broadcast_to(times, (len(rows), times.shape[-1]))])
-    log_hazard, cumulative = conditional(state, parameters, rows, asked)
-    at_starts = cumulative[:, :, :count] * ((starts > 0) | (_earliest(state, rows) > 0))
+    log_hazard, cumulative = conditional(fit, parameters, rows, asked)
+    at_starts = cumulative[:, :, :count] * ((starts > 0) | (_earliest(fit, rows) > 0))
     return at_starts, log_hazard[:, :, count:], cumulative[:, :, count:]
 
 
-def met_between(state: FitState, parameters: Parameters, rows: Rows, start: Array, stop: Array) -> Array:
+def met_between(fit: FitState, parameters: Parameters, rows: Rows, start: Array, stop: Array) -> Array:
     """(draw, row): the conditional cumulative hazard over (start, stop]."""
     pieces = []
-    for chunk in chunks(state, len(rows), 2, max(count_draws(parameters), 8)):
-        before, _, after = from_starts(state, parameters, rows.take(chunk), start[chunk, None], stop[chunk, None])
+    for chunk in chunks(fit, len(rows), 2, max(count_draws(parameters), 8)):
+        before, _, after = from_starts(fit, parameters, rows.take(chunk), start[chunk, None], stop[chunk, None])
         pieces.append((after - before)[:, :, 0])
     return np.concatenate(pieces, axis=1)
 
 
-def met_within_intervals(state: FitState, parameters: Parameters, rows: Rows, data: SurvivalData) -> Array:
+def met_within_intervals(fit: FitState, parameters: Parameters, rows: Rows, data: SurvivalData) -> Array:
     """(draw, row): the same over the interval that holds a row's event, and zero if there is none."""
     met = np.zeros((count_draws(parameters), len(data)))
     if len(own := np.flatnonzero(data.intervals)):
-        met[:, own] = met_between(state, parameters, rows.take(own), data.lower[own], data.stop[own])
+        met[:, own] = met_between(fit, parameters, rows.take(own), data.lower[own], data.stop[own])
     return met
 
 
-def met_before_entry(state: FitState, parameters: Parameters, rows: Rows, entry: Array) -> Array:
+def met_before_entry(fit: FitState, parameters: Parameters, rows: Rows, entry: Array) -> Array:
     """(draw, row): the same from the time at which the frailty has its law. It is zero without left truncation."""
     met = np.zeros((count_draws(parameters), len(rows)))
-    since = state.follow.law_holds_at(entry, rows.stratum)
+    since = fit.follow.law_holds_at(entry, rows.stratum)
     if len(own := np.flatnonzero(since < entry)):
-        met[:, own] = met_between(state, parameters, rows.take(own), since[own], entry[own])
+        met[:, own] = met_between(fit, parameters, rows.take(own), since[own], entry[own])
     return met
 
 
 def over_frailty(
-    state: FitState, parameters: Parameters, rows: Rows, ahead: Array, events: Array, met: Array
+    fit: FitState, parameters: Parameters, rows: Rows, ahead: Array, events: Array, met: Array
 ) -> tuple[Array, Array]:
     """The cumulative hazard `ahead` with the unknown frailty integrated out, and that frailty's mean at its end.
 
     The frailty has so far given `events` under the cumulative hazard `met`.
     """
-    log_survival, mean = state.frailty.moments(parameters, rows, events, ahead + met)
+    log_survival, mean = fit.frailty.moments(parameters, rows, events, ahead + met)
     if events.any() or met.any():
-        log_survival -= state.frailty.moments(parameters, rows, events, met)[0]
+        log_survival -= fit.frailty.moments(parameters, rows, events, met)[0]
     return np.where(ahead > 0, np.maximum(-log_survival, 0.0), 0.0), mean
 
 
-def over_known_frailty(state: FitState, point: Parameters, rows: Rows, ahead: Array) -> Array:
+def over_known_frailty(fit: FitState, point: Parameters, rows: Rows, ahead: Array) -> Array:
     """An estimate's cumulative hazard `ahead` has E[U] of each known cluster. This is -log E[exp(-UH)] instead.
 
     U has the law that the cluster's D and A give it. With normal effects of any structure, it is taken as lognormal.
@@ -201,10 +201,10 @@ def over_known_frailty(state: FitState, point: Parameters, rows: Rows, ahead: Ar
     if "effects_events" in point:
         events, sums = (point[f"effects_{name}"][:, rows.clusters[0]] for name in ("events", "exposure"))
         new = without_clusters(rows)
-        mean = state.frailty.moments(point, new, events[0, :, 0], sums)[1]
+        mean = fit.frailty.moments(point, new, events[0, :, 0], sums)[1]
         # A cluster that was never at risk has no mean under the stable law.
         at_one = ahead[:, known] / np.where(np.isfinite(mean), mean, np.exp(known_log_frailty(point, rows))[..., None])
-        ahead[:, known] = over_frailty(state, point, new, at_one, events[0, :, 0], sums)[0]
+        ahead[:, known] = over_frailty(fit, point, new, at_one, events[0, :, 0], sums)[0]
     elif "effects_spread_0" in point:
         variance = sum(
             np.einsum("rk,rkl,rl->r", z, point[f"effects_spread_{g}"][0, codes], z) * (codes >= 0)
@@ -218,26 +218,26 @@ def over_known_frailty(state: FitState, point: Parameters, rows: Rows, ahead: Ar
 
 
 def _given_history(
-    state: FitState, parameters: Parameters, rows: Rows, ahead: Array, met: Array, past: SurvivalData
+    fit: FitState, parameters: Parameters, rows: Rows, ahead: Array, met: Array, past: SurvivalData
 ) -> tuple[Array, Array]:
     """`over_frailty`, when the frailty is shared with the rows `past`."""
-    seen = met_between(state, parameters, past.rows, past.start, past.lower) @ past.weight
-    if state.left_truncation:
-        first = individuals_of(past, state.follow.own_history).first
-        seen += met_before_entry(state, parameters, past.rows.take(first), past.start[first]) @ past.weight[first]
+    seen = met_between(fit, parameters, past.rows, past.start, past.lower) @ past.weight
+    if fit.left_truncation:
+        first = individuals_of(past, fit.follow.own_history).first
+        seen += met_before_entry(fit, parameters, past.rows.take(first), past.start[first]) @ past.weight[first]
     met = met + seen[:, None, None]
     events = past.weight @ (past.event * ~past.intervals)
     if not past.intervals.any():
-        return over_frailty(state, parameters, rows, ahead, np.full(len(rows), events), met)
+        return over_frailty(fit, parameters, rows, ahead, np.full(len(rows), events), met)
 
     # Each row and time is a cluster with the history's intervals.
     sums = np.concatenate([met, met + ahead], axis=2).clip(max=1e100)
     count = sums[0].size
-    within = met_within_intervals(state, parameters, past.rows, past)[:, past.intervals]
+    within = met_within_intervals(fit, parameters, past.rows, past)[:, past.intervals]
     weights = np.tile(past.weight[past.intervals], count)
     ends = np.arange(count + 1) * within.shape[1]
     value, mean = np.empty((2, *sums.shape))
-    law, ps = state.frailty.unknown_law(parameters, rows.take(slice(1)))
+    law, ps = fit.frailty.unknown_law(parameters, rows.take(slice(1)))
     if not law.has_density:
         raise DataError(f"The {law} has no density in closed form, so history cannot have events in intervals.")
     for draw, p in enumerate(ps):
@@ -250,23 +250,23 @@ def _given_history(
 
 
 def _as_studied(
-    state: FitState, parameters: Parameters, rows: Rows, times: Array, cumulative: Array
+    fit: FitState, parameters: Parameters, rows: Rows, times: Array, cumulative: Array
 ) -> tuple[Array, Array]:
     """The same for a population that is replenished as the study's was, which is what Kaplan-Meier estimates.
 
     Its hazard is h(t) × the mean of E[U | survival from e to t] over the entries e of those at risk at t. That
     factor is taken as constant within each cell of time. `times` is (row, time).
     """
-    follow = state.follow
+    follow = fit.follow
     assert follow.cuts is not None and follow.entries is not None
     table = rows.stratum * (len(follow.cuts) > 1)
     cuts = follow.cuts[table]
     entries = np.maximum(follow.entries[table].reshape(len(rows), -1), follow.first_entry[rows.stratum, None])
-    at_starts, _, at_ends = from_starts(state, parameters, rows, np.hstack([cuts[:, :1], entries]), cuts[:, 1:])
+    at_starts, _, at_ends = from_starts(fit, parameters, rows, np.hstack([cuts[:, :1], entries]), cuts[:, 1:])
     at_cuts = np.concatenate([at_starts[:, :, :1], at_ends], axis=2)
     at_entries = at_starts[:, :, 1:].reshape(*at_ends.shape, -1)
     met = np.maximum((at_cuts[:, :, :-1] + at_ends)[..., None] / 2 - at_entries, 0.0)
-    means = state.frailty.moments(parameters, rows, np.zeros(len(rows)), met.reshape(*met.shape[:2], -1))[1]
+    means = fit.frailty.moments(parameters, rows, np.zeros(len(rows)), met.reshape(*met.shape[:2], -1))[1]
     factors = means.reshape(met.shape).mean(axis=3)
 
     increments = factors * np.diff(at_cuts, axis=2)
@@ -276,29 +276,29 @@ def _as_studied(
     return before + factor * (cumulative - np.take_along_axis(at_cuts, cell, axis=2)), factor
 
 
-def hazards(state: FitState, parameters: Parameters, subjects: Subjects, times: Array) -> tuple[Array, Array]:
+def hazards(fit: FitState, parameters: Parameters, subjects: Subjects, times: Array) -> tuple[Array, Array]:
     """The subjects' log hazard and cumulative hazard, as (draw, row, time)."""
     rows = subjects.rows
     starts = np.column_stack([subjects.exposed, subjects.since])
-    at_starts, log_hazard, cumulative = from_starts(state, parameters, rows, starts, times)
+    at_starts, log_hazard, cumulative = from_starts(fit, parameters, rows, starts, times)
     at_since = at_starts[:, :, 1:]
     ahead = np.maximum(cumulative - at_since, 0.0)
     if subjects.frailty == "none":
         return log_hazard, ahead
-    if parameters is state.point and subjects.frailty == "cluster" and rows.clusters:
-        ahead = over_known_frailty(state, parameters, rows, ahead)
+    if parameters is fit.point and subjects.frailty == "cluster" and rows.clusters:
+        ahead = over_known_frailty(fit, parameters, rows, ahead)
         cumulative = at_since + ahead
     if subjects.as_studied:
         asked = np.column_stack([subjects.since, np.broadcast_to(times, (len(rows), len(times)))])
-        total, factor = _as_studied(state, parameters, rows, asked, np.concatenate([at_since, cumulative], axis=2))
+        total, factor = _as_studied(fit, parameters, rows, asked, np.concatenate([at_since, cumulative], axis=2))
         ahead = np.maximum(total[:, :, 1:] - total[:, :, :1], 0.0)
         mean = factor[:, :, 1:]
     else:
         met = np.maximum(at_since - at_starts[:, :, :1], 0.0)
         if subjects.history is None:
-            ahead, mean = over_frailty(state, parameters, rows, ahead, np.zeros(len(rows)), met)
+            ahead, mean = over_frailty(fit, parameters, rows, ahead, np.zeros(len(rows)), met)
         else:
-            ahead, mean = _given_history(state, parameters, rows, ahead, met, subjects.history)
+            ahead, mean = _given_history(fit, parameters, rows, ahead, met, subjects.history)
     with np.errstate(divide="ignore"):
         return log_hazard + np.log(mean), ahead
 
@@ -310,12 +310,12 @@ def of_kind(kind: str, log_hazard: Array, cumulative: Array) -> Array:
         return np.exp(log_hazard if kind == "hazard" else -cumulative)
 
 
-def curves(state: FitState, parameters: Parameters, subjects: Subjects, times: Array, kind: str) -> Array:
-    return of_kind(kind, *hazards(state, parameters, subjects, times))
+def curves(fit: FitState, parameters: Parameters, subjects: Subjects, times: Array, kind: str) -> Array:
+    return of_kind(kind, *hazards(fit, parameters, subjects, times))
 
 
 def summarised_curves(
-    state: FitState, subjects: Subjects, times: Array, kind: str, prob: Level, most: int | None = None
+    fit: FitState, subjects: Subjects, times: Array, kind: str, prob: Level, most: int | None = None
 ) -> Array:
     """(row, time, 4)."""
-    return by_chunks(state, lambda p, part: curves(state, p, part, times, kind), subjects, len(times), prob, most)
+    return by_chunks(fit, lambda p, part: curves(fit, p, part, times, kind), subjects, len(times), prob, most)

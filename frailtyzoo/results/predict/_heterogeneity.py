@@ -28,13 +28,13 @@ def dependence(table: LawTable) -> Array:
     return np.column_stack([tau, np.exp(median * step[:, 0])])
 
 
-def _components(state: FitState) -> list[tuple[str, int, Array]]:
+def _components(fit: FitState) -> list[tuple[str, int, Array]]:
     """Each frailty that has a law of its own: its name, its grouping, and the weights of that grouping's columns."""
-    design = state.design
+    design = fit.design
     if not design.groupings:
         raise ValueError(f"{design.formula!r} has no frailty term.")
-    lowest = {label: np.full(1, design.variables[label].low) for label in state.follow.binary}
-    typical = typical_rows(state, 1, lowest)
+    lowest = {label: np.full(1, design.variables[label].low) for label in fit.follow.binary}
+    typical = typical_rows(fit, 1, lowest)
     components = []
     for g, grouping in enumerate(design.groupings):
         if not grouping.columns[0].variables:
@@ -45,7 +45,7 @@ def _components(state: FitState) -> list[tuple[str, int, Array]]:
     return components
 
 
-def heterogeneity(state: FitState, prob: float = 0.95) -> pd.DataFrame:
+def heterogeneity(fit: FitState, prob: float = 0.95) -> pd.DataFrame:
     """How much clusters differ, for each grouping alone.
 
     `kendall_tau` is the rank correlation of the times of two members of a cluster. `median_hazard_ratio`
@@ -58,21 +58,21 @@ def heterogeneity(state: FitState, prob: float = 0.95) -> pd.DataFrame:
     prob : float
         The probability of the intervals.
     """
-    components = _components(state)
-    law = state.frailty
+    components = _components(fit)
+    law = fit.frailty
 
     def measures(parameters: Parameters) -> Array:
         return np.stack([dependence(law.table(parameters, g, z)) for _, g, z in components], axis=1)
 
     names = [name for name, _, _ in components]
     return tidy(
-        summarised(state, measures, prob, GRID_DRAWS),
+        summarised(fit, measures, prob, GRID_DRAWS),
         grouping=names,
         measure=["kendall_tau", "median_hazard_ratio"],
     )
 
 
-def frailty_density(state: FitState, values: Any = None, *, prob: float = 0.95) -> pd.DataFrame:
+def frailty_density(fit: FitState, values: Any = None, *, prob: float = 0.95) -> pd.DataFrame:
     """The density of the frailty: `grouping`, `frailty` and the summary's columns.
 
     Parameters
@@ -82,11 +82,11 @@ def frailty_density(state: FitState, values: Any = None, *, prob: float = 0.95) 
     prob : float
         The probability of the intervals.
     """
-    components = _components(state)
-    law = state.frailty
+    components = _components(fit)
+    law = fit.frailty
     if values is None:
         reach = max(
-            np.median(law.table(thinned(state, 50), g, z).log_quantiles(np.array([0.99]))) for _, g, z in components
+            np.median(law.table(thinned(fit, 50), g, z).log_quantiles(np.array([0.99]))) for _, g, z in components
         )
         values = np.linspace(0.01, 1, 200) * max(np.exp(min(reach, 3.0)), 2.0)
     u = np.atleast_1d(np.asarray(values, dtype=float))
@@ -96,4 +96,4 @@ def frailty_density(state: FitState, values: Any = None, *, prob: float = 0.95) 
     def densities(parameters: Parameters) -> Array:
         return np.stack([law.table(parameters, g, z).density(u) for _, g, z in components], axis=1)
 
-    return tidy(summarised(state, densities, prob, GRID_DRAWS), grouping=[name for name, _, _ in components], frailty=u)
+    return tidy(summarised(fit, densities, prob, GRID_DRAWS), grouping=[name for name, _, _ in components], frailty=u)

@@ -33,15 +33,15 @@ def _shares(source: str | None, table: Table) -> Array:
     return weights / (weights.sum() or 1.0)
 
 
-def _members(state: FitState, population: Any, values: Mapping[str, Any]) -> tuple[pd.DataFrame, Array]:
+def _members(fit: FitState, population: Any, values: Mapping[str, Any]) -> tuple[pd.DataFrame, Array]:
     """One row for each individual, with the covariates that it entered with, and its weight."""
-    design = state.design
-    data = state.data
+    design = fit.design
+    data = fit.data
     if population is not None:
         frame = as_frame(population, "population")
         response = list(columns_of(*parse_formula(design.formula).outcome_sources))
         has_outcomes = all(name in frame for name in response) and frame[response].notna().all(axis=None)
-        if not (has_outcomes and len(frame) and (design.subject or has_start_times(state))):
+        if not (has_outcomes and len(frame) and (design.subject or has_start_times(fit))):
             return frame, _shares(design.weights, Table(frame, "population"))
         absent = {name: value for name, value in values.items() if name not in frame}
         data = read_like(design, frame.assign(**absent), "population", clusters=False)
@@ -58,32 +58,32 @@ def _members(state: FitState, population: Any, values: Mapping[str, Any]) -> tup
 
 
 def _population(
-    state: FitState, population: Any, values: Mapping[str, Any] | None, frailty: str, times: Array, entry: Any
+    fit: FitState, population: Any, values: Mapping[str, Any] | None, frailty: str, times: Array, entry: Any
 ) -> tuple[Subjects, Array]:
     """The distinct subjects, and their weights."""
-    design = state.design
+    design = fit.design
     sources = [*(item.source for item in design.variables.values()), *design.strata_sources, *design.offsets]
     sources += [source for grouping in design.groupings for source in grouping.sources]
     for name in values or {}:
         check_choice("A column to set", name, columns_of(*sources))
-    frame, weights = _members(state, population, values or {})
-    coded = read_rows(state, frame.assign(**(values or {})), frailty, "population")
-    subjects, inverse = subjects_of(state, coded, frailty, times, entry).distinct()
+    frame, weights = _members(fit, population, values or {})
+    coded = read_rows(fit, frame.assign(**(values or {})), frailty, "population")
+    subjects, inverse = subjects_of(fit, coded, frailty, times, entry).distinct()
     return subjects, np.bincount(inverse, weights)
 
 
 def _average(
-    state: FitState, parameters: Parameters, population: tuple[Subjects, Array], times: Array, kind: str
+    fit: FitState, parameters: Parameters, population: tuple[Subjects, Array], times: Array, kind: str
 ) -> Array:
     """(draw, time). Hazards are those of the averaged survival curve."""
     subjects, weights = population
     asked = times
     if kind == "restricted_mean":
-        asked = np.union1d(time_grid(state, min(subjects.since.min(), times[0]), times[-1], 100), times)
+        asked = np.union1d(time_grid(fit, min(subjects.since.min(), times[0]), times[-1], 100), times)
     survival = np.zeros((count_draws(parameters), len(asked)))
     density = np.zeros(survival.shape)
-    for chunk in chunks(state, len(subjects), len(asked), GRID_DRAWS):
-        log_hazard, cumulative = hazards(state, parameters, subjects.take(chunk), asked)
+    for chunk in chunks(fit, len(subjects), len(asked), GRID_DRAWS):
+        log_hazard, cumulative = hazards(fit, parameters, subjects.take(chunk), asked)
         survival += weights[chunk] @ np.exp(-cumulative)
         if kind in ("hazard", "log_hazard"):
             density += weights[chunk] @ np.exp(log_hazard - cumulative)
@@ -96,7 +96,7 @@ def _average(
 
 
 def standardize(
-    state: FitState,
+    fit: FitState,
     times: Any,
     values: Mapping[str, Any] | None = None,
     *,
@@ -127,13 +127,13 @@ def standardize(
     """
     check_choice("kind", kind, (*KINDS, "restricted_mean"))
     times = np.sort(read_times(times))
-    group = _population(state, population, values, frailty, times, entry)
+    group = _population(fit, population, values, frailty, times, entry)
     level = level_of(prob, simultaneous, kind)
-    return tidy(summarised(state, lambda p: _average(state, p, group, times, kind), level, GRID_DRAWS), time=times)
+    return tidy(summarised(fit, lambda p: _average(fit, p, group, times, kind), level, GRID_DRAWS), time=times)
 
 
 def contrast(
-    state: FitState,
+    fit: FitState,
     times: Any,
     values: Mapping[str, Any],
     reference: Mapping[str, Any],
@@ -166,11 +166,11 @@ def contrast(
     check_choice("kind", kind, (*KINDS, "restricted_mean"))
     check_choice("scale", scale, ("difference", "ratio"))
     times = np.sort(read_times(times))
-    groups = [_population(state, population, setting, frailty, times, entry) for setting in (values, reference)]
+    groups = [_population(fit, population, setting, frailty, times, entry) for setting in (values, reference)]
 
     def compared(parameters: Parameters) -> Array:
-        first, second = (_average(state, parameters, group, times, kind) for group in groups)
+        first, second = (_average(fit, parameters, group, times, kind) for group in groups)
         with np.errstate(divide="ignore", invalid="ignore"):
             return first - second if scale == "difference" else first / second
 
-    return tidy(summarised(state, compared, level_of(prob, simultaneous, scale), GRID_DRAWS), time=times)
+    return tidy(summarised(fit, compared, level_of(prob, simultaneous, scale), GRID_DRAWS), time=times)

@@ -30,21 +30,21 @@ from frailtyzoo.results.predict._curves import (
 
 
 def _asked(
-    state: FitState, new: Any, times: Any, kind: str, frailty: str, entry: Any, given: Any, history: Any
+    fit: FitState, new: Any, times: Any, kind: str, frailty: str, entry: Any, given: Any, history: Any
 ) -> tuple[Subjects, Array]:
     check_choice("kind", kind, KINDS)
-    rows = read_rows(state, new, frailty)
+    rows = read_rows(fit, new, frailty)
     times = np.sort(read_times(times))
-    subjects = subjects_of(state, rows, frailty, times, entry, given)
+    subjects = subjects_of(fit, rows, frailty, times, entry, given)
     if history is not None:
-        return with_history(state, subjects, new, history), times
+        return with_history(fit, subjects, new, history), times
     if given is not None and entry is None:
-        note_unknown_entries(state, subjects)
+        note_unknown_entries(fit, subjects)
     return subjects, times
 
 
 def predict(
-    state: FitState,
+    fit: FitState,
     new: Any,
     times: Any,
     kind: str = "survival",
@@ -90,14 +90,14 @@ def predict(
     DataFrame
         `row` (the position in `new`), `time`, `estimate`, `sd`, `lower`, `upper`, by row and then time.
     """
-    subjects, times = _asked(state, new, times, kind, frailty, entry, given, history)
+    subjects, times = _asked(fit, new, times, kind, frailty, entry, given, history)
     require_memory(16.0 * len(subjects) * len(times), "This prediction", "Ask for fewer rows or times.")
     level = level_of(prob, simultaneous, kind)
-    return tidy(summarised_curves(state, subjects, times, kind, level), row=np.arange(len(subjects)), time=times)
+    return tidy(summarised_curves(fit, subjects, times, kind, level), row=np.arange(len(subjects)), time=times)
 
 
 def predict_draws(
-    state: FitState,
+    fit: FitState,
     new: Any,
     times: Any,
     kind: str = "survival",
@@ -114,17 +114,17 @@ def predict_draws(
     new, times, kind, frailty, entry, given, history
         As in `predict`.
     """
-    subjects, times = _asked(state, new, times, kind, frailty, entry, given, history)
-    size = count_draws(state.parameters) * len(subjects) * len(times)
+    subjects, times = _asked(fit, new, times, kind, frailty, entry, given, history)
+    size = count_draws(fit.parameters) * len(subjects) * len(times)
     require_memory(3.0 * size, "Keeping every draw", "Use predict(), or fewer rows or times.")
     distinct, inverse = subjects.distinct()
     pieces = [
-        curves(state, state.parameters, distinct.take(chunk), times, kind)
-        for chunk in chunks(state, len(distinct), len(times))
+        curves(fit, fit.parameters, distinct.take(chunk), times, kind)
+        for chunk in chunks(fit, len(distinct), len(times))
     ]
-    values = np.concatenate(pieces, axis=1)[:, inverse].reshape(state.chains, -1, len(inverse), len(times))
+    values = np.concatenate(pieces, axis=1)[:, inverse].reshape(fit.chains, -1, len(inverse), len(times))
     coordinates = {
-        "chain": range(state.chains),
+        "chain": range(fit.chains),
         "draw": range(values.shape[1]),
         "row": range(len(inverse)),
         "time": times,
@@ -133,7 +133,7 @@ def predict_draws(
 
 
 def hazard_ratio(
-    state: FitState,
+    fit: FitState,
     new: Any,
     reference: Any,
     times: Any,
@@ -157,29 +157,29 @@ def hazard_ratio(
     prob : float
         The probability of the intervals.
     """
-    rows = read_rows(state, new, frailty)
-    others = read_rows(state, reference, frailty, "reference")
+    rows = read_rows(fit, new, frailty)
+    others = read_rows(fit, reference, frailty, "reference")
     if len(others) not in (1, len(rows)):
         raise DataError(f"reference must have 1 or {len(rows)} rows, not {len(others)}.")
     times = np.sort(read_times(times))
-    top = subjects_of(state, rows, frailty, times, entry)
-    bottom = subjects_of(state, others.take(np.arange(len(rows)) % len(others)), frailty, times, entry)
+    top = subjects_of(fit, rows, frailty, times, entry)
+    bottom = subjects_of(fit, others.take(np.arange(len(rows)) % len(others)), frailty, times, entry)
 
     def ratios(chunk: slice) -> Array:
         def ratio(parameters: Parameters) -> Array:
-            above = curves(state, parameters, top.take(chunk), times, "log_hazard")
-            below = curves(state, parameters, bottom.take(chunk), times, "log_hazard")
+            above = curves(fit, parameters, top.take(chunk), times, "log_hazard")
+            below = curves(fit, parameters, bottom.take(chunk), times, "log_hazard")
             with np.errstate(invalid="ignore", over="ignore"):
                 return np.exp(above - below)
 
-        return summarised(state, ratio, level_of(prob, simultaneous, "ratio"))
+        return summarised(fit, ratio, level_of(prob, simultaneous, "ratio"))
 
-    table = np.concatenate([ratios(chunk) for chunk in chunks(state, len(rows), len(times))])
+    table = np.concatenate([ratios(chunk) for chunk in chunks(fit, len(rows), len(times))])
     return tidy(table, row=np.arange(len(rows)), time=times)
 
 
 def predict_path(
-    state: FitState,
+    fit: FitState,
     path: Any,
     times: Any,
     kind: str = "survival",
@@ -208,13 +208,13 @@ def predict_path(
     check_choice("kind", kind, KINDS)
     table = Table(path, "path")
     changes = as_numbers(table[start], start, table.index)
-    rows = read_rows(state, path, frailty, "path").take(np.argsort(changes))
+    rows = read_rows(fit, path, frailty, "path").take(np.argsort(changes))
     changes = np.sort(changes)
     times = np.sort(read_times(times))
-    first_entry = state.follow.first_entry[rows.stratum[0]]
-    if entry is None and (state.follow.delayed or first_entry) and changes[0] >= first_entry:
+    first_entry = fit.follow.first_entry[rows.stratum[0]]
+    if entry is None and (fit.follow.delayed or first_entry) and changes[0] >= first_entry:
         entry = changes[0]
-    first = subjects_of(state, rows.take(slice(1)), frailty, None, entry)
+    first = subjects_of(fit, rows.take(slice(1)), frailty, None, entry)
     since = first.since[0]
     if not (changes[0] <= since and (np.diff(changes) > 0).all()):
         raise DataError(
@@ -224,22 +224,22 @@ def predict_path(
     if frailty != "none" and any(np.ptp(part, axis=0).any() for part in (*rows.clusters, *rows.slopes)):
         raise DataError("A path must keep one cluster, one process and one value of each random slope's covariate.")
     current = np.maximum(np.searchsorted(changes, times) - 1, 0)
-    note_follow_up(state, rows.stratum[current], times, times)
+    note_follow_up(fit, rows.stratum[current], times, times)
     opens = np.maximum(changes, since)[:, None]
     closes = np.maximum(np.append(changes[1:], np.inf), since)[:, None]
 
     def curve(parameters: Parameters) -> Array:
         starts = np.column_stack([opens, np.full(len(rows), first.exposed[0])])
-        at_starts, log_hazard, cumulative = from_starts(state, parameters, rows, starts, np.clip(times, opens, closes))
+        at_starts, log_hazard, cumulative = from_starts(fit, parameters, rows, starts, np.clip(times, opens, closes))
         ahead = np.sum(cumulative - at_starts[:, :, :1], axis=1, keepdims=True)
         log_hazard = log_hazard[:, None, current, np.arange(len(times))]
-        if frailty == "cluster" and parameters is state.point and rows.clusters:
-            ahead = over_known_frailty(state, parameters, first.rows, ahead)
+        if frailty == "cluster" and parameters is fit.point and rows.clusters:
+            ahead = over_known_frailty(fit, parameters, first.rows, ahead)
         if frailty != "none":
             met = at_starts[:, :1, :1] - at_starts[:, :1, 1:]
-            ahead, mean = over_frailty(state, parameters, first.rows, ahead, np.zeros(1), met)
+            ahead, mean = over_frailty(fit, parameters, first.rows, ahead, np.zeros(1), met)
             with np.errstate(divide="ignore"):
                 log_hazard = log_hazard + np.log(mean)
         return of_kind(kind, log_hazard, ahead)[:, 0]
 
-    return tidy(summarised(state, curve, level_of(prob, simultaneous, kind)), time=times)
+    return tidy(summarised(fit, curve, level_of(prob, simultaneous, kind)), time=times)

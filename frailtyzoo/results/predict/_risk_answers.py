@@ -25,53 +25,53 @@ RISKS = ("survival", "cumulative_incidence", "state", "expected_events")
 _CHUNK = 3_000_000
 
 
-def _summary(state: FitState, draws: Array, exact: Array | None, level: Level) -> Array:
+def _summary(fit: FitState, draws: Array, exact: Array | None, level: Level) -> Array:
     """Of (draw, ..., time, label), where a band runs along the times."""
     along = None if exact is None else exact.swapaxes(-1, -2)
-    return summarise(draws.swapaxes(-1, -2), along, level, state).swapaxes(-2, -3)
+    return summarise(draws.swapaxes(-1, -2), along, level, fit).swapaxes(-2, -3)
 
 
 def by_rows(
-    state: FitState, asked: Asked, answer: Callable[[Risks, Cohort], Array], size: int, prob: Level, most: int | None
+    fit: FitState, asked: Asked, answer: Callable[[Risks, Cohort], Array], size: int, prob: Level, most: int | None
 ) -> Array:
     """The summary of an answer that has `size` numbers for each draw and row, a few subjects at a time."""
-    drawn = Risks(state, thinned(state, most))
-    exact = None if state.point is None else Risks(state, state.point)
+    drawn = Risks(fit, thinned(fit, most))
+    exact = None if fit.point is None else Risks(fit, fit.point)
     step = max(_CHUNK // (drawn.draws * size), 1)
     tables = []
     for cohort in asked.cohorts:
         for first in range(0, len(cohort), step):
             part = cohort.take(slice(first, first + step))
-            tables.append(_summary(state, answer(drawn, part), None if exact is None else answer(exact, part)[0], prob))
+            tables.append(_summary(fit, answer(drawn, part), None if exact is None else answer(exact, part)[0], prob))
     return np.concatenate(tables)[asked.place]
 
 
-def _shown(state: FitState, asked: Asked, kind: str) -> tuple[dict[str, list[str]], slice]:
+def _shown(fit: FitState, asked: Asked, kind: str) -> tuple[dict[str, list[str]], slice]:
     """A kind's labels, without a recurrence that cannot be predicted. That is the first transition."""
-    labels = labels_of_kind(state, kind)
-    if kind == "cumulative_incidence" and not knows_next_recurrence(layout_of(state), asked):
+    labels = labels_of_kind(fit, kind)
+    if kind == "cumulative_incidence" and not knows_next_recurrence(layout_of(fit), asked):
         return {"event": labels["event"][1:]}, slice(1, None)
     return labels, slice(None)
 
 
-def risk_table(state: FitState, asked: Asked, times: Array, kind: str, prob: Level, most: int | None) -> pd.DataFrame:
-    labels, shown = _shown(state, asked, kind)
-    size = len(times) * len(layout_of(state).states)
+def risk_table(fit: FitState, asked: Asked, times: Array, kind: str, prob: Level, most: int | None) -> pd.DataFrame:
+    labels, shown = _shown(fit, asked, kind)
+    size = len(times) * len(layout_of(fit).states)
     require_memory(16.0 * len(asked.place) * size, "This prediction", "Ask for fewer rows or times.")
-    table = by_rows(state, asked, lambda risks, own: risks.of_kind(kind, own, times)[..., shown], size, prob, most)
+    table = by_rows(fit, asked, lambda risks, own: risks.of_kind(kind, own, times)[..., shown], size, prob, most)
     return tidy(table, row=np.arange(len(asked.place)), time=times, **labels)
 
 
 def _asked(
-    state: FitState, new: Any, times: Any, kind: str, frailty: str, entry: Any, given: Any, history: Any
+    fit: FitState, new: Any, times: Any, kind: str, frailty: str, entry: Any, given: Any, history: Any
 ) -> tuple[Asked, Array]:
     check_choice("kind", kind, dict.fromkeys((*RISKS, *KINDS)))
     times = np.sort(read_times(times))
-    return ask(state, new, frailty, times, entry, given, history), times
+    return ask(fit, new, frailty, times, entry, given, history), times
 
 
 def predict(
-    state: FitState,
+    fit: FitState,
     new: Any,
     times: Any,
     kind: str = "survival",
@@ -83,8 +83,8 @@ def predict(
     given: Any = None,
     history: Any = None,
 ) -> pd.DataFrame:
-    asked, times = _asked(state, new, times, kind, frailty, entry, given, history)
-    return risk_table(state, asked, times, kind, level_of(prob, simultaneous, kind), None)
+    asked, times = _asked(fit, new, times, kind, frailty, entry, given, history)
+    return risk_table(fit, asked, times, kind, level_of(prob, simultaneous, kind), None)
 
 
 def _all_rows(risks: Risks, asked: Asked, times: Array, kind: str) -> Array:
@@ -92,7 +92,7 @@ def _all_rows(risks: Risks, asked: Asked, times: Array, kind: str) -> Array:
 
 
 def predict_draws(
-    state: FitState,
+    fit: FitState,
     new: Any,
     times: Any,
     kind: str = "survival",
@@ -102,35 +102,35 @@ def predict_draws(
     given: Any = None,
     history: Any = None,
 ) -> xr.DataArray:
-    asked, times = _asked(state, new, times, kind, frailty, entry, given, history)
-    labels, shown = _shown(state, asked, kind)
-    draws = count_draws(state.parameters)
-    size = draws * len(asked.place) * len(times) * len(layout_of(state).states)
+    asked, times = _asked(fit, new, times, kind, frailty, entry, given, history)
+    labels, shown = _shown(fit, asked, kind)
+    draws = count_draws(fit.parameters)
+    size = draws * len(asked.place) * len(times) * len(layout_of(fit).states)
     require_memory(3.0 * size, "Keeping every draw", "Use predict(), or fewer rows or times.")
-    values = _all_rows(Risks(state, state.parameters), asked, times, kind)[..., shown]
-    sizes = {"chain": state.chains, "draw": draws // state.chains, "row": len(asked.place)}
+    values = _all_rows(Risks(fit, fit.parameters), asked, times, kind)[..., shown]
+    sizes = {"chain": fit.chains, "draw": draws // fit.chains, "row": len(asked.place)}
     coordinates: dict[str, Any] = {**{name: range(size) for name, size in sizes.items()}, "time": times, **labels}
     shape = [len(own) for own in coordinates.values()]
     return xr.DataArray(values.reshape(shape), coords=coordinates, dims=list(coordinates), name=kind)
 
 
 def expected_events(
-    state: FitState, new: Any, times: Any, frailty: str = "marginal", *, prob: float = 0.95, entry: Any = None
+    fit: FitState, new: Any, times: Any, frailty: str = "marginal", *, prob: float = 0.95, entry: Any = None
 ) -> pd.DataFrame:
-    return predict(state, new, times, "expected_events", frailty, prob=prob, entry=entry)
+    return predict(fit, new, times, "expected_events", frailty, prob=prob, entry=entry)
 
 
 def restricted_mean(
-    state: FitState, new: Any, horizon: float, frailty: str = "marginal", *, prob: float = 0.95, entry: Any = None
+    fit: FitState, new: Any, horizon: float, frailty: str = "marginal", *, prob: float = 0.95, entry: Any = None
 ) -> pd.DataFrame:
     end = read_times(horizon, "horizon")[:1]
-    asked = ask(state, new, frailty, end, entry)
-    table = by_rows(state, asked, lambda risks, own: risks.of_kind("restricted_mean", own, end), 500, prob, GRID_DRAWS)
+    asked = ask(fit, new, frailty, end, entry)
+    table = by_rows(fit, asked, lambda risks, own: risks.of_kind("restricted_mean", own, end), 500, prob, GRID_DRAWS)
     return tidy(table, row=np.arange(len(asked.place)))
 
 
 def median_survival(
-    state: FitState,
+    fit: FitState,
     new: Any,
     frailty: str = "marginal",
     *,
@@ -139,11 +139,11 @@ def median_survival(
     entry: Any = None,
 ) -> pd.DataFrame:
     check_between("quantile", quantile, 0, 1)
-    asked = ask(state, new, frailty, None, entry)
+    asked = ask(fit, new, frailty, None, entry)
 
     def crossing(risks: Risks, cohort: Cohort) -> Array:
         on_study = [own for own, move in zip(cohort.rows, risks.layout.moves, strict=True) if not move.restarts]
-        end = max(cohort.start.since, *(state.follow.last_exit[own.stratum[0]] for own in on_study))
+        end = max(cohort.start.since, *(fit.follow.last_exit[own.stratum[0]] for own in on_study))
         grid, survival, flat = risks.survival_curve(cohort, np.array([end]))
         after = np.argmax(survival <= 1 - quantile, axis=2)
         before = np.maximum(after - 1, 0)
@@ -152,11 +152,11 @@ def median_survival(
         time = grid[before] + share * (grid[after] - grid[before])
         return np.where(low <= 1 - quantile, time, np.inf)[..., None, None]
 
-    return tidy(by_rows(state, asked, crossing, 500, prob, GRID_DRAWS), row=np.arange(len(asked.place)))
+    return tidy(by_rows(fit, asked, crossing, 500, prob, GRID_DRAWS), row=np.arange(len(asked.place)))
 
 
 def hazard_ratio(
-    state: FitState,
+    fit: FitState,
     new: Any,
     reference: Any,
     times: Any,
@@ -167,8 +167,8 @@ def hazard_ratio(
     entry: Any = None,
 ) -> pd.DataFrame:
     times = np.sort(read_times(times))
-    top = ask(state, new, frailty, times, entry)
-    bottom = ask(state, reference, frailty, times, entry, argument="reference")
+    top = ask(fit, new, frailty, times, entry)
+    bottom = ask(fit, reference, frailty, times, entry, argument="reference")
     count = len(top.place)
     if len(bottom.place) not in (1, count):
         raise DataError(f"reference must have 1 or {count} rows, not {len(bottom.place)}.")
@@ -178,15 +178,13 @@ def hazard_ratio(
         with np.errstate(invalid="ignore", over="ignore"):
             return np.exp(_all_rows(risks, top, times, "log_hazard") - _all_rows(risks, bottom, times, "log_hazard"))
 
-    exact = None if state.point is None else ratio(Risks(state, state.point))[0]
-    table = _summary(
-        state, ratio(Risks(state, thinned(state, GRID_DRAWS))), exact, level_of(prob, simultaneous, "ratio")
-    )
-    return tidy(table, row=np.arange(count), time=times, **labels_of_kind(state, "hazard"))
+    exact = None if fit.point is None else ratio(Risks(fit, fit.point))[0]
+    table = _summary(fit, ratio(Risks(fit, thinned(fit, GRID_DRAWS))), exact, level_of(prob, simultaneous, "ratio"))
+    return tidy(table, row=np.arange(count), time=times, **labels_of_kind(fit, "hazard"))
 
 
 def _standardised(
-    state: FitState,
+    fit: FitState,
     times: Array,
     values: Mapping[str, Any] | None,
     population: Any,
@@ -195,14 +193,14 @@ def _standardised(
     entry: Any,
 ) -> tuple[Array, Array | None]:
     check_choice("kind", kind, (*RISKS, "restricted_mean"))
-    labels_of_kind(state, kind)
-    frame, weights = members(state, population, values or {})
-    asked = ask(state, frame, frailty, times, entry, argument="population")
-    return averaged(state, asked, weights, times, kind, GRID_DRAWS)
+    labels_of_kind(fit, kind)
+    frame, weights = members(fit, population, values or {})
+    asked = ask(fit, frame, frailty, times, entry, argument="population")
+    return averaged(fit, asked, weights, times, kind, GRID_DRAWS)
 
 
 def standardize(
-    state: FitState,
+    fit: FitState,
     times: Any,
     values: Mapping[str, Any] | None = None,
     *,
@@ -214,13 +212,13 @@ def standardize(
     entry: float | None = None,
 ) -> pd.DataFrame:
     times = np.sort(read_times(times))
-    drawn, exact = _standardised(state, times, values, population, kind, frailty, entry)
-    table = _summary(state, drawn, exact, level_of(prob, simultaneous, kind))
-    return tidy(table, time=times, **labels_of_kind(state, kind))
+    drawn, exact = _standardised(fit, times, values, population, kind, frailty, entry)
+    table = _summary(fit, drawn, exact, level_of(prob, simultaneous, kind))
+    return tidy(table, time=times, **labels_of_kind(fit, kind))
 
 
 def contrast(
-    state: FitState,
+    fit: FitState,
     times: Any,
     values: Mapping[str, Any],
     reference: Mapping[str, Any],
@@ -235,9 +233,9 @@ def contrast(
 ) -> pd.DataFrame:
     check_choice("scale", scale, ("difference", "ratio"))
     times = np.sort(read_times(times))
-    first, second = (_standardised(state, times, own, population, kind, frailty, entry) for own in (values, reference))
+    first, second = (_standardised(fit, times, own, population, kind, frailty, entry) for own in (values, reference))
     compare = np.subtract if scale == "difference" else np.divide
     with np.errstate(divide="ignore", invalid="ignore"):
         exact = None if first[1] is None or second[1] is None else compare(first[1], second[1])
-        table = _summary(state, compare(first[0], second[0]), exact, level_of(prob, simultaneous, scale))
-    return tidy(table, time=times, **labels_of_kind(state, kind))
+        table = _summary(fit, compare(first[0], second[0]), exact, level_of(prob, simultaneous, scale))
+    return tidy(table, time=times, **labels_of_kind(fit, kind))

@@ -28,37 +28,37 @@ _CHECKED_DRAWS = 6
 _ROWS_AT_ONCE = 1000
 
 
-def first_rows(state: FitState, data: SurvivalData, values: Mapping[str, Any]) -> Array:
+def first_rows(fit: FitState, data: SurvivalData, values: Mapping[str, Any]) -> Array:
     """Each subject's first row, if that has the covariates of every transition once `values` are set."""
     assert data.subject is not None
     order = np.lexsort((data.start + data.origin, data.subject))
     first = order[np.diff(data.subject[order], prepend=-1) != 0]
-    table = state.design.as_fitted(Table(data.frame.iloc[first].assign(**values)))
+    table = fit.design.as_fitted(Table(data.frame.iloc[first].assign(**values)))
     absent = Absent(table)
-    absent.add(item.source for item in state.design.variables.values())
+    absent.add(item.source for item in fit.design.variables.values())
     if absent.rows.any():
         lacking = ", ".join(name for name, where in absent.by_name.items() if where.any())
         warn(f"Subjects without {lacking} are left out of the population: {rows(table.index, absent.rows)}.")
     return first[~absent.rows]
 
 
-def members(state: FitState, population: Any, values: Mapping[str, Any]) -> tuple[pd.DataFrame, Array]:
+def members(fit: FitState, population: Any, values: Mapping[str, Any]) -> tuple[pd.DataFrame, Array]:
     """One row for each subject, with `values` set, and its weight."""
-    design = state.design
+    design = fit.design
     sources = [*(item.source for item in design.variables.values()), *design.strata_sources, *design.offsets]
     sources += [source for grouping in design.groupings for source in grouping.sources]
     for name in values:
         check_choice("A column to set", name, [own for own in columns_of(*sources) if own != design.process])
-    data = state.data
+    data = fit.data
     if population is not None:
         frame = as_frame(population, "population").assign(**values)
-        outcome = columns_of(*layout_of(state).sources(parse_formula(design.formula)))
+        outcome = columns_of(*layout_of(fit).sources(parse_formula(design.formula)))
         if not all(name in frame for name in outcome):
             return frame, np.ones(len(frame))
         data = read_transitions_like(design, frame, "population", clusters=False)
     if data is None:
         raise DataError("A loaded fit holds none of your rows. Pass population=.")
-    first = first_rows(state, data, values)
+    first = first_rows(fit, data, values)
     return data.frame.iloc[first].assign(**values), data.weight[first]
 
 
@@ -91,12 +91,12 @@ def _sum(risks: Risks, cohort: Cohort, weights: Array, pool: Array | None, times
 
 
 def averaged(
-    state: FitState, asked: Asked, weights: Array, times: Array, kind: str, most: int
+    fit: FitState, asked: Asked, weights: Array, times: Array, kind: str, most: int
 ) -> tuple[Array, Array | None]:
     """The population's mean as (draw, time, label), and an estimate's own."""
-    drawn = Risks(state, thinned(state, most))
-    few = Risks(state, thinned(state, _CHECKED_DRAWS))
-    exact = None if state.point is None else Risks(state, state.point)
+    drawn = Risks(fit, thinned(fit, most))
+    few = Risks(fit, thinned(fit, _CHECKED_DRAWS))
+    exact = None if fit.point is None else Risks(fit, fit.point)
     draws = []
     points = []
     for cohort, own in asked.with_weights(weights / weights.sum()):
@@ -105,7 +105,7 @@ def averaged(
             draws.append(_sum(drawn, cohort, own, None, times, kind))
         else:
             # The pools must not be fitted to the draws that check them.
-            other = exact or Risks(state, {name: values[1:2] for name, values in drawn.parameters.items()})
+            other = exact or Risks(fit, {name: values[1:2] for name, values in drawn.parameters.items()})
             pool = _pools(other.log_ratios(cohort)[0], own, count)
             lost = _sum(few, cohort, own, None, times, kind) - _sum(few, cohort, own, pool, times, kind)
             draws.append(_sum(drawn, cohort, own, pool, times, kind) + lost.mean(axis=0))

@@ -30,10 +30,10 @@ from frailtyzoo.results.predict._asking import (
 from frailtyzoo.results.predict._basis_effects import as_written, basis_effect, basis_terms
 
 
-def find_term(state: FitState, term: str) -> tuple[str, ...]:
+def find_term(fit: FitState, term: str) -> tuple[str, ...]:
     """The labels of a term that has a curve. A lone variable also names its smooth, or its basis."""
-    design = state.design
-    known = [*state.hazard.effect_terms(), *basis_terms(state)]
+    design = fit.design
+    known = [*fit.hazard.effect_terms(), *basis_terms(fit)]
     terms = {frozenset(labels) - {design.process}: labels for labels in known}
     terms |= {frozenset(labels): labels for labels in known}
     if not terms:
@@ -41,13 +41,13 @@ def find_term(state: FitState, term: str) -> tuple[str, ...]:
             f"{design.formula!r} has no smooth or time-varying term, and no basis such as ns(). Its coefficients are "
             "in summary()."
         )
-    for spelling in _spellings(state, term):
+    for spelling in _spellings(fit, term):
         if spelling in terms:
             return terms[spelling]
     raise ValueError(f"{term!r} is not a term of this fit. {nearest(term, dict.fromkeys(map(':'.join, known)))}")
 
 
-def _spellings(state: FitState, term: str) -> Iterator[frozenset[str]]:
+def _spellings(fit: FitState, term: str) -> Iterator[frozenset[str]]:
     """The sets of labels that `term` may stand for, from the most literal."""
     yield frozenset(term.split(":"))
     products = [frozenset(atom.label for atom in atoms) for atoms in parse_terms(term)]
@@ -55,7 +55,7 @@ def _spellings(state: FitState, term: str) -> Iterator[frozenset[str]]:
         yield products[0]
     if len(whole := {frozenset(re.sub(r"\[\d+\]$", "", label) for label in labels) for labels in products}) == 1:
         yield whole.pop()
-    bases = [label for label in bases_of(state.design) if axis_name(state, label) == term]
+    bases = [label for label in bases_of(fit.design) if axis_name(fit, label) == term]
     yield from (frozenset([label]) for label in (f"s({term})", f"{term}()", *bases))
 
 
@@ -63,13 +63,13 @@ def _axis(design: Design, label: str) -> Variable:
     return design.variables[label] if label in design.variables else bases_of(design)[label].axis
 
 
-def axis_name(state: FitState, label: str) -> str:
-    variable = _axis(state.design, label)
+def axis_name(fit: FitState, label: str) -> str:
+    variable = _axis(fit.design, label)
     return "time" if variable.kind == "time" else variable.source.replace("`", "")
 
 
 def effect(
-    state: FitState,
+    fit: FitState,
     term: str,
     at: Any = None,
     *,
@@ -100,32 +100,32 @@ def effect(
         One column for each of the term's variables, then `estimate`, `sd`, `lower` and `upper`.
     """
     check_choice("band", "bayesian" if band is None else band, ("bayesian", "frequentist"))
-    labels = find_term(state, term)
-    begin = state.follow.first_entry.min()
-    has_basis = labels not in state.hazard.effect_terms()
-    if band == "frequentist" and (has_basis or "smooth_frequentist" not in state.parameters):
+    labels = find_term(fit, term)
+    begin = fit.follow.first_entry.min()
+    has_basis = labels not in fit.hazard.effect_terms()
+    if band == "frequentist" and (has_basis or "smooth_frequentist" not in fit.parameters):
         raise ValueError(
             "Only the s() terms of AdditiveFrailty.estimate() without a bootstrap have a frequentist band."
         )
-    names = [axis_name(state, label) for label in labels]
+    names = [axis_name(fit, label) for label in labels]
     if at is not None and not isinstance(at, Mapping | pd.DataFrame):
         at = {names[0]: at}
     for name in [] if at is None else at:
         check_choice("A key of at", name, names)
     axes = []
     for label, name in zip(labels, names, strict=True):
-        variable = _axis(state.design, label)
+        variable = _axis(fit.design, label)
         if at is not None and name in at:
             given = np.atleast_1d(at[name])
             own = dataclasses.replace(variable, source="value")
             axes.append(read_times(given, "at") if variable.kind == "time" else own.read(Table({"value": given})))
             if variable.kind == "time":
-                note_follow_up(state, state.follow.first_entry.argmin(keepdims=True), axes[-1].min(), begin)
-                note_follow_up(state, state.follow.last_exit.argmax(keepdims=True), state.horizon, axes[-1].max())
+                note_follow_up(fit, fit.follow.first_entry.argmin(keepdims=True), axes[-1].min(), begin)
+                note_follow_up(fit, fit.follow.last_exit.argmax(keepdims=True), fit.horizon, axes[-1].max())
         elif variable.levels:
             axes.append(np.arange(len(variable.levels), dtype=float))
         else:
-            ends = (begin, state.landmarks[-1]) if variable.kind == "time" else (variable.low, variable.high)
+            ends = (begin, fit.landmarks[-1]) if variable.kind == "time" else (variable.low, variable.high)
             axes.append(np.linspace(ends[0], ends[1], (101, 41, 11)[min(len(labels), 3) - 1]))
     values = dict(zip(labels, np.array(list(itertools.product(*axes))).T, strict=True))
 
@@ -133,20 +133,20 @@ def effect(
         if (widened := parameters.get(f"smooth_{band or 'effects'}")) is not None:
             parameters = parameters | {"smooth": widened}
         if has_basis:
-            return basis_effect(state, parameters, labels, values)
-        return state.hazard.effect(parameters, labels, values)
+            return basis_effect(fit, parameters, labels, values)
+        return fit.hazard.effect(parameters, labels, values)
 
     keys = {}
     for label, name in zip(labels, names, strict=True):
-        levels = _axis(state.design, label).levels
+        levels = _axis(fit.design, label).levels
         keys[f"{name}_" if name in COLUMNS else name] = (
             np.array(levels)[values[label].astype(int)] if levels else values[label]
         )
-    table = summarised(state, draws, level_of(prob, simultaneous, "log_hazard"))
+    table = summarised(fit, draws, level_of(prob, simultaneous, "log_hazard"))
     return pd.concat([pd.DataFrame(keys), pd.DataFrame(table, columns=COLUMNS)], axis=1)
 
 
-def knots(state: FitState, curve: str = "hazard") -> pd.DataFrame:
+def knots(fit: FitState, curve: str = "hazard") -> pd.DataFrame:
     """The free knots of "hazard" or "frailty": `draw`, `stratum` and `place` (a time or a normal score).
 
     Parameters
@@ -155,15 +155,15 @@ def knots(state: FitState, curve: str = "hazard") -> pd.DataFrame:
         Whose knots.
     """
     check_choice("curve", curve, ("hazard", "frailty"))
-    if f"{curve}_knots" not in [item.variable for item in state.quantities]:
+    if f"{curve}_knots" not in [item.variable for item in fit.quantities]:
         raise ValueError(f"The {curve} has no free knots. Fit with {curve}='adaptive'.")
-    breaks = state.hazard.knots(state.parameters) if curve == "hazard" else state.parameters["frailty_scores"][:, None]
+    breaks = fit.hazard.knots(fit.parameters) if curve == "hazard" else fit.parameters["frailty_scores"][:, None]
     draw, stratum, position = np.nonzero(breaks[:, :, 1:] < breaks[:, :, -1:])
-    names = np.array(state.design.strata if curve == "hazard" else [""])
+    names = np.array(fit.design.strata if curve == "hazard" else [""])
     return pd.DataFrame({"draw": draw, "stratum": names[stratum], "place": breaks[draw, stratum, position + 1]})
 
 
-def projection_ratio(state: FitState, drop: Any, *, data: Any = None) -> float:
+def projection_ratio(fit: FitState, drop: Any, *, data: Any = None) -> float:
     """The share of the fitted log hazard's structure that is lost without the terms in `drop`.
 
     It is the Kullback-Leibler ratio of Du and Ma (2010), section 2.5. Below 0.05, the terms can go.
@@ -175,15 +175,15 @@ def projection_ratio(state: FitState, drop: Any, *, data: Any = None) -> float:
     data : data frame, optional
         The fitted table, which a loaded fit needs.
     """
-    if not state.hazard.projects:
+    if not fit.hazard.projects:
         raise ValueError("Only fits of AnovaFrailty and GapTimeFrailty have projections.")
-    asked = [find_term(state, term) for term in ([drop] if isinstance(drop, str) else drop)]
-    terms = [term for term in state.hazard.effect_terms() if term in asked or as_written(state.design, term) in asked]
-    return ratio_without(state, terms, observed_data(state, data))
+    asked = [find_term(fit, term) for term in ([drop] if isinstance(drop, str) else drop)]
+    terms = [term for term in fit.hazard.effect_terms() if term in asked or as_written(fit.design, term) in asked]
+    return ratio_without(fit, terms, observed_data(fit, data))
 
 
-def ratio_without(state: FitState, terms: list[tuple[str, ...]], observed: SurvivalData) -> float:
-    parameters = state.point or thinned(state, 200)
+def ratio_without(fit: FitState, terms: list[tuple[str, ...]], observed: SurvivalData) -> float:
+    parameters = fit.point or thinned(fit, 200)
     log_frailties = known_log_frailty(parameters, observed.rows)
     log_mean = special.logsumexp(log_frailties, axis=0) - np.log(count_draws(parameters))
-    return state.hazard.projection_ratio(parameters, observed, log_mean, terms)
+    return fit.hazard.projection_ratio(parameters, observed, log_mean, terms)

@@ -74,7 +74,7 @@ def _round_times(data: SurvivalData) -> Array:
     return ticks[(ticks >= begin) & (ticks <= end)]
 
 
-def numbers_at_risk(state: FitState, by: str | None = None, times: Any = None, *, data: Any = None) -> pd.DataFrame:
+def numbers_at_risk(fit: FitState, by: str | None = None, times: Any = None, *, data: Any = None) -> pd.DataFrame:
     """How many of each arm are at risk of a first event, by their weights; with intervals, known to be.
 
     Parameters
@@ -98,27 +98,27 @@ def numbers_at_risk(state: FitState, by: str | None = None, times: Any = None, *
     >>> fit.numbers_at_risk("trt", [0, 60]).to_numpy().tolist()
     [[197.0, 22.0], [197.0, 33.0]]
     """
-    observed = assessed_rows(state, data, "marginal")
+    observed = assessed_rows(fit, data, "marginal")
     times = _round_times(observed) if times is None else np.sort(read_times(times))
     arms = _arms(observed, by)
     counts = [_at_risk(observed, arm.rows, times) for arm in arms]
     return pd.DataFrame(counts, pd.Index([arm.level for arm in arms], name=by), pd.Index(times, name="time"))
 
 
-def _curve(state: FitState, population: pd.DataFrame, values: dict[str, Any], times: Array, prob: Level) -> Array:
+def _curve(fit: FitState, population: pd.DataFrame, values: dict[str, Any], times: Array, prob: Level) -> Array:
     """(time, 4): `standardize`, at a cost that allows a large population.
 
     The centre is that of all subjects, or of thousands at even quantiles of risk. The draws are those of a few, moved
     to that centre on the scale of the log cumulative hazard.
     """
-    subjects, weights = _population(state, population, values, "marginal", times, None)
-    draws = thinned(state, _DRAWS)
-    centre = state.point or thinned(state, 10)
+    subjects, weights = _population(fit, population, values, "marginal", times, None)
+    draws = thinned(fit, _DRAWS)
+    centre = fit.point or thinned(fit, 10)
     if len(subjects) <= _SUBJECTS:
-        estimate = None if state.point is None else _average(state, centre, (subjects, weights), times, "survival")[0]
-        return summarise(_average(state, draws, (subjects, weights), times, "survival"), estimate, prob, state)
+        estimate = None if fit.point is None else _average(fit, centre, (subjects, weights), times, "survival")[0]
+        return summarise(_average(fit, draws, (subjects, weights), times, "survival"), estimate, prob, fit)
     first = {name: own[:1] for name, own in centre.items()}
-    risks = met_between(state, first, subjects.rows, subjects.since, np.maximum(subjects.since, np.median(times)))[0]
+    risks = met_between(fit, first, subjects.rows, subjects.since, np.maximum(subjects.since, np.median(times)))[0]
     order = np.lexsort((risks, subjects.rows.stratum))
     shares = np.cumsum(weights[order]) / weights.sum()
 
@@ -129,21 +129,21 @@ def _curve(state: FitState, population: pd.DataFrame, values: dict[str, Any], ti
 
     few = spread(_SUBJECTS)
     many = (subjects, weights) if len(subjects) <= _CENTRE_SUBJECTS else spread(_CENTRE_SUBJECTS)
-    whole, part = (_average(state, centre, own, times, "survival").mean(axis=0) for own in (many, few))
+    whole, part = (_average(fit, centre, own, times, "survival").mean(axis=0) for own in (many, few))
     inside = (np.minimum(whole, part) > 0) & (np.maximum(whole, part) < 1 - 1e-12)
     power = np.ones(len(times))
     power[inside] = np.log(whole[inside]) / np.log(part[inside])
-    drawn = _average(state, draws, few, times, "survival") ** power
-    return summarise(drawn, None if state.point is None else whole, prob, state)
+    drawn = _average(fit, draws, few, times, "survival") ** power
+    return summarise(drawn, None if fit.point is None else whole, prob, fit)
 
 
-def _times(state: FitState, begin: float, end: float) -> tuple[Array, bool]:
+def _times(fit: FitState, begin: float, end: float) -> tuple[Array, bool]:
     """Where to find a curve, and whether it is flat in between: at its jumps if they are few enough to be seen."""
-    jumps = np.unique(state.hazard.jump_times())
+    jumps = np.unique(fit.hazard.jump_times())
     jumps = jumps[(jumps >= begin) & (jumps <= end)]
     if 0 < len(jumps) <= 2 * _TIMES:
         return np.union1d(jumps, [begin, end]), True
-    times = np.union1d(np.linspace(begin, end, _TIMES), state.landmarks[::2])
+    times = np.union1d(np.linspace(begin, end, _TIMES), fit.landmarks[::2])
     return times[(times >= begin) & (times <= end)], False
 
 
@@ -155,10 +155,10 @@ def _draw(ax: Any, times: Array, table: Array, stepped: bool, k: int, label: str
     ax.fill_between(times, table[:, 2], table[:, 3], color=colour, alpha=0.15, linewidth=0, step=step)
 
 
-def report_arms(state: FitState) -> list[str]:
+def report_arms(fit: FitState) -> list[str]:
     """The columns that look like arms: the formula's first three plain variables and strata that have few values."""
-    design = state.design
-    binary = state.follow.binary
+    design = fit.design
+    binary = fit.follow.binary
     sources = [
         item.source for label, item in design.variables.items() if label in binary or 0 < len(item.levels) <= MOST_ARMS
     ]
@@ -167,20 +167,20 @@ def report_arms(state: FitState) -> list[str]:
     return [name for name in columns if name != design.process][:3]
 
 
-def plot_typical_by(state: FitState, by: str, ax: Any) -> Any:
+def plot_typical_by(fit: FitState, by: str, ax: Any) -> Any:
     """For a fit without its rows: a curve for each arm, with other numbers at their means and factors at reference."""
-    design = state.design
+    design = fit.design
     label = next((label for label, item in design.variables.items() if item.source.strip("`") == by), None)
     if label is None:
-        arms = {name: typical_rows(state, 1, stratum=code) for code, name in enumerate(design.strata)}
+        arms = {name: typical_rows(fit, 1, stratum=code) for code, name in enumerate(design.strata)}
     else:
         item = design.variables[label]
         codes = {level: float(code) for code, level in enumerate(item.levels)}
         values = codes or {f"{x:g}": x for x in (item.low, item.high)}
-        arms = {f"{by} = {name}": typical_rows(state, 1, {label: np.full(1, x)}) for name, x in values.items()}
+        arms = {f"{by} = {name}": typical_rows(fit, 1, {label: np.full(1, x)}) for name, x in values.items()}
     for k, (name, row) in enumerate(arms.items()):
-        grid, stepped = _times(state, state.follow.first_entry[row.stratum[0]], state.follow.last_exit[row.stratum[0]])
-        table = summarised_curves(state, subjects_of(state, row, "marginal", grid), grid, "survival", 0.95, _DRAWS)
+        grid, stepped = _times(fit, fit.follow.first_entry[row.stratum[0]], fit.follow.last_exit[row.stratum[0]])
+        table = summarised_curves(fit, subjects_of(fit, row, "marginal", grid), grid, "survival", 0.95, _DRAWS)
         _draw(ax, grid, table[0], stepped, k, as_label(name))
     ax.set(ylim=(0, 1.02), xlabel="time", ylabel="survival", xmargin=0)
     ax.legend(frameon=False)
@@ -213,7 +213,7 @@ def _risk_table(ax: Any, marks: Array, names: list[str], counts: list[Array]) ->
 
 
 def plot_survival_by(
-    state: FitState,
+    fit: FitState,
     by: str | None = None,
     times: Any = None,
     *,
@@ -260,8 +260,8 @@ def plot_survival_by(
     >>> fit = fz.AdditiveFrailty("Surv(futime, status) ~ trt", fz.datasets.load("retinopathy")).estimate()
     >>> ax = fit.plot_survival_by("trt", [0, 12, 24, 36, 48, 60], labels={"trt[0]": "Control", "trt[1]": "Laser"})
     """
-    design = state.design
-    observed = assessed_rows(state, data, "marginal")
+    design = fit.design
+    observed = assessed_rows(fit, data, "marginal")
     arms = _arms(observed, by)
     names = Names(labels, [str(by), *(f"{by}[{arm.level}]" for arm in arms)])
     marks = _round_times(observed) if times is None else np.unique(read_times(times))
@@ -285,12 +285,10 @@ def plot_survival_by(
         )
         # The fitted strata of those who are averaged bound the curve.
         strata = (observed if adjusted and column not in columns_of(*design.strata_sources) else own).rows.stratum
-        end = min(last, own.stop.max(), state.follow.last_exit[strata].min())
-        grid, stepped = _times(state, min(max(begin, state.follow.first_entry[strata].max()), end), end)
+        end = min(last, own.stop.max(), fit.follow.last_exit[strata].min())
+        grid, stepped = _times(fit, min(max(begin, fit.follow.first_entry[strata].max()), end), end)
         level = level_of(prob, simultaneous, "survival")
-        table = _curve(
-            state, (observed if adjusted else own).frame, {column: arm.value} if adjusted else {}, grid, level
-        )
+        table = _curve(fit, (observed if adjusted else own).frame, {column: arm.value} if adjusted else {}, grid, level)
         _draw(ax, grid, table, stepped, k, shown[-1])
         if kaplan_meier:
             steps = np.unique(np.append(begin, own.stop).clip(max=last))

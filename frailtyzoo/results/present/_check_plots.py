@@ -16,13 +16,13 @@ from frailtyzoo.results.predict._asking import observed_data
 from frailtyzoo.results.present._figures import as_label, axes_of, draw_band, finish
 
 
-def curve_name(state: FitState) -> str:
+def curve_name(fit: FitState) -> str:
     """Of the survival curve that assumes no model."""
-    return "Turnbull's curve" if parse_formula(state.design.formula).has_intervals else "Kaplan-Meier"
+    return "Turnbull's curve" if parse_formula(fit.design.formula).has_intervals else "Kaplan-Meier"
 
 
 def plot_check(
-    state: FitState,
+    fit: FitState,
     by: Any = None,
     *,
     draws: int = 200,
@@ -40,7 +40,7 @@ def plot_check(
     ax : axes, optional
         Where to draw; by default a new figure. They are returned.
     """
-    table = check_survival(state, by, draws=draws, prob=prob, data=data, random_seed=random_seed)
+    table = check_survival(fit, by, draws=draws, prob=prob, data=data, random_seed=random_seed)
     ax = axes_of(ax)
     for name, own in table.groupby("group", sort=False):
         line = draw_band(ax, own["time"], own.iloc[:, 2:6])
@@ -52,16 +52,16 @@ def plot_check(
             color=line.get_color(),
             label=as_label(f"{by} = {name}" if isinstance(by, str) else name),
         )
-    ax.set(xlim=(state.follow.first_entry.min(), None), ylim=(0, 1))
-    return finish(ax, "time", f"{curve_name(state)} (steps) and the fit (band)")
+    ax.set(xlim=(fit.follow.first_entry.min(), None), ylim=(0, 1))
+    return finish(ax, "time", f"{curve_name(fit)} (steps) and the fit (band)")
 
 
-def _cox_snell_hazard(state: FitState, data: SurvivalData) -> tuple[Array, Array]:
+def _cox_snell_hazard(fit: FitState, data: SurvivalData) -> tuple[Array, Array]:
     """The residuals' own cumulative hazard: Nelson and Aalen's, or with intervals Turnbull's."""
     # The pieces of a split row make one spell, which ends at an event or with the individual's follow-up.
     individuals = individuals_of(data)
     spell = np.unique(individuals.code + len(data) * individuals.before(data.event), return_inverse=True)[1]
-    survived, within, event = (np.bincount(spell, own) for own in (*hazards_met(state, data, "marginal"), data.event))
+    survived, within, event = (np.bincount(spell, own) for own in (*hazards_met(fit, data, "marginal"), data.event))
     weight = np.bincount(spell, data.weight) / np.bincount(spell)
     if not within.any():
         values, shares = nelson_aalen(0 * survived, survived, event, weight)
@@ -72,7 +72,7 @@ def _cox_snell_hazard(state: FitState, data: SurvivalData) -> tuple[Array, Array
 
 
 def plot_residuals(
-    state: FitState, kind: str = "cox_snell", against: str | None = None, *, data: Any = None, ax: Any = None
+    fit: FitState, kind: str = "cox_snell", against: str | None = None, *, data: Any = None, ax: Any = None
 ) -> Any:
     """Cox-Snell residuals against their own cumulative hazard; others against a column or the row's position.
 
@@ -87,13 +87,13 @@ def plot_residuals(
     ax : axes, optional
         Where to draw; by default a new figure. They are returned.
     """
-    observed = observed_data(state, data)
+    observed = observed_data(fit, data)
     if kind == "cox_snell" and against is None:
         ax = axes_of(ax)
-        ax.step(*_cox_snell_hazard(state, observed), where="post")
+        ax.step(*_cox_snell_hazard(fit, observed), where="post")
         ax.axline((0, 0), slope=1, color="grey", linewidth=0.8)
         return finish(ax, "Cox-Snell residual", "its cumulative hazard")
-    values = residuals(state, kind, data=data).to_numpy()
+    values = residuals(fit, kind, data=data).to_numpy()
     ax = axes_of(ax)
     x = np.arange(len(values)) if against is None else Table(observed.frame)[against]
     ax.scatter([as_label(value) for value in x] if is_text(x) else x, values, s=10, alpha=0.5, linewidths=0)

@@ -62,15 +62,15 @@ def _height(lines: int) -> float:
     return 0.95 + 0.26 * lines
 
 
-def forest_size(state: FitState) -> tuple[float, float] | None:
+def forest_size(fit: FitState) -> tuple[float, float] | None:
     """The inches that the default plot needs, unless it is too large for a page."""
-    lines = hazard_ratios(state, None, None, None, 0.95, 2, None).lines
+    lines = hazard_ratios(fit, None, None, None, 0.95, 2, None).lines
     longest = max(len(line.label) for line in lines)
     return None if len(lines) > 80 or longest > 200 else (6.5 + 0.11 * longest, _height(len(lines)))
 
 
 def plot_forest(
-    state: FitState,
+    fit: FitState,
     terms: str | Sequence[str] | None = None,
     *,
     labels: Mapping[str, str] | None = None,
@@ -95,7 +95,7 @@ def plot_forest(
     >>> fit = fz.AdditiveFrailty("Surv(time, status) ~ celltype + karno", fz.datasets.load("veteran")).estimate()
     >>> ax = fit.plot_forest(labels={"celltype": "Cell type", "karno": "Performance"}, per={"karno": 10})
     """
-    ratios = hazard_ratios(state, terms, labels, per, prob, digits, p_values)
+    ratios = hazard_ratios(fit, terms, labels, per, prob, digits, p_values)
     lines = ratios.lines
     own_figure = ax is None
     if own_figure:

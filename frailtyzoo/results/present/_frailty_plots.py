@@ -12,7 +12,7 @@ from frailtyzoo.results.predict._terms import knots
 from frailtyzoo.results.present._figures import as_label, axes_of, draw_band, finish
 
 
-def plot_frailty_density(state: FitState, values: Any = None, *, prob: float = 0.95, ax: Any = None) -> Any:
+def plot_frailty_density(fit: FitState, values: Any = None, *, prob: float = 0.95, ax: Any = None) -> Any:
     """`frailty_density` with its band.
 
     Parameters
@@ -22,7 +22,7 @@ def plot_frailty_density(state: FitState, values: Any = None, *, prob: float = 0
     ax : axes, optional
         Where to draw; by default a new figure. They are returned.
     """
-    table = frailty_density(state, values, prob=prob)
+    table = frailty_density(fit, values, prob=prob)
     ax = axes_of(ax)
     for name, own in table.groupby("grouping", sort=False):
         draw_band(ax, own["frailty"], own.iloc[:, -4:], name)
@@ -31,7 +31,7 @@ def plot_frailty_density(state: FitState, values: Any = None, *, prob: float = 0
 
 
 def plot_frailties(
-    state: FitState, grouping: str | None = None, term: str | None = None, *, prob: float = 0.95, ax: Any = None
+    fit: FitState, grouping: str | None = None, term: str | None = None, *, prob: float = 0.95, ax: Any = None
 ) -> Any:
     """Each cluster's frailty with its interval, in rising order; by default of the first grouping and term.
 
@@ -46,7 +46,7 @@ def plot_frailties(
     ax : axes, optional
         Where to draw; by default a new figure. They are returned.
     """
-    table = frailties(state, grouping, prob)
+    table = frailties(fit, grouping, prob)
     table = table[table["grouping"] == table["grouping"].iloc[0]]
     term = table["term"].iloc[0] if term is None else term
     check_choice("term", term, table["term"].unique())
@@ -69,7 +69,7 @@ def plot_frailties(
     )
 
 
-def plot_frailty_pairs(state: FitState, grouping: str | None = None, *, ax: Any = None) -> Any:
+def plot_frailty_pairs(fit: FitState, grouping: str | None = None, *, ax: Any = None) -> Any:
     """Two frailties of each cluster against each other: two processes', or an intercept's and a slope's.
 
     Parameters
@@ -79,12 +79,12 @@ def plot_frailty_pairs(state: FitState, grouping: str | None = None, *, ax: Any 
     ax : axes, optional
         Where to draw; by default a new figure. They are returned.
     """
-    paired = [item.name for item in state.design.groupings if len(item.columns) > 1]
+    paired = [item.name for item in fit.design.groupings if len(item.columns) > 1]
     if not paired:
         raise ValueError("This fit has one frailty a cluster. Pairs need two processes or a random slope.")
     grouping = paired[-1] if grouping is None else grouping
     check_choice("grouping", grouping, paired)
-    (first, x), (second, y), *_ = frailties(state, grouping).groupby("term", sort=False)["estimate"]
+    (first, x), (second, y), *_ = frailties(fit, grouping).groupby("term", sort=False)["estimate"]
     ax = axes_of(ax)
     ax.scatter(x, y, s=12, alpha=0.5, linewidths=0)
     ax.set(xscale="log", yscale="log")
@@ -93,7 +93,7 @@ def plot_frailty_pairs(state: FitState, grouping: str | None = None, *, ax: Any 
     return finish(ax, f"frailty of {first}, by {grouping}", f"frailty of {second}, by {grouping}")
 
 
-def plot_knots(state: FitState, curve: str = "hazard", *, ax: Any = None) -> Any:
+def plot_knots(fit: FitState, curve: str = "hazard", *, ax: Any = None) -> Any:
     """The posterior of the number of free knots and of their places, on a pair of axes.
 
     Parameters
@@ -103,8 +103,8 @@ def plot_knots(state: FitState, curve: str = "hazard", *, ax: Any = None) -> Any
     ax : pair of axes, optional
         Where to draw; by default a new figure. They are returned.
     """
-    places = knots(state, curve)
-    counts = next(item.draws for item in state.quantities if item.variable == f"{curve}_knots")
+    places = knots(fit, curve)
+    counts = next(item.draws for item in fit.quantities if item.variable == f"{curve}_knots")
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -120,7 +120,7 @@ def plot_knots(state: FitState, curve: str = "hazard", *, ax: Any = None) -> Any
     return ax
 
 
-def plot_prior_posterior(state: FitState, parameter: str | None = None, *, ax: Any = None) -> Any:
+def plot_prior_posterior(fit: FitState, parameter: str | None = None, *, ax: Any = None) -> Any:
     """The prior of a frailty variance over its posterior: where they agree, the data have said nothing.
 
     Parameters
@@ -132,7 +132,7 @@ def plot_prior_posterior(state: FitState, parameter: str | None = None, *, ax: A
     """
     pairs = {
         name: (item.prior[:, k], item.draws[:, k])
-        for item in state.quantities
+        for item in fit.quantities
         if item.prior is not None
         for k, name in enumerate(item.names)
         if not np.isnan(item.prior[0, k])

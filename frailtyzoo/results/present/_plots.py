@@ -26,26 +26,24 @@ def row_labels(new: Any) -> list[str]:
     ]
 
 
-def _plot_times(state: FitState, times: Any, strata: Array) -> Array:
+def _plot_times(fit: FitState, times: Any, strata: Array) -> Array:
     """By default up to the last event, within the follow-up of all these strata."""
     if times is not None:
         return np.sort(read_times(times))
-    begin = state.follow.first_entry[strata].max()
-    end = state.follow.last_exit[strata].min()
-    end = min(state.landmarks[-1], end) if state.landmarks[-1] > begin else end
+    begin = fit.follow.first_entry[strata].max()
+    end = fit.follow.last_exit[strata].min()
+    end = min(fit.landmarks[-1], end) if fit.landmarks[-1] > begin else end
     return np.linspace(begin + (end - begin) / 200, end, 150)
 
 
-def _plot_curves(
-    state: FitState, kind: str, new: Any, times: Any, frailty: str, entry: Any, prob: Level, ax: Any
-) -> Any:
-    design = state.design
+def _plot_curves(fit: FitState, kind: str, new: Any, times: Any, frailty: str, entry: Any, prob: Level, ax: Any) -> Any:
+    design = fit.design
     if new is None:
         check_choice("frailty", frailty, ("marginal", "none"))
         labels = list(design.strata[:_MOST_CURVES])
-        each = [typical_rows(state, 1, stratum=stratum) for stratum in range(len(labels))]
+        each = [typical_rows(fit, 1, stratum=stratum) for stratum in range(len(labels))]
     else:
-        rows = read_rows(state, new, frailty)
+        rows = read_rows(fit, new, frailty)
         if len(rows) > 2 * _MOST_CURVES:
             raise ValueError(f"new has {len(rows)} rows, too many for one plot. Pass a few, or use standardize().")
         labels = row_labels(new)
@@ -54,11 +52,11 @@ def _plot_curves(
     ax = axes_of(ax)
     starts = []
     for row, label, entered in zip(each, labels, entries, strict=True):
-        own = _plot_times(state, times, row.stratum)
+        own = _plot_times(fit, times, row.stratum)
         if entered is not None:
             own = np.append(entered, own[own > entered])
-        subject = subjects_of(state, row, frailty, own, entered)
-        draw_band(ax, own, summarised_curves(state, subject, own, kind, prob, GRID_DRAWS)[0], label)
+        subject = subjects_of(fit, row, frailty, own, entered)
+        draw_band(ax, own, summarised_curves(fit, subject, own, kind, prob, GRID_DRAWS)[0], label)
         starts.append(min(subject.since[0], own[0]))
     ax.set_xlim(left=min(starts))
     if kind != "log_hazard":
@@ -69,7 +67,7 @@ def _plot_curves(
 
 
 def plot_hazard(
-    state: FitState,
+    fit: FitState,
     new: Any = None,
     times: Any = None,
     frailty: str = "none",
@@ -98,11 +96,11 @@ def plot_hazard(
         Where to draw; by default a new figure. They are returned.
     """
     kind = "log_hazard" if log else "hazard"
-    return _plot_curves(state, kind, new, times, frailty, entry, level_of(prob, simultaneous, kind), ax)
+    return _plot_curves(fit, kind, new, times, frailty, entry, level_of(prob, simultaneous, kind), ax)
 
 
 def plot_survival(
-    state: FitState,
+    fit: FitState,
     new: Any = None,
     times: Any = None,
     frailty: str = "marginal",
@@ -127,11 +125,11 @@ def plot_survival(
     ax : axes, optional
         Where to draw; by default a new figure. They are returned.
     """
-    return _plot_curves(state, "survival", new, times, frailty, entry, level_of(prob, simultaneous, "survival"), ax)
+    return _plot_curves(fit, "survival", new, times, frailty, entry, level_of(prob, simultaneous, "survival"), ax)
 
 
 def plot_hazard_ratio(
-    state: FitState,
+    fit: FitState,
     new: Any,
     reference: Any,
     times: Any = None,
@@ -157,12 +155,12 @@ def plot_hazard_ratio(
     ax : axes, optional
         Where to draw; by default a new figure. They are returned.
     """
-    sides = [read_rows(state, new, frailty), read_rows(state, reference, frailty, "reference")]
-    asked = _plot_times(state, times, np.concatenate([rows.stratum for rows in sides]))
+    sides = [read_rows(fit, new, frailty), read_rows(fit, reference, frailty, "reference")]
+    asked = _plot_times(fit, times, np.concatenate([rows.stratum for rows in sides]))
     if times is None and entry is not None:
         entered = read_times(entry, "entry").max()
         asked = np.append(entered, asked[asked > entered])
-    ratios = hazard_ratio(state, new, reference, asked, frailty, prob=prob, simultaneous=simultaneous, entry=entry)
+    ratios = hazard_ratio(fit, new, reference, asked, frailty, prob=prob, simultaneous=simultaneous, entry=entry)
     ax = axes_of(ax)
     for (_, own), label in zip(ratios.groupby("row"), row_labels(new), strict=True):
         draw_band(ax, own["time"], own.iloc[:, -4:], label)
@@ -170,7 +168,7 @@ def plot_hazard_ratio(
     return finish(ax, "time", "hazard ratio")
 
 
-def plot_surface(state: FitState, covariate: str, times: Any = None, *, ax: Any = None) -> Any:
+def plot_surface(fit: FitState, covariate: str, times: Any = None, *, ax: Any = None) -> Any:
     """The log hazard over time and one numeric covariate, with the others as in `plot_hazard`.
 
     Parameters
@@ -182,21 +180,21 @@ def plot_surface(state: FitState, covariate: str, times: Any = None, *, ax: Any 
     ax : axes, optional
         Where to draw; by default a new figure. They are returned.
     """
-    design = state.design
-    times = _plot_times(state, times, np.zeros(1, dtype=int))
+    design = fit.design
+    times = _plot_times(fit, times, np.zeros(1, dtype=int))
     numeric = {label: item for label, item in design.variables.items() if item.kind in ("linear", "smooth")}
-    check_choice("covariate", covariate, dict.fromkeys(axis_name(state, label) for label in numeric))
-    own = [label for label in numeric if axis_name(state, label) == covariate]
+    check_choice("covariate", covariate, dict.fromkeys(axis_name(fit, label) for label in numeric))
+    own = [label for label in numeric if axis_name(fit, label) == covariate]
     values = np.linspace(numeric[own[0]].low, numeric[own[0]].high, 40)
-    rows = typical_rows(state, len(values), dict.fromkeys(own, values))
-    surface = summarised_curves(state, subjects_of(state, rows, "none", times), times, "log_hazard", 0.95, 200)
+    rows = typical_rows(fit, len(values), dict.fromkeys(own, values))
+    surface = summarised_curves(fit, subjects_of(fit, rows, "none", times), times, "log_hazard", 0.95, 200)
     ax = axes_of(ax)
     ax.figure.colorbar(ax.contourf(times, values, surface[..., 0], levels=15), ax=ax, label="log hazard")
     return finish(ax, "time", covariate)
 
 
 def plot_effect(
-    state: FitState,
+    fit: FitState,
     term: str,
     at: Any = None,
     *,
@@ -214,11 +212,11 @@ def plot_effect(
     ax : axes, optional
         Where to draw; by default a new figure. They are returned.
     """
-    table = effect(state, term, at, prob=prob, simultaneous=simultaneous, band=band)
+    table = effect(fit, term, at, prob=prob, simultaneous=simultaneous, band=band)
     ax = axes_of(ax)
     keys = list(table.columns[:-4])
     numeric = sorted((key for key in keys if table[key].dtype.kind == "f"), key=lambda key: key != "time")
-    label = f"{':'.join(find_term(state, term))}, on the log hazard"
+    label = f"{':'.join(find_term(fit, term))}, on the log hazard"
     if len(keys) == len(numeric) == 2:
         grid = table.pivot_table(index=numeric[1], columns=numeric[0], values="estimate")
         ax.figure.colorbar(

@@ -150,7 +150,7 @@ def interpretable_terms(design: Design) -> dict[str, list[int]]:
 
 
 def hazard_ratios(
-    state: FitState,
+    fit: FitState,
     terms: str | Sequence[str] | None,
     labels: Mapping[str, str] | None,
     per: Mapping[str, float] | None,
@@ -158,19 +158,19 @@ def hazard_ratios(
     digits: int,
     p_values: bool | None,
 ) -> Ratios:
-    design = state.design
+    design = fit.design
     check_count("digits", digits)
     offered = interpretable_terms(design)
     if not offered:
         raise ValueError(
-            f"{state.design.formula!r} has no term with one hazard ratio. Use plot_effect() or hazard_ratio()."
+            f"{fit.design.formula!r} has no term with one hazard ratio. Use plot_effect() or hazard_ratio()."
         )
     asked = list(offered) if terms is None else [terms] if isinstance(terms, str) else list(terms)
-    chosen = asked if terms is None else [name for own in asked for name in matching_terms(state, own, offered)]
+    chosen = asked if terms is None else [name for own in asked for name in matching_terms(fit, own, offered)]
     if not chosen:
         raise ValueError("terms is empty. Name some, or leave it out for all.")
-    p_values = state.point is not None if p_values is None else p_values
-    estimates = summary(state, prob, p_values=p_values)
+    p_values = fit.point is not None if p_values is None else p_values
+    estimates = summary(fit, prob, p_values=p_values)
     plain = _plain_keys(design)
     processes = () if design.process is None else design.variables[design.process].levels
     names = Names(labels, [*plain, *design.columns_by_term, *processes, *estimates.index], plain)
@@ -202,21 +202,21 @@ def hazard_ratios(
             else:
                 lines.append(Line(shown, indented=True, dropped=code > 0))
 
-    interval = {"posterior": "CrI", "prior": "prior interval"}.get(state.method, "CI")
+    interval = {"posterior": "CrI", "prior": "prior interval"}.get(fit.method, "CI")
     shown_terms = {term: [design.columns[position] for position in offered[term]] for term in chosen}
-    measure, notes = _measure(state, [columns[0] for columns in shown_terms.values()], names)
+    measure, notes = _measure(fit, [columns[0] for columns in shown_terms.values()], names)
     notes += _notes_on_terms(design, list(shown_terms.values()), measure, names)
     if any(line.dropped for line in lines):
         notes.append("A level that is not estimable follows from the other terms, and is merged with the reference.")
-    notes += _notes_on_fit(state, chosen, names) + _notes_on_frailty(state, estimates, names, digits)
+    notes += _notes_on_fit(fit, chosen, names) + _notes_on_frailty(fit, estimates, names, digits)
     return Ratios(lines, measure, f"{100 * prob:g}% {interval}", notes, digits, p_values)
 
 
-def _measure(state: FitState, columns: list[Column], names: Names) -> tuple[str, list[str]]:
+def _measure(fit: FitState, columns: list[Column], names: Names) -> tuple[str, list[str]]:
     """What the ratios are of, and a note if they are of both. Recurrences in calendar time have a rate."""
-    layout = state.design.transitions
+    layout = fit.design.transitions
     if layout is None:
-        return "rate ratio" if state.follow.recurrent and state.design.clock != "gap" else "hazard ratio", []
+        return "rate ratio" if fit.follow.recurrent and fit.design.clock != "gap" else "hazard ratio", []
     moves = [layout.moves[k] for k in sorted({column.levels[0] for column in columns})]
     rates = [names.of(move.name) for move in moves if move.recurs and not move.restarts]
     if len(rates) in (0, len(moves)):
@@ -224,12 +224,12 @@ def _measure(state: FitState, columns: list[Column], names: Names) -> tuple[str,
     return "rate or hazard ratio", [f"The lines of {', '.join(rates)} are rate ratios, and the others hazard ratios."]
 
 
-def _notes_on_frailty(state: FitState, summary: pd.DataFrame, names: Names, digits: int) -> list[str]:
+def _notes_on_frailty(fit: FitState, summary: pd.DataFrame, names: Names, digits: int) -> list[str]:
     """Its variances and serial correlations, and the powers to which transitions raise it."""
     notes = []
-    for name, row in summary.drop(index=state.design.names, errors="ignore").iterrows():
+    for name, row in summary.drop(index=fit.design.names, errors="ignore").iterrows():
         if "frailty_power[" in name:
-            words = _power_name(state, name, names)
+            words = _power_name(fit, name, names)
         elif "frailty_var[" in name and name.replace("frailty_", "log_frailty_") not in summary.index:
             words = _spread_name(name)
         elif name.startswith("ar1_corr["):
@@ -240,9 +240,9 @@ def _notes_on_frailty(state: FitState, summary: pd.DataFrame, names: Names, digi
     return notes
 
 
-def _power_name(state: FitState, row: str, names: Names) -> str:
+def _power_name(fit: FitState, row: str, names: Names) -> str:
     """``frailty_power[id]`` in words. The row names its transition unless there are only two."""
-    layout = state.design.transitions
+    layout = fit.design.transitions
     assert layout is not None
     transition = row.rpartition("frailty_power[")[0].removesuffix(".") or layout.moves[-1].name
     return f"Power alpha of the frailty ({names.of(transition)})"
@@ -279,18 +279,18 @@ def _notes_on_terms(design: Design, terms: list[list[Column]], measure: str, nam
     return list(dict.fromkeys(notes))
 
 
-def _notes_on_fit(state: FitState, chosen: list[str], names: Names) -> list[str]:
-    design = state.design
+def _notes_on_fit(fit: FitState, chosen: list[str], names: Names) -> list[str]:
+    design = fit.design
     notes = []
     if design.groupings:
         notes.append("Ratios are at equal frailty, as within a cluster.")
-    if changing_terms(state):
+    if changing_terms(fit):
         notes.append("An effect that changes with time is averaged over the events.")
     smooth = [label for label, item in design.variables.items() if item.kind == "smooth"]
     if unshown := [*(term for term in design.columns_by_term if term not in chosen), *smooth]:
         notes.append(f"Also adjusted for {', '.join(map(names.of, unshown))}.")
-    if state.method == "bootstrap":
+    if fit.method == "bootstrap":
         notes.append("Intervals are from the bootstrap.")
-    elif "robust_clusters" in (state.info or {}):
+    elif "robust_clusters" in (fit.info or {}):
         notes.append("Intervals use robust standard errors.")
     return notes

@@ -22,16 +22,16 @@ _DRAWS = 400
 
 
 def _table(
-    state: FitState, kind: str, new: Any, times: Any, frailty: str, prob: Level, entry: Any, given: Any, history: Any
+    fit: FitState, kind: str, new: Any, times: Any, frailty: str, prob: Level, entry: Any, given: Any, history: Any
 ) -> pd.DataFrame:
     """By default the times run from where the curves start."""
     if new is not None and len(as_frame(new, "new")) > _MOST_ROWS:
         raise ValueError("new has too many rows for one plot. Pass a few, or use standardize().")
-    own = calendar_times(state, times, 60)
+    own = calendar_times(fit, times, 60)
     if times is None:
-        since = max(cohort.start.since for cohort in ask(state, new, frailty, None, entry, given, history).cohorts)
+        since = max(cohort.start.since for cohort in ask(fit, new, frailty, None, entry, given, history).cohorts)
         own = np.linspace(since, max(own[-1], since), 61)[kind.endswith("hazard") :]
-    return risk_table(state, ask(state, new, frailty, own, entry, given, history), own, kind, prob, _DRAWS)
+    return risk_table(fit, ask(fit, new, frailty, own, entry, given, history), own, kind, prob, _DRAWS)
 
 
 def _curves(table: pd.DataFrame, new: Any, ylabel: str, ax: Any) -> Any:
@@ -46,7 +46,7 @@ def _curves(table: pd.DataFrame, new: Any, ylabel: str, ax: Any) -> Any:
 
 
 def plot_incidence(
-    state: FitState,
+    fit: FitState,
     new: Any = None,
     times: Any = None,
     kind: str = "cumulative_incidence",
@@ -80,14 +80,14 @@ def plot_incidence(
         Where to draw; by default a new figure. They are returned.
     """
     check_choice("kind", kind, ("cumulative_incidence", "expected_events"))
-    table = _table(state, kind, new, times, frailty, level_of(prob, simultaneous, kind), entry, given, history)
+    table = _table(fit, kind, new, times, frailty, level_of(prob, simultaneous, kind), entry, given, history)
     ax = _curves(table, new, "recurrences before death" if kind == "expected_events" else "cumulative incidence", ax)
     ax.set_ylim(bottom=0)
     return ax
 
 
 def plot_states(
-    state: FitState,
+    fit: FitState,
     new: Any = None,
     times: Any = None,
     frailty: str = "marginal",
@@ -112,8 +112,8 @@ def plot_states(
     """
     if new is not None and len(as_frame(new, "new")) > 1:
         raise ValueError("plot_states stacks the states of one subject. Pass one row as new, and axes for each.")
-    table = _table(state, "state", new, times, frailty, 0.95, entry, given, history)
-    states = layout_of(state).states
+    table = _table(fit, "state", new, times, frailty, 0.95, entry, given, history)
+    states = layout_of(fit).states
     heights = table["estimate"].to_numpy().reshape(-1, len(states))
     ax = axes_of(ax)
     # Posterior medians need not quite sum to one.
@@ -125,7 +125,7 @@ def plot_states(
 
 
 def plot_survival(
-    state: FitState,
+    fit: FitState,
     new: Any = None,
     times: Any = None,
     frailty: str = "marginal",
@@ -135,14 +135,14 @@ def plot_survival(
     entry: Any = None,
     ax: Any = None,
 ) -> Any:
-    table = _table(state, "survival", new, times, frailty, level_of(prob, simultaneous, "survival"), entry, None, None)
+    table = _table(fit, "survival", new, times, frailty, level_of(prob, simultaneous, "survival"), entry, None, None)
     ax = _curves(table, new, "survival", ax)
     ax.set_ylim(0, 1)
     return ax
 
 
 def plot_hazard(
-    state: FitState,
+    fit: FitState,
     new: Any = None,
     times: Any = None,
     frailty: str = "none",
@@ -154,12 +154,12 @@ def plot_hazard(
     ax: Any = None,
 ) -> Any:
     kind = "log_hazard" if log else "hazard"
-    table = _table(state, kind, new, times, frailty, level_of(prob, simultaneous, kind), entry, None, None)
+    table = _table(fit, kind, new, times, frailty, level_of(prob, simultaneous, kind), entry, None, None)
     return _curves(table, new, "log " * log + "hazard, on each event's own clock", ax)
 
 
 def plot_hazard_ratio(
-    state: FitState,
+    fit: FitState,
     new: Any,
     reference: Any,
     times: Any = None,
@@ -170,17 +170,17 @@ def plot_hazard_ratio(
     entry: Any = None,
     ax: Any = None,
 ) -> Any:
-    asked = calendar_times(state, times, 60)
+    asked = calendar_times(fit, times, 60)
     if times is None and entry is not None:
         asked = np.linspace(read_times(entry, "entry").max(), asked[-1], 60)
-    table = hazard_ratio(state, new, reference, asked, frailty, prob=prob, simultaneous=simultaneous, entry=entry)
+    table = hazard_ratio(fit, new, reference, asked, frailty, prob=prob, simultaneous=simultaneous, entry=entry)
     ax = _curves(table, new, "hazard ratio", ax)
     ratio_axis(ax)
     return ax
 
 
 def plot_check(
-    state: FitState,
+    fit: FitState,
     by: Any = None,
     *,
     draws: int = 200,
@@ -190,8 +190,8 @@ def plot_check(
     ax: Any = None,
 ) -> Any:
     """`check_incidence`, which draws nothing at random."""
-    table = check_incidence(state, by, draws=draws, prob=prob, data=data)
-    recurring = [move.name for move in layout_of(state).moves if move.recurs]
+    table = check_incidence(fit, by, draws=draws, prob=prob, data=data)
+    recurring = [move.name for move in layout_of(fit).moves if move.recurs]
     ax = axes_of(ax)
     for (group, event), own in table.groupby(["group", "event"], sort=False):
         line = draw_band(ax, own["time"], own[COLUMNS])

@@ -71,7 +71,7 @@ _FORMATS = {"markdown": _markdown, "latex": _latex, "html": _html}
 
 
 def table(
-    state: FitState,
+    fit: FitState,
     format: str = "markdown",
     *,
     terms: str | Sequence[str] | None = None,
@@ -113,4 +113,4 @@ def table(
     | Performance, per 10 |   0.72 (0.65 to 0.79) | &lt;0.001 |
     """
     check_choice("format", format, _FORMATS)
-    return _FORMATS[format](hazard_ratios(state, terms, labels, per, prob, digits, p_values))
+    return _FORMATS[format](hazard_ratios(fit, terms, labels, per, prob, digits, p_values))
