@@ -78,6 +78,6 @@ def keep_on_disk(dispatcher: Any, folder: Path | None, digest: str, after_saving
             # A full disk costs the next process a wait. It must not cost this fit.
             with suppress(Exception):
                 super().save_overload(signature, compiled)
-                after_saving(folder)
+                after_saving(Path(self.cache_path))
 
     dispatcher._cache = OnDisk(function)

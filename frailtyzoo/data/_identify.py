@@ -14,7 +14,7 @@ from frailtyzoo.data.columns._labels import lookalikes
 from frailtyzoo.data.formula._design import Design, Grouping, Rows
 from frailtyzoo.data.formula._expressions import evaluate
 from frailtyzoo.data.formula._formula import Formula, columns_of
-from frailtyzoo.data.outcome._follow_up import FollowUp
+from frailtyzoo.data.outcome._transitions import Stacked
 
 # A column is kept if this share of its length is left by those before it. A cubic in calendar year leaves
 # about 2e-6; much less, and the information matrix, which squares it, is singular in double precision.
@@ -30,7 +30,7 @@ class RiskSets:
     count: int
 
     @classmethod
-    def of(cls, follow: FollowUp, stratum: Array) -> "RiskSets":
+    def of(cls, follow: Stacked, stratum: Array) -> "RiskSets":
         times, ranks = np.unique(np.append(follow.start, follow.stop), return_inverse=True)
         entry, leaving = np.split(ranks + 1, 2)
         # An event at time 0 has everybody who starts then at risk.
@@ -145,7 +145,7 @@ def estimable_columns(design: Design, rows: Rows, sets: RiskSets | None, notes: 
     return keep[len(smooths) :], float(remainders.min(initial=1.0))
 
 
-def note_separation(design: Design, rows: Rows, follow: FollowUp, sets: RiskSets, notes: list[str]) -> None:
+def note_separation(design: Design, rows: Rows, follow: Stacked, sets: RiskSets, notes: list[str]) -> None:
     """Name each covariate along which the likelihood rises for ever.
 
     That is so if the events have the highest value, or the lowest, of their stratum; or, with exact times, of
@@ -172,7 +172,7 @@ def note_separation(design: Design, rows: Rows, follow: FollowUp, sets: RiskSets
         )
 
 
-def note_outcome_in_covariates(formula: Formula, exits: list[set[str]], table: Table, follow: FollowUp) -> None:
+def note_outcome_in_covariates(formula: Formula, exits: list[set[str]], table: Table, follow: Stacked) -> None:
     """Name each term that is made from one of the sets of columns `exits`, which say when a row ends.
 
     That end is known only afterwards. Rows that were split at every event time, or wherever the term changes, are

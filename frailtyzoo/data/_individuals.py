@@ -1,5 +1,6 @@
 """Which rows follow one individual through time."""
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
@@ -68,8 +69,7 @@ def _clusters(data: SurvivalData) -> list[Array]:
 
 
 def by_process(data: SurvivalData, labels: list[Array]) -> Array:
-    process = data.design.process
-    return _codes(len(data), labels if process is None else [*labels, data.rows.variables[process]])
+    return _codes(len(data), [*labels, data.design.process_codes(data.rows)])
 
 
 def take_turns(data: SurvivalData, owner: Array) -> bool:
@@ -157,3 +157,16 @@ def population_of(data: SurvivalData, individuals: Individuals) -> tuple[Array, 
         subject = by_process(data, [data.subject])[first]
         weights = weights / np.bincount(subject)[subject]
     return first, weights / weights.sum()
+
+
+def subjects_of_stacked(data: SurvivalData, row: Array, outcome: list[str]) -> Array:
+    """Where no subject is named, each `row` of the user's is one, with the rows that evidently continue it."""
+    graph = data.design.graph
+    code = np.unique(row, return_inverse=True)[1]
+    if graph.sources.any() or not np.ptp(data.start):
+        return code
+    ended = np.bincount(code, data.event * np.isin(data.transition, graph.exits(0)))[code]
+    others = data.frame.drop(columns=outcome, errors="ignore")
+    chain = individuals_of(dataclasses.replace(data, event=ended, frame=others)).code
+    links = sparse.coo_array((np.ones(len(code)), (code, len(code) + chain)), shape=(2 * len(code),) * 2)
+    return np.unique(connected_components(links, directed=False)[1][code], return_inverse=True)[1]

@@ -1,7 +1,5 @@
-"""The door: a formula and a table become checked arrays."""
+"""Checked rows at risk, as every likelihood and every check reads them."""
 
-import dataclasses
-from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import Any
@@ -10,24 +8,9 @@ import numpy as np
 import pandas as pd
 
 from frailtyzoo._backend._jit import Array
-from frailtyzoo._errors import DataError, FormulaError, check_choice, warn
-from frailtyzoo.data._identify import (
-    RiskSets,
-    check_clusters,
-    estimable_columns,
-    note_lookalikes,
-    note_outcome_in_covariates,
-    note_rounded_identifiers,
-    note_separation,
-)
-from frailtyzoo.data.columns._columns import Table
-from frailtyzoo.data.formula._coding import code_terms, learn_grouping, learn_variable
-from frailtyzoo.data.formula._design import Design, Rows, Variable, labels_of
-from frailtyzoo.data.formula._expressions import parse_expression
-from frailtyzoo.data.formula._formula import Formula, Term, columns_of, expand_dot, parse_formula
-from frailtyzoo.data.formula._processes import idle_rows, split_by_process, terms_by_process
-from frailtyzoo.data.outcome._follow_up import Absent, FollowUp, follow_up, weights_source
-from frailtyzoo.data.outcome._weights import Method, are_counts, quantiles, sampling_unit
+from frailtyzoo._errors import DataError
+from frailtyzoo.data.formula._design import Design, Rows
+from frailtyzoo.data.outcome._weights import Method, are_counts, quantiles
 
 
 @dataclass(frozen=True)
@@ -39,7 +22,8 @@ class SurvivalData:
 
     `frame` is a copy of the same rows of the user's table. `origin` is the calendar time at which a row's
     clock read zero. `subject` numbers the subjects where they are known, and `robust` the clusters of
-    ``cluster()``. Sampling weights have been divided by their `weight_unit`; counts have none.
+    ``cluster()``. Sampling weights have been divided by their `weight_unit`; counts have none. `source` is the
+    position of the user's row, from which several may have been stacked.
     """
 
     design: Design
@@ -56,6 +40,7 @@ class SurvivalData:
     weight: Array
     robust: Array | None = None
     weight_unit: float | None = None
+    source: Array | None = None
 
     def __len__(self) -> int:
         return len(self.stop)
@@ -74,7 +59,12 @@ class SurvivalData:
             weight=self.weight[where],
             robust=None if self.robust is None else self.robust[where],
             weight_unit=self.weight_unit,
+            source=None if self.source is None else self.source[where],
         )
+
+    @property
+    def transition(self) -> Array:
+        return self.design.transition_codes(self.rows)
 
     @property
     def intervals(self) -> Array:
@@ -176,206 +166,3 @@ class SurvivalData:
         scale = np.sqrt(weights @ (x - centre) ** 2)
         plain = x.std(axis=0)
         return centre, np.where(scale > 1e-6 * plain, scale, np.where(plain > 0, plain, 1.0))
-
-
-def read_survival(
-    formula: Formula,
-    data: Any,
-    *,
-    missing: str = "drop",
-    clock: str = "calendar",
-    subject: str | None = None,
-    process: str | None = None,
-    covariates: Mapping[str, str] | None = None,
-    weights: str | None = None,
-    risk_sets: bool = False,
-    exits: list[set[str]] | None = None,
-) -> SurvivalData:
-    """Check a table against the input contract and learn its coding.
-
-    `risk_sets` is for Cox's baseline, which absorbs any function of time: a column must then vary within the
-    risk sets. `exits` are the user's `Formula.exit_columns`, where the response has been rewritten.
-    """
-    check_choice("missing", missing, ("drop", "raise"))
-    table = Table(data)
-    if not len(table):
-        raise DataError("data has no rows.")
-    weights = weights_source(weights, table)
-    formula = expand_dot(formula, table.names, [*columns_of(weights or ""), *filter(None, (subject, process))])
-    process_source = () if process is None else (f"`{process}`",)
-    strata = (*process_source, *formula.strata)
-    subject_sources = _subject_sources(formula, subject, clock, table)
-    identifiers = (*(source for term in formula.random for source in term.groups), *formula.robust, *subject_sources)
-    slopes = [slope for term in formula.random for slope in term.slopes]
-    atoms = {atom.label: atom for term in (*formula.terms, *slopes) for atom in term}
-    by_process = terms_by_process(formula, table, process_source, covariates)
-    idle = {label: idle_rows(label, by_process, table, process_source) for label in atoms}
-
-    absent = Absent(table)
-    absent.add((*identifiers, *strata, *formula.offsets))
-    for label, atom in atoms.items():
-        absent.add([atom.source], idle[label])
-    owner = (*subject_sources, *process_source)
-    follow = follow_up(formula, table, absent, missing=missing, clock=clock, clock_owner=owner, weights=weights)
-    table = table.take(follow.kept)
-    if not follow.event.any():
-        raise DataError(f"There are no events: {formula.response[-1]} marks every row as censored. Check its coding.")
-    follow, unit = _without_scale(follow, formula, formula.robust, table)
-
-    variables = {}
-    for label, atom in atoms.items():
-        used = np.flatnonzero(~idle[label][follow.kept])
-        variables[label] = learn_variable(atom, table.take(used), follow.weight[used])
-    terms, absorbed = _varying_terms(formula, variables, table)
-    design = Design(
-        formula.text,
-        variables,
-        tuple(tuple(atom.label for atom in term) for term in terms),
-        tuple(code_terms(terms, variables, absorbed=absorbed)),
-        formula.offsets,
-        strata,
-        labels_of(strata, table)[1] if strata else ("",),
-        tuple(learn_grouping(term, variables, table) for term in formula.random),
-        one_is_censored=follow.one_is_censored,
-        clock=clock,
-        subject=subject_sources,
-        weights=weights,
-        robust_sources=formula.robust,
-    )
-    if process is not None:
-        design = split_by_process(design, process, by_process, terms, table, absorbed)
-    design, coded = _identified(design, table, follow, risk_sets)
-
-    sources = (*(atom.source for atom in atoms.values()), *identifiers, *strata, *formula.offsets)
-    # Event words are read in any case, unless an expression compares them.
-    compared = [source for source in formula.outcome_sources if not parse_expression(source).is_column]
-    note_lookalikes(columns_of(*sources, *compared), table)
-    note_rounded_identifiers(columns_of(*identifiers), table)
-    note_outcome_in_covariates(formula, exits or formula.exit_columns, table, follow)
-    types = {name: table.type_of(name) for name in columns_of(*sources, *formula.outcome_sources, weights or "")}
-    design = dataclasses.replace(design, types=types, learnt=dict(table.reading.learnt))
-    for note in table.reading.notes:
-        warn(note)
-    return _assemble(design, coded, follow, table, tuple(table.reading.notes), unit)
-
-
-def read_like(design: Design, data: Any, argument: str, clusters: bool = True) -> SurvivalData:
-    """Read rows with their outcomes in a fit's own coding. They need not have its weights, subjects or cluster()."""
-    formula = parse_formula(design.formula)
-    table = design.as_fitted(Table(data, argument))
-
-    def if_present(*sources: str) -> tuple[str, ...]:
-        return sources if all(name in table for name in columns_of(*sources)) else ()
-
-    design = dataclasses.replace(
-        design,
-        subject=if_present(*design.subject),
-        robust_sources=if_present(*design.robust_sources),
-        weights=design.weights if if_present(design.weights or "") else None,
-    )
-    process = () if design.process is None else (design.variables[design.process].source,)
-    optional = {label for label, _ in design.unused}
-    absent = Absent(table)
-    absent.add(item.source for label, item in design.variables.items() if label not in optional)
-    absent.add(source for grouping in design.groupings for source in grouping.sources if clusters)
-    absent.add((*design.offsets, *design.strata_sources, *design.robust_sources))
-    follow = follow_up(
-        formula,
-        table,
-        absent,
-        missing="drop",
-        clock=design.clock,
-        clock_owner=(*design.subject, *process),
-        weights=design.weights,
-        one_is_censored=design.one_is_censored,
-    )
-    if not len(follow.kept):
-        raise DataError(f"{argument} has no time at risk.")
-    table = table.take(follow.kept)
-    follow, unit = _without_scale(follow, formula, design.robust_sources, table)
-    coded = design.code(table, clusters)
-    for note in table.reading.notes:
-        warn(note)
-    return _assemble(design, coded, follow, table, (), unit)
-
-
-def _without_scale(
-    follow: FollowUp, formula: Formula, robust: tuple[str, ...], table: Table
-) -> tuple[FollowUp, float | None]:
-    """Sampling weights in their own unit, and that unit. With a frailty, or if whole without cluster(), they count."""
-    events = np.flatnonzero(follow.event)
-    if formula.random or not len(events) or (not robust and are_counts(follow.weight)):
-        return follow, None
-    groups = labels_of(robust, table)[0][events] if robust else events
-    unit = sampling_unit(follow.weight[events], np.column_stack([groups, follow.lower[events], follow.stop[events]]))
-    if unit == 1 and (follow.weight == 1).all():
-        return follow, None
-    return dataclasses.replace(follow, weight=follow.weight / unit), unit
-
-
-def _assemble(
-    design: Design, coded: Rows, follow: FollowUp, table: Table, notes: tuple[str, ...], unit: float | None
-) -> SurvivalData:
-    return SurvivalData(
-        design,
-        coded,
-        follow.start,
-        follow.stop,
-        follow.event,
-        follow.origin,
-        labels_of(design.subject, table)[0] if design.subject else None,
-        table.frame,
-        notes,
-        lower=follow.lower,
-        weight=follow.weight,
-        robust=labels_of(design.robust_sources, table)[0] if design.robust_sources else None,
-        weight_unit=unit,
-    )
-
-
-def _identified(design: Design, table: Table, follow: FollowUp, risk_sets: bool) -> tuple[Design, Rows]:
-    """The design and the coded rows, without the columns that the data cannot identify."""
-    notes = table.reading.notes
-    coded = design.code(table)
-    sets = RiskSets.of(follow, coded.stratum)
-    keep, least_remainder = estimable_columns(design, coded, sets if risk_sets else None, notes)
-    columns = tuple(column for column, kept in zip(design.columns, keep, strict=True) if kept)
-    design = dataclasses.replace(design, columns=columns, least_remainder=least_remainder)
-    coded = dataclasses.replace(coded, x=np.ascontiguousarray(coded.x[:, keep]))
-    note_separation(design, coded, follow, sets, notes)
-    for grouping, codes in zip(design.groupings, coded.clusters, strict=True):
-        check_clusters(grouping, codes, notes)
-    if design.robust_sources and len(labels_of(design.robust_sources, table)[1]) < 2:
-        term = f"cluster({', '.join(design.robust_sources)})"
-        raise DataError(f"{term} has one cluster only, and a sandwich error needs many. Remove it.")
-    return design, coded
-
-
-def _subject_sources(formula: Formula, subject: str | None, clock: str, table: Table) -> tuple[str, ...]:
-    if subject is not None:
-        # Subjects are often numbered afresh in each centre.
-        nested = [term.groups for term in formula.random if columns_of(term.groups[-1]) == (subject,)]
-        return nested[0] if nested else (f"`{subject}`",)
-    if clock != "gap" or (not formula.random and not formula.has_entry):
-        return ()
-    groupings = [term.within or term.groups for term in formula.random] + ([formula.robust] if formula.robust else [])
-    if not groupings:
-        raise FormulaError("The gap clock needs to know the subjects. Add a frailty, (1 | id), or pass subject='id'.")
-    return max(groupings, key=lambda groups: (len(labels_of(groups, table)[1]), len(groups)))
-
-
-def _varying_terms(
-    formula: Formula, variables: dict[str, Variable], table: Table
-) -> tuple[tuple[Term, ...], tuple[str, ...]]:
-    """The terms that need columns, and the labels of the strata whose own term the baseline absorbs."""
-    for label, variable in variables.items():
-        if variable.constant:
-            table.note(f"{label} is constant, and is dropped with its interactions.")
-    terms = []
-    absorbed = list(formula.absorbed)
-    for term in formula.terms:
-        if all(atom.role == "strata" for atom in term):
-            absorbed += [atom.label for atom in term]
-        elif not any(variables[atom.label].constant for atom in term):
-            terms.append(term)
-    return tuple(terms), tuple(absorbed)

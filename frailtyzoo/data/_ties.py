@@ -25,7 +25,7 @@ def heavy_ties_note(data: SurvivalData) -> str | None:
     heavy = shared > 0.1 or (shared > 0.025 and total / len(times) >= 12)
     if total < 10 or not heavy or len(weight) < 0.5 * data.event.sum():
         return None
-    if data.design.transitions is not None:
+    if data.design.layout.stacks:
         return (
             f"The {total:,.0f} events fall on only {len(times):,} distinct times. This model reads times as exact, "
             "which biases its curves and its frailty variance when they were rounded. Use finer times, or hazard='cox'."

@@ -1,24 +1,36 @@
-"""Kaplan-Meier's curve with each row's influence on it, for errors that allow for clusters."""
+"""Kaplan-Meier's and Aalen-Johansen's curves, with delayed entry, case weights and each row's influence."""
 
 import numpy as np
 
 from frailtyzoo._backend._jit import Array
+from frailtyzoo.data._periods import Periods
+from frailtyzoo.data.outcome._graph import Graph
+
+
+def covering(first: Array, last: Array, weight: Array, count: int) -> Array:
+    """For each of so many cells, the weight of the ranges from `first` up to, but without, `last` that hold it."""
+    return np.cumsum(np.bincount(first, weight, count + 1) - np.bincount(last, weight, count + 1))[:-1]
 
 
 class ProductLimit:
-    """Rows are at risk on (start, stop], and from the very beginning if they start at zero."""
+    """Rows are at risk on (start, stop], and from the very beginning if they start at zero.
+
+    At each of the event `times`, `shares` is the part d / n of those at risk who have the event: Nelson-Aalen's step.
+    """
 
     def __init__(self, start: Array, stop: Array, event: Array, weight: Array) -> None:
         self._weight = weight
         self._died = event * weight > 0
         self.times = np.unique(stop[self._died])
-        count = len(self.times)
         self._entry = np.searchsorted(self.times, start, side="right") * (start > 0)
         self._leaving = np.searchsorted(self.times, stop, side="right")
-        self._deaths = np.bincount(self._leaving[self._died] - 1, weight[self._died], count)
-        changes = np.bincount(self._entry, weight, count + 1) - np.bincount(self._leaving, weight, count + 1)
-        self._at_risk = np.maximum(np.cumsum(changes)[:-1], self._deaths)
-        self._curve = np.append(1.0, np.cumprod(1 - self._deaths / self._at_risk))
+        deaths = self._count(self._died)
+        self._at_risk = np.maximum(covering(self._entry, self._leaving, weight, len(self.times)), deaths)
+        self.shares = deaths / self._at_risk
+        self._curve = np.append(1.0, np.cumprod(1 - self.shares))
+
+    def _count(self, rows: Array) -> Array:
+        return np.bincount(self._leaving[rows] - 1, self._weight[rows], len(self.times))
 
     def at(self, times: Array | float) -> Array:
         return self._curve[np.searchsorted(self.times, times, side="right")]
@@ -26,11 +38,46 @@ class ProductLimit:
     def before(self, times: Array | float) -> Array:
         return self._curve[np.searchsorted(self.times, times)]
 
-    def influence(self, time: float) -> Array:
-        """-w S(t) Σ (dN - Y d / n) / (n - d) over the times up to t. The squares add up to Greenwood's variance."""
-        survivors = self._at_risk - self._deaths
-        counted = (self.times <= time) & (survivors > 1e-12 * self._at_risk)
-        inverse = np.divide(1.0, survivors, out=np.zeros(len(survivors)), where=counted)
-        expected = np.append(0.0, np.cumsum(inverse * self._deaths / self._at_risk))
-        observed = self._died * np.append(0.0, inverse)[self._leaving]
-        return -self._weight * self.at(time) * (observed - expected[self._leaving] + expected[self._entry])
+    def cumulative_hazard(self, times: Array) -> Array:
+        return np.append(0.0, np.cumsum(self.shares))[np.searchsorted(self.times, times, side="right")]
+
+    def incidence(self, time: float, cause: Array) -> tuple[float, Array]:
+        """F(t) = Σ S(u-) d_k / n, for the events of the rows flagged as `cause`; and each row's influence on it.
+
+        That is w Σ [S(u-) dM_k / n - (F(t) - F(u)) dM / (n - d)], where dM is a row's event less its share. For one
+        cause the squares add up to Greenwood's variance.
+        """
+        cause = cause & self._died
+        shares = self._count(cause) / self._at_risk
+        before = self._curve[:-1] * (self.times <= time)
+        incidence = np.append(0.0, np.cumsum(before * shares))
+        survivors = np.where(self.shares < 1 - 1e-12, self._at_risk * (1 - self.shares), np.inf)
+
+        def martingale(event: Array, expected: Array, factor: Array) -> Array:
+            cumulative = np.append(0.0, np.cumsum(factor * expected))
+            return event * np.append(0.0, factor)[self._leaving] - cumulative[self._leaving] + cumulative[self._entry]
+
+        direct = martingale(cause, shares, before / self._at_risk)
+        through_survival = martingale(self._died, self.shares, (incidence[-1] - incidence[1:]) / survivors)
+        return float(incidence[-1]), self._weight * (direct - through_survival)
+
+
+def aalen_johansen(graph: Graph, periods: Periods, first_states: Array, at: Array) -> Array:
+    """(time, transition): the mean number of each transition so far, Σ_t P(in its state before t) dN(t) / Y(t).
+
+    It is the cumulative incidence of one that happens once. `first_states` has the share that begins in each state.
+    """
+    data = periods.data
+    times = np.unique(data.stop[periods.moved.any(axis=1)])
+    shares = np.zeros((len(times), len(graph.moves)))
+    for k, move in enumerate(graph.moves):
+        rows = periods.state == move.source
+        curve = ProductLimit(data.start[rows], data.stop[rows], periods.moved[rows, k], data.weight[rows])
+        shares[np.searchsorted(times, curve.times), k] = curve.shares
+    occupancy = first_states
+    sources, changes = graph.sources, graph.changes
+    flows = np.zeros((len(times) + 1, len(graph.moves)))
+    for step, share in enumerate(shares, 1):
+        flows[step] = occupancy[sources] * share
+        occupancy = occupancy + flows[step] @ changes
+    return np.cumsum(flows, axis=0)[np.searchsorted(times, at * (1 + 1e-9), side="right")]

@@ -9,7 +9,6 @@ from frailtyzoo._backend._jit import Array
 from frailtyzoo._quantities import Parameters, Quantity, quantity
 from frailtyzoo.data._individuals import individuals_of
 from frailtyzoo.data._survival import SurvivalData
-from frailtyzoo.data.outcome._transitions import first_exits
 from frailtyzoo.hazards._part import Conditional, HazardPart, Spans
 from frailtyzoo.laws._effects import Frailty
 from frailtyzoo.laws._powers import Powers
@@ -44,8 +43,7 @@ class Parts(Generic[_Frailty]):
         if not data.start.any():
             return np.zeros(0, dtype=np.int64)
         first = individuals_of(data).first
-        if data.design.transitions is not None:
-            first = first[np.isin(processes_of(data)[first], first_exits(data.design.transitions))]
+        first = first[np.isin(data.transition[first], data.design.graph.exits(0))]
         return first[data.start[first] > self.hazard.begins(data)[data.rows.stratum[first]]]
 
     def enters_late(self, data: SurvivalData) -> bool:

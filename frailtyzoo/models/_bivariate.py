@@ -5,7 +5,7 @@ from concurrent.futures import Executor
 from typing import Any
 
 from frailtyzoo._errors import DataError, FormulaError, check_choice, listing, reject_keywords
-from frailtyzoo.data._survival import read_survival
+from frailtyzoo.data._reading import read_survival
 from frailtyzoo.data.formula._formula import parse_formula
 from frailtyzoo.estimators._moments import MomentEstimator
 from frailtyzoo.hazards._piecewise import Breaks, PiecewiseRates

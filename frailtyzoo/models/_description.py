@@ -6,11 +6,9 @@ import numpy as np
 import pandas as pd
 
 from frailtyzoo.data._survival import SurvivalData
-from frailtyzoo.data.outcome._transitions import Layout
 from frailtyzoo.laws._effects import Frailty
 from frailtyzoo.likelihoods._parts import Parts
 from frailtyzoo.results.present._report import table_html, warnings_html
-from frailtyzoo.terms._terms import processes_of
 
 
 def entry_assumption(parts: Parts[Frailty], data: SurvivalData) -> str | None:
@@ -26,10 +24,10 @@ def entry_assumption(parts: Parts[Frailty], data: SurvivalData) -> str | None:
     return "the frailty's law is that of the clusters as they enter; left_truncation=True makes it the population's"
 
 
-def _transition_lines(parts: Parts[Frailty], data: SurvivalData, layout: Layout) -> dict[str, str]:
-    counts = np.bincount(processes_of(data), data.event)
+def _transition_lines(parts: Parts[Frailty], data: SurvivalData) -> dict[str, str]:
+    counts = np.bincount(data.transition, data.event)
     events = []
-    for k, move in enumerate(layout.moves):
+    for k, move in enumerate(data.design.graph.moves):
         power = 1.0 if parts.powers is None else parts.powers.values[k]
         details = ["on a restarted clock"] * move.restarts
         details += [] if power == 1 else [f"frailty to the power {'alpha' if np.isnan(power) else f'{power:g}'}"]
@@ -47,8 +45,8 @@ def overview(parts: Parts[Frailty], data: SurvivalData) -> dict[str, str]:
     within = f" ({int(data.intervals.sum()):,} in intervals)" if data.intervals.any() else ""
     lines = {"Data": f"{len(data):,} rows, {int(data.event.sum()):,} events{within}, {clock} up to {data.stop.max():g}"}
     strata = design.strata_sources
-    if design.transitions is not None:
-        lines = _transition_lines(parts, data, design.transitions)
+    if design.layout.stacks:
+        lines = _transition_lines(parts, data)
         strata = strata[1:]
     if design.weights is not None:
         total = data.weight.sum() * (data.weight_unit or 1)

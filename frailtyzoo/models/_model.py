@@ -27,7 +27,8 @@ from frailtyzoo._errors import (
 )
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity
-from frailtyzoo.data._survival import SurvivalData, read_survival
+from frailtyzoo.data._reading import read_survival
+from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.data._ties import heavy_ties_note
 from frailtyzoo.data.formula._formula import parse_formula
 from frailtyzoo.estimators._draws import Draws
@@ -49,7 +50,7 @@ from frailtyzoo.results._fit import Fit
 from frailtyzoo.results._follow_up import follow_up_of
 from frailtyzoo.results._state import FitState, huge_variances
 from frailtyzoo.results._summary import diagnose
-from frailtyzoo.terms._terms import processes_of
+from frailtyzoo.results.predict._as_studied import with_entry_tables
 
 if TYPE_CHECKING:
     import pymc
@@ -385,7 +386,7 @@ class Model:
         if not self._parts.survived:
             return None
         times = np.full(len(self._data.design.strata), np.inf)
-        strata = self._data.rows.stratum[np.isin(processes_of(self._data), self._parts.survived)]
+        strata = self._data.rows.stratum[np.isin(self._data.transition, self._parts.survived)]
         times[strata] = self._parts.hazard.begins(self._data)[strata]
         return times
 
@@ -403,7 +404,7 @@ class Model:
         for problem in found.problems:
             warn(problem, ConvergenceWarning)
         data = self._data
-        return FitState(
+        state = FitState(
             model=type(self).__name__,
             description=repr(self),
             method=method,
@@ -427,6 +428,8 @@ class Model:
             separable=self._parts.frailty.separable,
             data=data,
         )
+        with np.errstate(all="ignore"):
+            return with_entry_tables(state, data)
 
 
 def options_of(recipe: Model, options: dict[str, Any], *fixed: str) -> dict[str, Any]:

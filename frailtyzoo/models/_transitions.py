@@ -9,10 +9,10 @@ import numpy as np
 from frailtyzoo._backend._jit import Array
 from frailtyzoo._errors import FormulaError, check_choice, listing
 from frailtyzoo._quantities import Quantity
-from frailtyzoo.data._stacking import read_transitions
+from frailtyzoo.data._reading import read_survival
 from frailtyzoo.data.columns._labels import label_text
 from frailtyzoo.data.formula._formula import parse_formula
-from frailtyzoo.data.outcome._transitions import Layout, first_exits
+from frailtyzoo.data.outcome._transitions import Layout
 from frailtyzoo.estimators._draws import Draws
 from frailtyzoo.hazards._choice import HazardChoice, hazard_of
 from frailtyzoo.laws._choice import FrailtyChoice, law_of
@@ -99,19 +99,21 @@ class TransitionModel(Model):
         shared = frailty != "correlated"
         part = hazard_of(hazard, ties)
         law = law_of(frailty if shared else "lognormal")
-        read = read_transitions(
-            layout,
-            part.prepare(parse_formula(formula)),
+        parsed = part.prepare(parse_formula(formula))
+        if any(term.slopes for term in parsed.random):
+            raise FormulaError("Several transitions take no random slopes. Write (1 | g), or fit one event with Model.")
+        read = read_survival(
+            parsed,
             data,
-            shared=shared,
+            layout,
+            one_frailty=shared,
             covariates=covariates,
             subject=subject,
             weights=weights,
             missing=missing,
             risk_sets=part.risk_sets,
         )
-        assert read.design.transitions is not None
-        names = [move.name for move in read.design.transitions.moves]
+        names = read.design.graph.names
         if isinstance(hazard, _ByTransition):
             hazard.check(names)
         read, effects = effects_of(read, law, None, part.mean_one_frailty)
@@ -125,6 +127,5 @@ class TransitionModel(Model):
             raise FormulaError(
                 "A power needs one frailty term, (1 | g). With more, use power=1 or frailty='correlated'."
             )
-        assert read.design.transitions is not None
-        survived = tuple(first_exits(read.design.transitions)) * bool(left_truncation)
+        survived = tuple(read.design.graph.exits(0)) * bool(left_truncation)
         self._assemble(read, part, effects, priors, powers, survived)

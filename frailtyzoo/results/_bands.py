@@ -38,6 +38,8 @@ _LINKS = {
     "ratio": _LOG,
     "difference": _IDENTITY,
     "restricted_mean": _LOG,
+    "time_in_states": _LOG,
+    "rate_while_alive": _LOG,
 }
 
 

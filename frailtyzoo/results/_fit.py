@@ -16,18 +16,18 @@ from frailtyzoo._errors import UnknownKeyword, nearest
 from frailtyzoo.results import _storage, _summary
 from frailtyzoo.results._older import completed
 from frailtyzoo.results._state import FitState
-from frailtyzoo.results._with_transitions import answering
 from frailtyzoo.results.assess import (
     _calibration,
     _checks,
     _compare,
     _concordance,
     _proportionality,
-    _risk_checks,
+    _residuals,
     _scores,
+    _simulation,
     _wald,
 )
-from frailtyzoo.results.predict import _answers, _heterogeneity, _populations, _predict, _terms
+from frailtyzoo.results.predict import _curves, _heterogeneity, _means, _populations, _terms
 from frailtyzoo.results.present import (
     _arms,
     _check_plots,
@@ -35,7 +35,6 @@ from frailtyzoo.results.present import (
     _frailty_plots,
     _plots,
     _report,
-    _risk_plots,
     _table,
 )
 
@@ -57,7 +56,7 @@ def _method(
             if name not in valid:
                 raise UnknownKeyword(f"Fit.{function.__name__}() has no keyword {name!r}. {nearest(name, valid)}")
         with handling_interrupts():
-            return answering(fit._state, function)(fit._state, *arguments, **keywords)
+            return function(fit._state, *arguments, **keywords)
 
     vars(method)["__signature__"] = signature.replace(parameters=[inspect.Parameter("self", first.kind), *others])
     method.__module__ = __name__
@@ -104,14 +103,15 @@ class Fit:
     table = _method(_table.table)
     test = _method(_wald.test)
 
-    predict = _method(_predict.predict)
-    predict_draws = _method(_predict.predict_draws)
-    predict_path = _method(_predict.predict_path)
-    hazard_ratio = _method(_predict.hazard_ratio)
+    predict = _method(_curves.predict)
+    predict_draws = _method(_curves.predict_draws)
+    predict_path = _method(_curves.predict_path)
+    hazard_ratio = _method(_curves.hazard_ratio)
 
-    median_survival = _method(_answers.median_survival)
-    restricted_mean = _method(_answers.restricted_mean)
-    expected_events = _method(_answers.expected_events)
+    median_survival = _method(_means.median_survival)
+    restricted_mean = _method(_means.restricted_mean)
+    time_in_states = _method(_means.time_in_states)
+    expected_events = _method(_means.expected_events)
 
     standardize = _method(_populations.standardize)
     contrast = _method(_populations.contrast)
@@ -123,11 +123,11 @@ class Fit:
     knots = _method(_terms.knots)
     projection_ratio = _method(_terms.projection_ratio)
 
-    simulate = _method(_checks.simulate)
+    simulate = _method(_simulation.simulate)
     check = _method(_checks.check)
     check_survival = _method(_checks.check_survival)
-    check_incidence = _method(_risk_checks.check_incidence)
-    residuals = _method(_checks.residuals)
+    check_incidence = _method(_checks.check_incidence)
+    residuals = _method(_residuals.residuals)
 
     proportional_hazards_test = _method(_proportionality.proportional_hazards_test)
     influence = _method(_scores.influence)
@@ -140,8 +140,8 @@ class Fit:
 
     plot_hazard = _method(_plots.plot_hazard)
     plot_survival = _method(_plots.plot_survival)
-    plot_incidence = _method(_risk_plots.plot_incidence)
-    plot_states = _method(_risk_plots.plot_states)
+    plot_incidence = _method(_plots.plot_incidence)
+    plot_states = _method(_plots.plot_states)
     plot_hazard_ratio = _method(_plots.plot_hazard_ratio)
     plot_surface = _method(_plots.plot_surface)
     plot_effect = _method(_plots.plot_effect)

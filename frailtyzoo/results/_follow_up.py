@@ -8,18 +8,13 @@ import pandas as pd
 from frailtyzoo._backend._jit import Array
 from frailtyzoo._records import record
 from frailtyzoo.data._individuals import (
-    Individuals,
     clusters_are_individuals,
     has_recurrences,
     individuals_of,
     population_of,
 )
+from frailtyzoo.data._periods import periods_of
 from frailtyzoo.data._survival import SurvivalData
-from frailtyzoo.data.outcome._weights import quantiles
-
-_CELLS = 32
-_ENTRIES = 4
-_MOST_TABLES = 32
 
 
 @record("follow-up")
@@ -35,7 +30,14 @@ class FollowUp:
     cuts, entries
         Only if there is a frailty and individuals entered at different times. `cuts` is (stratum, cell + 1) and
         makes cells with equally many first events; `entries` is (stratum, cell, quantile), the entry times of
-        those at risk in the cell. Very many strata share one table.
+        those at risk in the cell. Very many strata share one table for each transition.
+    pasts
+        With them, where there are later stays: (stratum, cell, group, 2, transition), the mean events and cumulative
+        hazards so far of those at risk.
+    reaches, end
+        By stratum, up to when nothing is extrapolated, if that is not `last_exit`; and the last calendar time.
+    counts
+        The weighted events of each transition.
     typical, offset
         The subjects' mean of each numeric variable, and of the offset.
     binary
@@ -47,6 +49,8 @@ class FollowUp:
         The digest is empty where this record was inferred from an older file.
     outcomes
         A hash of the outcomes that ignores the clusters.
+    causes
+        A hash of which outcomes belong to one transition or process, that ignores their names.
     unit_counts
         Only where rows are the independent units and have whole weights: how many units each stands for.
     law_times
@@ -71,6 +75,15 @@ class FollowUp:
     law_times: Array | None = None
     outcomes: str = ""
     recurrent: bool = False
+    pasts: Array | None = None
+    reaches: Array | None = None
+    end: float = 0.0
+    counts: Array | None = None
+    causes: str = ""
+
+    @property
+    def reach(self) -> Array:
+        return self.last_exit if self.reaches is None else self.reaches
 
     def law_holds_at(self, entry: Array, stratum: Array) -> Array:
         """The time at which the frailty of those who enter at `entry` has the fitted law."""
@@ -86,63 +99,54 @@ def follow_up_of(data: SurvivalData, law_times: Array | None = None) -> FollowUp
 
     individuals = individuals_of(data)
     first, weights = population_of(data, individuals)
-    cuts = entries = None
-    staggered = (data.start[first] > first_entry[stratum[first]]).any()
-    if staggered and data.design.groupings and data.design.clock != "gap" and law_times is None:
-        cuts, entries = _entry_tables(data, individuals)
 
     numbers = {
         label: data.rows.variables[label]
         for label, item in data.design.variables.items()
         if item.kind in ("linear", "smooth")
     }
-    marks = _marks(data)
+    by_row = _marks(data)
+    marks = _sums(by_row, data.units)
+    by_process = _sums(by_row, data.design.process_codes(data.rows))
     return FollowUp(
         first_entry,
         last_exit,
-        cuts,
-        entries,
         typical={label: float(weights @ values[first]) for label, values in numbers.items()},
         offset=float(weights @ data.rows.offset[first]),
         binary=tuple(label for label, values in numbers.items() if np.isin(values, [values.min(), values.max()]).all()),
         own_history=clusters_are_individuals(data),
         digest=hashlib.sha256(np.sort(marks).astype("<u8").tobytes()).hexdigest(),
         unit_order=np.argsort(marks, kind="stable").astype(np.int32),
-        delayed=bool(data.start[first].any()),
+        delayed=bool(data.start[first][data.design.graph.sources[data.transition[first]] == 0].any()),
         unit_counts=data.weight if data.rows_are_counted_units else None,
         law_times=law_times,
         outcomes=f"{marks.sum():x}",
         recurrent=has_recurrences(data),
+        reaches=_reaches(data, last_exit),
+        end=float((data.stop + data.origin).max()),
+        counts=np.bincount(data.transition, data.event * data.weight) * (data.weight_unit or 1),
+        causes=hashlib.sha256(np.sort(by_process).astype("<u8").tobytes()).hexdigest(),
     )
 
 
-def _entry_tables(data: SurvivalData, individuals: Individuals) -> tuple[Array, Array]:
-    entry = data.start[individuals.first][individuals.code]
-    before_first_event = individuals.before(data.event) == 0
-    count = len(data.design.strata)
-    groups = [data.rows.stratum == s for s in range(count)] if count <= _MOST_TABLES else [before_first_event]
-    cuts = np.empty((len(groups), _CELLS + 1))
-    entries = np.empty((len(groups), _CELLS, _ENTRIES))
-    for table, group in enumerate(groups):
-        own = group & before_first_event
-        own = own if data.event[own].any() else before_first_event
-        start = data.start[own]
-        stop = data.midpoints[own]
-        weight = data.weight[own]
-        died = data.event[own] == 1
-        times = quantiles(stop[died], weight[died], np.linspace(0, 1, 2 * _CELLS + 1), "inverted_cdf")
-        cuts[table] = [start.min(), *times[2::2]]
-        for cell, middle in enumerate(times[1::2]):
-            at_risk = ((start < middle) | (start == 0)) & (middle <= stop)
-            entries[table, cell] = quantiles(
-                entry[own][at_risk], weight[at_risk], (np.arange(_ENTRIES) + 0.5) / _ENTRIES
-            )
-    return cuts, entries
+def _reaches(data: SurvivalData, last_exit: Array) -> Array | None:
+    """A state whose last subject went on to another is empty from then on, so its hazards hardly matter."""
+    if not data.design.graph.sources.any():
+        return None
+    periods, period = periods_of(data)
+    stratum = data.rows.stratum
+    staying = (data.stop == last_exit[stratum]) & ~periods.moved.any(axis=1)[period]
+    return np.where(np.bincount(stratum, staying, len(last_exit)) > 0, last_exit, (data.stop + data.origin).max())
+
+
+def _sums(marks: Array, codes: Array) -> Array:
+    sums = np.zeros(codes.max() + 1, dtype=np.uint64)
+    np.add.at(sums, codes, marks)
+    return sums
 
 
 def _marks(data: SurvivalData) -> Array:
-    """A hash of each independent cluster's outcomes. It is a sum in which the cut of a split row cancels, and a
-    whole weight repeats its row."""
+    """A hash of each row's outcome. In their sum the cut of a split row cancels, and a whole weight repeats its row."""
 
     def hashed(times: Array) -> Array:
         # Single precision forgives rounding.
@@ -152,6 +156,4 @@ def _marks(data: SurvivalData) -> Array:
     intervals = pd.util.hash_array(hashed(data.lower) + np.uint64(2)) * data.intervals
     repeats = np.where(data.weight == np.round(data.weight), data.weight.astype(np.uint64), hashed(data.weight) | 1)
     events = pd.util.hash_array(hashed(data.stop) + np.uint64(1)) * (data.event == 1)
-    marks = np.zeros(data.units.max() + 1, dtype=np.uint64)
-    np.add.at(marks, data.units, repeats * (at_risk + intervals + events))
-    return marks
+    return repeats * (at_risk + intervals + events)

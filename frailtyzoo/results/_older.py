@@ -7,8 +7,7 @@ import numpy as np
 from frailtyzoo._errors import warn
 from frailtyzoo.results._follow_up import FollowUp
 from frailtyzoo.results._state import FitState, huge_variances
-from frailtyzoo.results.predict._asking import has_start_times
-from frailtyzoo.results.predict._curves import Subjects
+from frailtyzoo.results.predict._subjects import Subjects, has_start_times
 
 
 def completed(fit: FitState) -> FitState:
@@ -48,7 +47,7 @@ def _typical_offset(fit: FitState, begin: float) -> float:
 def note_unknown_entries(fit: FitState, subjects: Subjects) -> None:
     """Conditioning on survival is where it matters most when the subjects entered."""
     unknown = not fit.follow.digest and fit.design.clock != "gap" and has_start_times(fit)
-    if unknown and subjects.frailty != "none" and any((codes < 0).any() for codes in subjects.rows.clusters):
+    if unknown and subjects.frailty != "none" and any((codes < 0).any() for codes in subjects.rows[0].clusters):
         warn(
             "This fit was saved without its entry times, so all subjects are taken as followed from the start. "
             "If entry was delayed, pass entry=, the time from which this subject was followed."

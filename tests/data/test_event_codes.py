@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import frailtyzoo as fz
-from frailtyzoo.data._survival import read_survival
+from frailtyzoo.data._reading import read_survival
 from frailtyzoo.data.formula._formula import parse_formula
 from frailtyzoo.io._value_labels import with_labels
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import frailtyzoo as fz
-from frailtyzoo.data._survival import read_survival
+from frailtyzoo.data._reading import read_survival
 from frailtyzoo.data.formula._formula import parse_formula
 
 ATTACKS = [

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import frailtyzoo as fz
-from frailtyzoo.data._survival import read_like, read_survival
+from frailtyzoo.data._reading import read_like, read_survival
 from frailtyzoo.data._ties import heavy_ties_note
 from frailtyzoo.data.formula._formula import parse_formula
 from frailtyzoo.data.outcome._response import merge_ties

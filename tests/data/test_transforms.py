@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import frailtyzoo as fz
-from frailtyzoo.data._survival import read_survival
+from frailtyzoo.data._reading import read_survival
 from frailtyzoo.data.columns._columns import Table
 from frailtyzoo.data.formula._formula import parse_formula
 

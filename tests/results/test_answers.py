@@ -9,8 +9,9 @@ from helpers import FULL, SHORT, weibull_gamma
 from scipy import integrate, stats
 
 import frailtyzoo as fz
+from frailtyzoo.data.outcome._one_event import OneEvent
 from frailtyzoo.priors import Fixed, Uniform
-from frailtyzoo.results.predict._answers import renewals
+from frailtyzoo.results.predict._occupancy import renewals
 
 SLOPE, SHAPE, VARIANCE = 0.7, 1.5, 0.8
 TIMES, NEW = np.array([0.3, 1.0, 2.0]), {"x": [0, 1]}
@@ -107,7 +108,9 @@ def test_a_covariate_path_and_expected_events(fit, met):
 
 def test_the_renewal_function_of_erlang_gaps():
     t = np.linspace(0, 8, 257)
-    np.testing.assert_allclose(renewals(stats.gamma.cdf(t, 2)), t / 2 - (1 - np.exp(-2 * t)) / 4, atol=1e-3)
+    first, means = (stats.gamma.cdf(times, 2)[None, :, None] for times in (t, t + t[1] / 2))
+    counts = first + renewals(OneEvent(gap=True).recurring, first, means)
+    np.testing.assert_allclose(counts.ravel(), t / 2 - (1 - np.exp(-2 * t)) / 4, atol=1e-3)
 
 
 def test_residuals(fit, met, rows):

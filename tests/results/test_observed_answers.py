@@ -11,7 +11,8 @@ from scipy import integrate, optimize, stats
 
 import frailtyzoo as fz
 from frailtyzoo._command import main
-from frailtyzoo.describe._nonparametric import kaplan_meier, turnbull
+from frailtyzoo.describe._product_limit import ProductLimit
+from frailtyzoo.describe._turnbull import turnbull
 from frailtyzoo.priors import Fixed, Uniform
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -80,7 +81,7 @@ def test_turnbulls_curve_of_narrow_intervals_is_kaplan_meiers():
     start, stop, event, weight = survivors(200, 1)[["entry", "time", "event", "w"]].to_numpy().T
     lower = stop - 1e-6 * event * (np.arange(len(stop)) % 2)
     times = np.linspace(0.1, 3, 20)
-    expected = kaplan_meier(start, stop, event, weight, times)
+    expected = ProductLimit(start, stop, event, weight).at(times)
     np.testing.assert_allclose(turnbull(start, lower, stop, event, weight, times), expected, atol=1e-6)
 
 

@@ -1,6 +1,5 @@
 """Absolute risks of several transitions, against R, integrals and simulated lives."""
 
-import inspect
 import warnings
 
 import numpy as np
@@ -10,7 +9,6 @@ from scipy import integrate, special, stats
 
 import frailtyzoo as fz
 from frailtyzoo._command import main
-from frailtyzoo.results._with_transitions import _OWN
 
 JOINT = "Surv(start, stop, event) ~ x + (1 | id)"
 ILLNESS = "Surv(t1, ill) ~ x + (1 | id)"
@@ -271,9 +269,7 @@ def test_plots_show_the_tables(joint):
 @pytest.mark.parametrize(
     ("ask", "message"),
     [
-        (lambda fit: fit.simulate(), "simulate_joint"),
-        (lambda fit: fit.check_survival(), "check_incidence"),
-        (lambda fit: fit.residuals("cox_snell"), "'martingale' or 'deviance'"),
+        (lambda fit: fit.residuals("cox_snell", "marginal"), "different multipliers"),
         (lambda fit: fit.predict(ONE, 1, "states"), "Did you mean 'state'"),
         (lambda fit: fit.predict(ONE, 2, history={"x": 1, "start": 0, "stop": 1, "event": 0, "death": 1}), "'dead'"),
         (lambda fit: fit.predict(ONE, 2, history={"x": 1, "start": 0, "stop": 3, "event": 0, "death": 0}), "runs to 3"),
@@ -282,12 +278,6 @@ def test_plots_show_the_tables(joint):
 def test_refusals(joint, ask, message):
     with pytest.raises(ValueError, match=message):
         ask(joint)
-
-
-def test_every_method_that_is_replaced_keeps_its_arguments():
-    for name, function in _OWN.items():
-        ours, general = (inspect.signature(own).parameters.values() for own in (function, getattr(fz.Fit, name)))
-        assert [(own.name, own.default) for own in ours] == [(own.name, own.default) for own in general]
 
 
 def test_a_band_holds_each_curve_at_all_times():

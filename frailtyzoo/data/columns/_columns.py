@@ -96,6 +96,9 @@ class Table:
             taken._read = self._read
         return taken
 
+    def assign(self, name: str, values: Any) -> "Table":
+        return Table(self.frame.assign(**{name: values}), self._argument, self.reading)
+
     def read_as(self, reading: Reading) -> "Table":
         return Table(self.frame, self._argument, reading)
 

@@ -12,6 +12,8 @@ from frailtyzoo.data.columns._columns import ColumnType, Learnt, Reading, Table,
 from frailtyzoo.data.columns._labels import label_key
 from frailtyzoo.data.formula._expressions import evaluate, evaluate_numbers, parse_expression
 from frailtyzoo.data.formula._formula import columns_of
+from frailtyzoo.data.outcome._graph import Graph
+from frailtyzoo.data.outcome._one_event import OneEvent
 from frailtyzoo.data.outcome._transitions import Layout
 
 
@@ -145,8 +147,8 @@ class Design:
 
     `weights` and `robust_sources` are the sources of the case weights and of ``cluster()``. `types` says how the
     fitted table kept each column, and `learnt` holds the knots, centres and levels of calls such as ``ns()``.
-    `least_remainder` is the smallest share of a column's length that the columns before it leave. With `transitions`,
-    the processes are moves between states, and the rows were stacked from the user's.
+    `least_remainder` is the smallest share of a column's length that the columns before it leave. `transitions` is
+    the `layout`. Older files have none for one event, and `one_is_censored` in its place.
     """
 
     formula: str
@@ -170,8 +172,42 @@ class Design:
     transitions: Layout | None = None
 
     @property
+    def layout(self) -> Layout:
+        return self.transitions or OneEvent(self.clock == "gap", self.one_is_censored)
+
+    @property
+    def graph(self) -> Graph:
+        return self.layout.graph
+
+    @property
+    def processes(self) -> tuple[str, ...]:
+        """The names of the processes or of the stacked transitions, if there are any."""
+        return () if self.process is None else self.variables[self.process].levels
+
+    @property
     def names(self) -> list[str]:
         return [column.name for column in self.columns]
+
+    @property
+    def shares_one_frailty(self) -> bool:
+        return len(self.groupings) == 1 and self.groupings[0].is_intercept
+
+    def process_codes(self, rows: Rows) -> Array:
+        return np.zeros(len(rows), dtype=np.int64) if self.process is None else rows.variables[self.process].astype(int)
+
+    def transition_codes(self, rows: Rows) -> Array:
+        """Each row's edge of the graph. Processes that were not stacked all have the one edge."""
+        return self.process_codes(rows) * self.layout.stacks
+
+    def process_of(self, stratum: int) -> int:
+        owners = [name for name in self.processes if f"{self.strata[stratum]}:".startswith(f"{name}:")]
+        return self.processes.index(max(owners, key=len)) if owners else 0
+
+    def by_transition(self, table: Table, clusters: bool = True) -> tuple[Rows, ...]:
+        """New rows, coded for each transition."""
+        if not self.layout.stacks:
+            return (self.encode(table, clusters),)
+        return tuple(self.encode(table.assign(str(self.process), name), clusters) for name in self.processes)
 
     @property
     def columns_by_term(self) -> dict[str, list[int]]:
@@ -248,9 +284,7 @@ class Design:
         """Rows with numbers at their means and factors at their first levels, but for `changes`."""
         read = {label: np.full(count, item.typical) for label, item in self.variables.items()}
         if self.process is not None:
-            levels = self.variables[self.process].levels
-            owner = max((level for level in levels if f"{self.strata[stratum]}:".startswith(f"{level}:")), key=len)
-            read[self.process] = np.full(count, float(levels.index(owner)))
+            read[self.process] = np.full(count, float(self.process_of(stratum)))
         clusters = tuple(np.full(count, -1) for _ in self.groupings)
         return self.assemble(read | (changes or {}), np.zeros(count), np.full(count, stratum), clusters)
 

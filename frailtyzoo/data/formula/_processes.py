@@ -19,6 +19,8 @@ def terms_by_process(
     formula: Formula, table: Table, process: tuple[str, ...], covariates: Mapping[str, str] | None
 ) -> dict[str, set[frozenset[str]]]:
     """The terms of each process whose covariates the user narrowed."""
+    if covariates is not None and not isinstance(covariates, Mapping):
+        raise ValueError("covariates must be a dict of terms by name, as in covariates={'death': 'age + sex'}.")
     if not covariates:
         return {}
     if not process:
@@ -55,8 +57,9 @@ def split_by_process(
     terms: tuple[Term, ...],
     table: Table,
     absorbed: tuple[str, ...],
+    one_frailty: bool,
 ) -> Design:
-    """Give each process its own coefficients and its own frailties."""
+    """Give each process its own coefficients; and its own frailties, unless they share `one_frailty`."""
     if any(process in columns_of(variable.source) for variable in design.variables.values()):
         raise FormulaError(
             f"{process} names the process, so each term already differs by it. Remove it from the formula."
@@ -72,11 +75,12 @@ def split_by_process(
             (label, code) for label in design.variables if name in chosen and not any(label in t for t in chosen[name])
         ]
     indicators = tuple(Column(name, (process,), (code,)) for code, name in enumerate(variable.levels))
+    groupings = tuple(dataclasses.replace(grouping, columns=indicators) for grouping in design.groupings)
     return dataclasses.replace(
         design,
         variables=design.variables | {process: variable},
         columns=tuple(columns),
-        groupings=tuple(dataclasses.replace(grouping, columns=indicators) for grouping in design.groupings),
+        groupings=design.groupings if one_frailty else groupings,
         process=process,
         unused=tuple(unused),
     )

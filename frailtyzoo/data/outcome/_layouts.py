@@ -12,6 +12,7 @@ from frailtyzoo.data.columns._columns import Table, as_labels, recode, rows
 from frailtyzoo.data.columns._labels import label_text, positions
 from frailtyzoo.data.formula._expressions import evaluate, evaluate_numbers, parse_expression
 from frailtyzoo.data.formula._formula import Formula
+from frailtyzoo.data.outcome._graph import Graph, Transition
 from frailtyzoo.data.outcome._outcome_words import may_mean_censored, means_censored
 from frailtyzoo.data.outcome._response import (
     gap_origins,
@@ -21,7 +22,7 @@ from frailtyzoo.data.outcome._response import (
     read_events,
     read_times,
 )
-from frailtyzoo.data.outcome._transitions import Stacked, Transition
+from frailtyzoo.data.outcome._transitions import Layout, Stacked
 
 _NO_CAUSE = {"0", "censored", "censor", "alive", "none", "no", "false"}
 
@@ -32,7 +33,7 @@ def _label(source: str) -> str:
 
 def _refuse_rows_after(final: Array, stop: Array, subject: Array, table: Table, what: str, remedy: str) -> None:
     """Nothing follows the `final` row of a subject."""
-    ended = np.full(subject.max() + 1, np.inf)
+    ended = np.full(int(subject.max()) + 1, np.inf)
     np.minimum.at(ended, subject[final], stop[final])
     if (after := stop > ended[subject]).any():
         raise DataError(
@@ -42,58 +43,56 @@ def _refuse_rows_after(final: Array, stop: Array, subject: Array, table: Table, 
 
 
 @record("recurrences-and-death")
-class RecurrencesAndDeath:
+class RecurrencesAndDeath(Layout):
     """Rows (start, stop] that may end in a recurrence, in the `terminal` event, or in both."""
 
     terminal: str
     gap: bool
     one_is_censored: tuple[bool, ...] = ()
 
-    @property
-    def states(self) -> tuple[str, ...]:
-        return ("alive", "dead")
+    clock_starts_at_entry = True
 
     @property
-    def moves(self) -> tuple[Transition, ...]:
-        return (Transition("recurrence", 0, 0, self.gap), Transition("terminal", 0, 1))
+    def graph(self) -> Graph:
+        return Graph(("alive", "dead"), (Transition("recurrence", 0, 0, self.gap), Transition("terminal", 0, 1)))
 
-    def sources(self, formula: Formula) -> tuple[str, ...]:
+    def check(self, formula: Formula) -> None:
+        super().check(formula)
         if len(formula.response) != 3:
             raise FormulaError(
                 "Recurrences and death need Surv(start, stop, event) in calendar time. For the time since the last "
                 "recurrence, add clock='gap'."
             )
+
+    def sources(self, formula: Formula) -> tuple[str, ...]:
         return (*formula.response, self.terminal)
 
-    required = sources
+    def needs_subjects(self, formula: Formula) -> bool:
+        return True
 
-    def learn(self, formula: Formula, table: Table) -> "RecurrencesAndDeath":
+    def learn(self, formula: Formula, table: Table, subject: pd.Categorical | None) -> "RecurrencesAndDeath":
         codings = tuple(read_events(source, table)[1] for source in (formula.response[-1], self.terminal))
         return dataclasses.replace(self, one_is_censored=codings)
 
-    def stack(self, formula: Formula, table: Table, subject: Array | None) -> Stacked:
+    def stack(self, formula: Formula, table: Table, subject: pd.Categorical | None) -> Stacked:
         event = read_events(formula.response[-1], table, self.one_is_censored[0])[0]
         death = read_events(self.terminal, table, self.one_is_censored[1])[0]
         start, stop = read_times(formula.response[:-1], event, table)
         name = _label(self.terminal)
         used = ~never_at_risk(start, stop, event + death, table)
         origin = np.zeros(len(table))
-        if subject is None and self.gap:
-            raise FormulaError(
-                "The gap clock needs to know the subjects. Add a frailty, (1 | id), or pass subject='id'."
-            )
         if subject is not None:
             remedy = f"Mark {name} on a subject's last row only, or remove the rows after it."
-            _refuse_rows_after(death == 1, stop, subject, table, name, remedy)
-            death, used = _with_last_day(death, used, start, stop, subject)
+            _refuse_rows_after(death == 1, stop, subject.codes, table, name, remedy)
+            death, used = _with_last_day(death, used, start, stop, subject.codes)
         if (instant := used & (start == stop)).any():
             raise DataError(
                 f"There is {name} with {formula.response[0]} = {formula.response[1]} ({listing(stop[instant])}) in "
                 f"{rows(table.index, instant)}, so no time at risk. Add half a unit of time to {formula.response[1]} "
                 "there, or remove those rows."
             )
-        if subject is not None:
-            origin[used] = gap_origins(start[used], stop[used], event[used], subject[used], table.index[used])
+        if subject is not None or self.gap:
+            origin = gap_origins(start, stop, event, subject, used, table.index)
         if (both := used & (event * death == 1)).any():
             table.note(
                 f"A recurrence and {name} fall at one time in {rows(table.index, both)}, and both are counted. If they "
@@ -108,7 +107,7 @@ class RecurrencesAndDeath:
 def _with_last_day(death: Array, used: Array, start: Array, stop: Array, subject: Array) -> tuple[Array, Array]:
     """A death on a row of no length goes to the subject's row that ends then."""
     instant = (start == stop) & (death == 1)
-    dies = np.full(subject.max() + 1, np.nan)
+    dies = np.full(int(subject.max()) + 1, np.nan)
     dies[subject[instant]] = stop[instant]
     receives = (start < stop) & (stop == dies[subject])
     moved = instant & np.isin(subject, subject[receives])
@@ -142,7 +141,7 @@ def _censoring_labels(source: str, listed: tuple[str, ...], used: tuple[str, ...
 
 
 @record("causes")
-class Causes:
+class Causes(Layout):
     """Rows that end in one of the `causes`, or with one of the `censored` labels. With none of those given, 0 or a word
     such as "censored" is one."""
 
@@ -150,19 +149,11 @@ class Causes:
     causes: tuple[str, ...] = ()
 
     @property
-    def states(self) -> tuple[str, ...]:
-        return ("event_free" + "_" * ("event_free" in self.causes), *self.causes)
+    def graph(self) -> Graph:
+        states = ("event_free" + "_" * ("event_free" in self.causes), *self.causes)
+        return Graph(states, tuple(Transition(name, 0, k + 1) for k, name in enumerate(self.causes)))
 
-    @property
-    def moves(self) -> tuple[Transition, ...]:
-        return tuple(Transition(name, 0, k + 1) for k, name in enumerate(self.causes))
-
-    def sources(self, formula: Formula) -> tuple[str, ...]:
-        return formula.response
-
-    required = sources
-
-    def learn(self, formula: Formula, table: Table) -> "Causes":
+    def learn(self, formula: Formula, table: Table, subject: pd.Categorical | None) -> "Causes":
         name = _label(formula.response[-1])
         column = evaluate(formula.response[-1], table)
         found = as_labels(column)[1]
@@ -193,7 +184,7 @@ class Causes:
             table.note(f"The cause {listing(idle)} of {name} has no events, and is left out.")
         return Causes(tuple(censored), causes)
 
-    def stack(self, formula: Formula, table: Table, subject: Array | None) -> Stacked:
+    def stack(self, formula: Formula, table: Table, subject: pd.Categorical | None) -> Stacked:
         name = _label(formula.response[-1])
         known = (*self.causes, *self.censored)
         codes, found = as_labels(evaluate(formula.response[-1], table))
@@ -205,14 +196,14 @@ class Causes:
         start, stop = read_times(formula.response[:-1], event, table)
         used = ~never_at_risk(start, stop, event, table)
         if subject is not None and formula.has_entry:
-            _refuse_rows_after(event, stop, subject, table, f"an event of {name}", "Remove the rows after it.")
+            _refuse_rows_after(event, stop, subject.codes, table, f"an event of {name}", "Remove the rows after it.")
         return Stacked.joined(
             *(Stacked.of(k, used, start, stop, cause == k, 0 * start) for k in range(len(self.causes)))
         )
 
 
 @record("illness-and-death")
-class IllnessAndDeath:
+class IllnessAndDeath(Layout):
     """A row a subject: the formula has the time of illness, and `terminal` the arguments of death's Surv()."""
 
     terminal: tuple[str, ...]
@@ -220,16 +211,15 @@ class IllnessAndDeath:
     one_is_censored: tuple[bool, ...] = ()
 
     @property
-    def states(self) -> tuple[str, ...]:
-        return ("healthy", "ill", "dead")
-
-    @property
-    def moves(self) -> tuple[Transition, ...]:
-        return (
-            Transition("illness", 0, 1),
-            Transition("death", 0, 2),
-            Transition("death_after_illness", 1, 2, self.restarts),
+    def graph(self) -> Graph:
+        after_illness = Transition("death_after_illness", 1, 2, self.restarts)
+        return Graph(
+            ("healthy", "ill", "dead"), (Transition("illness", 0, 1), Transition("death", 0, 2), after_illness)
         )
+
+    def exit_columns(self, formula: Formula) -> list[set[str]]:
+        """The time of an illness is known to the transition that follows it."""
+        return []
 
     def _entry(self, formula: Formula) -> tuple[str, ...]:
         entry = tuple(dict.fromkeys((*formula.response[:-2], *self.terminal[:-2])))
@@ -244,16 +234,16 @@ class IllnessAndDeath:
         """Those who never fell ill may have no time of illness."""
         return (*self._entry(formula), formula.response[-1], *self.terminal[-2:])
 
-    def learn(self, formula: Formula, table: Table) -> "IllnessAndDeath":
+    def learn(self, formula: Formula, table: Table, subject: pd.Categorical | None) -> "IllnessAndDeath":
         codings = tuple(read_events(source, table)[1] for source in (formula.response[-1], self.terminal[-1]))
         return dataclasses.replace(self, one_is_censored=codings)
 
-    def stack(self, formula: Formula, table: Table, subject: Array | None) -> Stacked:
+    def stack(self, formula: Formula, table: Table, subject: pd.Categorical | None) -> Stacked:
         ill = read_events(formula.response[-1], table, self.one_is_censored[0])[0] == 1
         died = read_events(self.terminal[-1], table, self.one_is_censored[1])[0] == 1
         first, last = (_label(own[-2]) for own in (formula.response, self.terminal))
         entry, onset, end = self._times(formula, table, ill)
-        if subject is not None and (twice := np.bincount(subject)[subject] > 1).any():
+        if subject is not None and (twice := np.bincount(subject.codes)[subject.codes] > 1).any():
             raise DataError(f"A subject has one row here, but several are in {rows(table.index, twice)}. Keep one.")
         if (instant := (ill & (onset == entry)) | (died & (end == entry))).any():
             raise DataError(

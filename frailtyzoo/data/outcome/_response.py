@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from frailtyzoo._backend._jit import Array
-from frailtyzoo._errors import DataError, listing
+from frailtyzoo._errors import DataError, FormulaError, listing
 from frailtyzoo.data.columns._columns import Table, as_labels, rows
 from frailtyzoo.data.columns._labels import label_key
 from frailtyzoo.data.formula._expressions import evaluate, evaluate_numbers, parse_expression
@@ -121,14 +121,13 @@ def read_times(sources: tuple[str, ...], event: Array, table: Table) -> tuple[Ar
     return start, stop
 
 
-def never_at_risk(start: Array, stop: Array, event: Array, table: Table, counted: Array | bool = True) -> Array:
+def never_at_risk(start: Array, stop: Array, event: Array, table: Table) -> Array:
     """The censored rows of no length, with a note that they are dropped.
 
-    Censoring follows the events of its own time. So a row censored at 0 was at risk, if a row that is `counted` has
-    its event at 0.
+    Censoring follows the events of its own time. So a row censored at 0 was at risk, if another has its event at 0.
     """
     empty = (start == stop) & (event == 0)
-    if (counted & (event == 1) & (stop == 0)).any():
+    if ((event == 1) & (stop == 0)).any():
         empty &= stop > 0
     if empty.any():
         table.note(f"Censored with no time at risk, and dropped: {rows(table.index, empty)}.")
@@ -216,14 +215,19 @@ def merge_ties(*times: Array) -> list[Array]:
     return np.split(merged, np.cumsum([len(own) for own in times])[:-1])
 
 
-def gap_origins(start: Array, stop: Array, event: Array, subject: Array, index: pd.Index) -> Array:
-    """The calendar time at which each row's clock was last set to zero.
+def gap_origins(
+    start: Array, stop: Array, event: Array, subject: pd.Categorical | None, used: Array, index: pd.Index
+) -> Array:
+    """The calendar time at which each `used` row's clock was last set to zero.
 
     A clock starts at a subject's first row, and again at the first row after each of its events. It keeps
     running through a change of covariates and through a break in observation.
     """
-    order = np.lexsort((stop, start, subject))
-    same = subject[order][1:] == subject[order][:-1]
+    if subject is None:
+        raise FormulaError("The gap clock needs to know the subjects. Add a frailty, (1 | id), or pass subject='id'.")
+    order = np.lexsort((stop, start, subject.codes))
+    order = order[used[order]]
+    same = np.diff(subject.codes[order]) == 0
     overlap = same & (start[order][1:] < stop[order][:-1])
     if overlap.any():
         earlier = order[:-1][overlap]
@@ -234,7 +238,7 @@ def gap_origins(start: Array, stop: Array, event: Array, subject: Array, index: 
             "Give calendar times, or name the column that identifies a subject with subject=. "
             "Rows of two kinds of event need BivariateFrailty's process=."
         )
-    restarts = np.append(True, ~same | (event[order][:-1] == 1))
-    origin = np.empty(len(start))
+    restarts = np.append(True, ~same | (event[order][:-1] == 1))[: len(order)]
+    origin = np.zeros(len(start))
     origin[order] = start[order][restarts][np.cumsum(restarts) - 1]
     return origin

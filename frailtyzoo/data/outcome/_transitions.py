@@ -1,49 +1,41 @@
-"""Several transitions between states, and how a table holds them."""
+"""How a table says who moved when, and the rows at risk of each transition that are made from it."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol, Self
+from typing import ClassVar, Self
 
 import numpy as np
+import pandas as pd
 
 from frailtyzoo._backend._jit import Array
-from frailtyzoo._records import record
+from frailtyzoo._errors import FormulaError
 from frailtyzoo.data.columns._columns import Table
 from frailtyzoo.data.formula._formula import Formula
-
-
-@record("transition")
-class Transition:
-    """A move from the state `source` to the state `target`, which for a recurrence is the same.
-
-    Its clock `restarts` whenever its source is entered, or else runs from time 0.
-    """
-
-    name: str
-    source: int
-    target: int
-    restarts: bool = False
-
-    @property
-    def recurs(self) -> bool:
-        return self.source == self.target
+from frailtyzoo.data.outcome._graph import Graph
 
 
 @dataclass(frozen=True)
 class Stacked:
-    """Time at risk of one transition each, in calendar time. `row` is the table's, and `origin` the clock's zero."""
+    """Time at risk of one transition each. `row` is the table's, and `SurvivalData` explains the others.
+
+    A layout gives calendar times, and the reader then puts them on the clocks that start at `origin`.
+    """
 
     row: Array
     transition: Array
     start: Array
+    lower: Array
     stop: Array
     event: Array
     origin: Array
+    weight: Array
 
     @classmethod
     def of(cls, transition: int, used: Array, start: Array, stop: Array, event: Array, origin: Array) -> "Stacked":
-        """The `used` rows of a table, for one transition."""
+        """The `used` rows of a table, for one transition with exact times."""
         row = np.flatnonzero(used)
-        return cls(row, np.full(len(row), transition), start[row], stop[row], event[row] * 1.0, origin[row])
+        times = (start[row], stop[row], stop[row])
+        return cls(row, np.full(len(row), transition), *times, event[row] * 1.0, origin[row], np.ones(len(row)))
 
     @classmethod
     def joined(cls, *parts: "Stacked") -> "Stacked":
@@ -53,36 +45,51 @@ class Stacked:
         return Stacked(*(values[where] for values in vars(self).values()))
 
 
-class Layout(Protocol):
-    """The saved record of a model's states, and of how its table says who moved when.
+class Layout(ABC):
+    """The saved record of a model's graph, and of how its table is read."""
 
-    Everybody starts in state 0. Each other state is entered from state 0 and left by one transition, or it is final.
-    """
+    # Whether the user's rows are stacked by transition, whose names then lead the strata and label the answers.
+    stacks: ClassVar[bool] = True
+    # Whether the first stay's restarted clock counts from a subject's entry, and not from time 0.
+    clock_starts_at_entry: ClassVar[bool] = False
 
     @property
-    def states(self) -> tuple[str, ...]: ...
+    @abstractmethod
+    def graph(self) -> Graph: ...
 
     @property
-    def moves(self) -> tuple[Transition, ...]: ...
+    def recurring(self) -> Graph:
+        """The graph on which events are counted."""
+        return self.graph
+
+    def check(self, formula: Formula) -> None:
+        """Refuse a response that does not suit the layout."""
+        if formula.has_intervals:
+            raise FormulaError("Several transitions need exact times: write Surv() without type= and resolution=.")
+
+    def check_survival(self) -> None:  # noqa: B027
+        """Refuse the chance of no final state, if the graph does not give it."""
 
     def sources(self, formula: Formula) -> tuple[str, ...]:
         """The expressions of the outcome."""
+        return formula.outcome_sources
 
     def required(self, formula: Formula) -> tuple[str, ...]:
         """Those of them without which a row is missing."""
+        return self.sources(formula)
 
-    def learn(self, formula: Formula, table: Table) -> Self:
+    def exit_columns(self, formula: Formula) -> list[set[str]]:
+        """The sets of columns that say when a row ends, so that no covariate may be made from them."""
+        return formula.exit_columns
+
+    def needs_subjects(self, formula: Formula) -> bool:
+        """Whether the innermost grouping stands for the subjects where none are named."""
+        return False
+
+    @abstractmethod
+    def learn(self, formula: Formula, table: Table, subject: pd.Categorical | None) -> Self:
         """With the codes of this table, by which later ones are read."""
 
-    def stack(self, formula: Formula, table: Table, subject: Array | None) -> Stacked:
-        """Check the rows, and note what is made of awkward ones. `subject` numbers the subjects, if they are known."""
-
-
-def final_states(layout: Layout) -> list[int]:
-    left = {move.source for move in layout.moves}
-    return [state for state in range(len(layout.states)) if state not in left]
-
-
-def first_exits(layout: Layout) -> list[int]:
-    """The transitions that end the stay in state 0."""
-    return [k for k, move in enumerate(layout.moves) if move.source == 0 and not move.recurs]
+    @abstractmethod
+    def stack(self, formula: Formula, table: Table, subject: pd.Categorical | None) -> Stacked:
+        """Check the rows, and note what is made of awkward ones. `subject` labels the subjects, if they are known."""

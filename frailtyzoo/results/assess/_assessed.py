@@ -9,15 +9,14 @@ from frailtyzoo._backend._jit import Array
 from frailtyzoo._errors import DataError
 from frailtyzoo._quantities import Parameters, count_draws
 from frailtyzoo.data._individuals import individuals_of
-from frailtyzoo.data._stacking import read_transitions_like
-from frailtyzoo.data._survival import SurvivalData, read_like
+from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.data.columns._columns import Table, combine_labels
 from frailtyzoo.data.formula._design import Rows, labels_of
 from frailtyzoo.data.formula._formula import columns_of
-from frailtyzoo.laws._effects import known_log_frailty
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results._summary import thinned
-from frailtyzoo.results.predict._asking import observed_data, read_times
+from frailtyzoo.results.predict._cumulative import known_log_multipliers
+from frailtyzoo.results.predict._subjects import observed_data, read_times
 
 
 def centre_of(fit: FitState) -> Parameters:
@@ -55,26 +54,13 @@ def assessed_rows(fit: FitState, data: Any, frailty: str = "cluster") -> Surviva
         return observed_data(fit, None)
     table = Table(data, "data")
     named = all(name in table for item in design.groupings for name in columns_of(*item.sources))
-    read = read_like if design.transitions is None else read_transitions_like
-    return read(design, data, "data", named or frailty == "cluster")
-
-
-def powers_of(fit: FitState, rows: Rows) -> Array:
-    """The power to which each row's transition raises its frailty."""
-    if "frailty_power" not in fit.parameters:
-        return np.ones(len(rows))
-    return centre_of(fit)["frailty_power"][0, rows.variables[str(fit.design.process)].astype(int)]
+    return observed_data(fit, data, named or frailty == "cluster")
 
 
 def log_risks(fit: FitState, rows: Rows) -> Array:
     """Each row's terms, and the log of its known frailty's mean. Under a power α, that is the mean of U^α."""
-    centre = centre_of(fit)
-    log_frailty = known_log_frailty(centre, rows)[0]
-    powers = powers_of(fit, rows)
-    if len(own := np.flatnonzero(powers != 1)):
-        drawn = known_log_frailty(thinned(fit, max(20, 3_000_000 // len(own))), rows.take(own))
-        log_frailty[own] = special.logsumexp(powers[own] * drawn, axis=0) - np.log(len(drawn))
-    return fit.hazard.log_risk(centre, rows)[0] + log_frailty
+    drawn = known_log_multipliers(fit, fit.point or thinned(fit, max(20, 3_000_000 // len(rows))), rows)
+    return fit.hazard.log_risk(centre_of(fit), rows)[0] + special.logsumexp(drawn, axis=0) - np.log(len(drawn))
 
 
 def named_clusters(data: SurvivalData) -> dict[str, Array]:

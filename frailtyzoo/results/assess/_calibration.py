@@ -9,16 +9,18 @@ from scipy import special
 
 from frailtyzoo._backend._jit import Array
 from frailtyzoo._errors import DataError, check_between, check_choice, check_count
-from frailtyzoo._quantities import count_draws
 from frailtyzoo.data._individuals import individuals_of
+from frailtyzoo.data._periods import Periods, periods_of
 from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.data.formula._design import Rows
 from frailtyzoo.describe._product_limit import ProductLimit
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results._summary import thinned
 from frailtyzoo.results.assess._assessed import Units, assessed_rows, read_horizon, refuse_prior
-from frailtyzoo.results.predict._asking import FRAILTIES, read_times, subjects_of
-from frailtyzoo.results.predict._curves import chunks, curves, without_clusters
-from frailtyzoo.results.present._figures import INK, axes_of, plain_frame
+from frailtyzoo.results.predict._cumulative import without_clusters
+from frailtyzoo.results.predict._engine import Engine
+from frailtyzoo.results.predict._subjects import FRAILTIES, read_rows, read_times, subjects_of
+from frailtyzoo.results.present._figures import COLOURS, INK, as_label, axes_of, plain_frame
 
 # A posterior's prediction is its mean over so many draws.
 _DRAWS = 200
@@ -26,29 +28,39 @@ _DRAWS = 200
 
 @dataclass(frozen=True)
 class _Cohort:
-    """Those at risk of a first event at the time `since`, each with the `row` that it was then in.
+    """Those at risk of a first event at the time `since`, each with the `row` that it was then in, in that `state`.
 
-    Each had entered at `entry`, and is followed to `stop`, with an event in (lower, stop] or none.
+    Each had entered at `entry`. It is followed to `stop`, with an `event` in (lower, stop] or none. That is the
+    transition in question where `cause` says so, and else one that rules it out. `left` is when its whole follow-up
+    ends, and `censored` whether it was then still going on.
     """
 
     row: Array
     since: float
     entry: Array
+    state: Array
     lower: Array
     stop: Array
     event: Array
+    cause: Array
     weight: Array
+    left: Array
+    censored: Array
 
-    def curve(self, own: Array | slice = slice(None)) -> ProductLimit:
-        return ProductLimit(0 * self.stop[own], self.stop[own], self.event[own], self.weight[own])
+    def observed(self, time: float, members: Array | slice = slice(None)) -> tuple[float, Array]:
+        """Aalen-Johansen's risk, which for one cause is Kaplan-Meier's, and each subject's influence on it."""
+        curve = ProductLimit(0 * self.stop[members], self.stop[members], self.event[members], self.weight[members])
+        return curve.incidence(time, self.cause[members])
 
     def uncensored_before(self, times: Array) -> Array:
         """Kaplan-Meier's curve of censoring, G(t-). At a tied time the events come first."""
-        stop = np.where(self.event == 1, np.nextafter(self.stop, -1), self.stop)
-        return ProductLimit(0 * stop, stop, 1 - self.event, self.weight).before(times)
+        left = np.where(self.censored, self.left, np.nextafter(self.left, -1))
+        return ProductLimit(0 * left, left, self.censored, self.weight).before(times)
 
 
-def _cohort(data: SurvivalData, given: float | None) -> _Cohort:
+def _cohorts(periods: Periods, given: float | None) -> list[_Cohort]:
+    """One for each transition, of the same subjects."""
+    data = periods.data
     individuals = individuals_of(data)
     order = individuals.order
     entry = data.start[individuals.first][individuals.code]
@@ -58,23 +70,35 @@ def _cohort(data: SurvivalData, given: float | None) -> _Cohort:
             "are at risk at that time."
         )
     since = float(entry[0]) if given is None else read_horizon(given, "given")
-    first_spell = individuals.before(data.event) == 0
-    row = np.flatnonzero(first_spell & (data.start <= since) & ((data.stop > since) | (since == 0)) & (data.weight > 0))
+    first_stay = individuals.before(periods.moved.any(axis=1)) == 0
+    row = np.flatnonzero(first_stay & (data.start <= since) & ((data.stop > since) | (since == 0)) & (data.weight > 0))
     if not len(row):
         raise DataError(f"Nobody is at risk of a first event at given={since:g}.")
-    # Follow-up runs on to an event, or to a break in the subject's rows.
     joined = (np.diff(individuals.code[order]) == 0) & (data.start[order][1:] == data.stop[order][:-1])
-    ends = np.flatnonzero(np.append(~joined, True) | (data.event[order] == 1))
-    last = order[ends[np.searchsorted(ends, np.argsort(order)[row])]]
-    return _Cohort(row, since, entry[row], data.lower[last], data.stop[last], data.event[last], data.weight[row])
+
+    def last_rows(ended: Array) -> Array:
+        """Follow-up runs on to one of these, or to a break in the subject's rows."""
+        ends = np.flatnonzero(np.append(~joined, True) | ended[order])
+        return order[ends[np.searchsorted(ends, np.argsort(order)[row])]]
+
+    final = last_rows(data.event == 1)
+    cohorts = []
+    for moved in periods.moved.T:
+        ended = moved | (data.event == 1)
+        last = last_rows(ended)
+        outcome = (data.lower[last], data.stop[last], ended[last], moved[last], data.weight[row])
+        cohorts.append(
+            _Cohort(row, since, entry[row], periods.state[row], *outcome, data.stop[final], data.event[final] == 0)
+        )
+    return cohorts
 
 
 def _check_horizons(cohort: _Cohort, times: Array) -> None:
     if times[0] <= cohort.since:
         raise DataError(f"horizon ({times[0]:g}) must be later than the start of follow-up ({cohort.since:g}).")
-    if times[-1] > cohort.stop.max():
+    if times[-1] > cohort.left.max():
         raise DataError(
-            f"horizon ({times[-1]:g}) is beyond these rows' follow-up, which ends at {cohort.stop.max():g}."
+            f"horizon ({times[-1]:g}) is beyond these rows' follow-up, which ends at {cohort.left.max():g}."
         )
     for time in (cohort.since, *times):
         if unknown := int(np.sum((cohort.lower < time) & (time < cohort.stop))):
@@ -85,31 +109,46 @@ def _check_horizons(cohort: _Cohort, times: Array) -> None:
 
 
 def _risks(fit: FitState, data: SurvivalData, cohort: _Cohort, times: Array, frailty: str) -> Array:
-    """(subject, time): the predicted probability of an event."""
-    rows = data.rows.take(cohort.row)
-    rows = rows if frailty == "cluster" else without_clusters(rows)
-    subjects, inverse = subjects_of(fit, rows, frailty, times, cohort.entry, cohort.since).distinct()
-    parameters = fit.point or thinned(fit, _DRAWS)
-    survival = [
-        curves(fit, parameters, subjects.take(chunk), times, "survival").mean(axis=0)
-        for chunk in chunks(fit, len(subjects), len(times), max(count_draws(parameters), 8))
+    """(transition, subject, time): the predicted probability of each."""
+    rows: tuple[Rows, ...] = (data.rows.take(cohort.row),)
+    if fit.design.layout.stacks:
+        rows = read_rows(fit, data.frame.iloc[cohort.row], frailty, "data")
+    rows = rows if frailty == "cluster" else tuple(map(without_clusters, rows))
+    states = np.array(fit.design.graph.states)[cohort.state]
+    subjects = subjects_of(fit, rows, frailty, times, cohort.entry, cohort.since, states).without_recurrences(fit)
+    subjects, inverse = subjects.distinct()
+    engine = Engine(fit, fit.point or thinned(fit, _DRAWS))
+    kind = "cumulative_incidence"
+    risks = [
+        engine.answer(kind, subjects.take(chunk), times).mean(axis=0)
+        for chunk in engine.chunks(len(subjects), kind, len(times))
     ]
-    return 1 - np.concatenate(survival)[inverse]
+    return np.moveaxis(np.concatenate(risks)[inverse], 2, 0)
 
 
 def _predicted(
     fit: FitState, what: str, times: Array, data: Any, frailty: str, given: float | None, cluster: str | None
-) -> tuple[_Cohort, Array, Units]:
+) -> tuple[dict[str, tuple[_Cohort, Array]], Units]:
+    """By transition, the subjects and their risks."""
     refuse_prior(fit, what)
     check_choice("frailty", frailty, FRAILTIES)
-    if fit.design.process is not None:
+    if fit.design.processes and not fit.design.layout.stacks:
         raise ValueError(
             f"{what} is for one kind of event, and this fit has several. Use concordance() and check_survival()."
         )
-    observed = assessed_rows(fit, data, frailty)
-    cohort = _cohort(observed, given)
-    _check_horizons(cohort, times)
-    return cohort, _risks(fit, observed, cohort, times, frailty), Units(observed, cluster)
+    periods = periods_of(assessed_rows(fit, data, frailty))[0]
+    cohorts = _cohorts(periods, given)
+    _check_horizons(cohorts[0], times)
+    risks = _risks(fit, periods.data, cohorts[0], times, frailty)
+    return dict(zip(fit.design.graph.names, zip(cohorts, risks, strict=True), strict=True)), Units(
+        periods.data, cluster
+    )
+
+
+def _by_event(fit: FitState, tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    if not fit.design.layout.stacks:
+        return next(iter(tables.values()))
+    return pd.concat(tables, names=["event"]).reset_index(level=0).reset_index(drop=True)
 
 
 def brier_score(
@@ -125,6 +164,7 @@ def brier_score(
 
     Subjects whose outcome is known are weighted by the inverse of Kaplan-Meier's chance of staying uncensored (Graf
     et al. 1999), so censoring must not depend on the covariates. A prediction uses the covariates at the start.
+    With several transitions there is a score for each, in a first column `event`: of having made it at least once.
 
     Parameters
     ----------
@@ -154,19 +194,23 @@ def brier_score(
     True
     """
     times = np.sort(read_times(horizon, "horizon"))
-    cohort, risks, units = _predicted(fit, "brier_score()", times, data, frailty, given, cluster)
+    predicted, units = _predicted(fit, "brier_score()", times, data, frailty, given, cluster)
+    return _by_event(fit, {name: _brier(*outcome, units, times) for name, outcome in predicted.items()})
+
+
+def _brier(cohort: _Cohort, risks: Array, units: Units, times: Array) -> pd.DataFrame:
     shares = cohort.weight / cohort.weight.sum()
     table = []
     for time, risk in zip(times, risks.T, strict=True):
-        happened = (cohort.event == 1) & (cohort.stop <= time)
-        known = happened | (cohort.stop >= time)
+        happened = cohort.cause & (cohort.stop <= time)
+        known = (cohort.event & (cohort.stop <= time)) | (cohort.stop >= time)
         inverse = known / cohort.uncensored_before(np.minimum(cohort.stop, time))
         losses = inverse * (happened - risk) ** 2
         score = shares @ losses
-        overall = 1 - cohort.curve().at(time)
+        overall = cohort.observed(time)[0]
         reference = overall * (1 - overall)
         sd = units.sd(shares * (losses - score), cohort.row)
-        table.append((time, score, sd, reference, 1 - score / reference if reference else np.nan))
+        table.append((time, score, sd, reference, 1 - score / reference if reference > 1e-12 else np.nan))
     return pd.DataFrame(table, columns=["time", "estimate", "sd", "reference", "skill"], dtype=float)
 
 
@@ -186,13 +230,13 @@ def _calibration(cohort: _Cohort, risk: Array, units: Units, time: float, groups
     table = []
     for code in range(codes.max() + 1):
         own = np.flatnonzero(codes == code)
-        curve = cohort.curve(own)
-        survival = float(curve.at(time))
-        if survival > 0 and cohort.stop[own].max() < time:
+        observed, influence = cohort.observed(time, own)
+        survival = round(1 - observed, 14)
+        if cohort.stop[own].max() < time and not cohort.event[own][cohort.stop[own] == cohort.stop[own].max()].all():
             survival = np.nan
         sd = lower = upper = np.nan
         if 0 < survival < 1:
-            sd = units.sd(curve.influence(time), cohort.row[own])
+            sd = units.sd(influence, cohort.row[own])
             # On the scale of log(-log S), so that the interval keeps within 0 and 1.
             stretch = np.exp(min(special.ndtri((1 + prob) / 2) * sd / (survival * -np.log(survival)), 50.0))
             lower = 1 - survival ** (1 / stretch)
@@ -230,7 +274,8 @@ def calibration(
     -------
     DataFrame
         `group`, its number of `subjects`, their mean `predicted` risk, and one minus their Kaplan-Meier curve as
-        `estimate`, `sd`, `lower` and `upper`. Those are NaN for a group whose follow-up ends before `horizon`.
+        `estimate`, `sd`, `lower` and `upper`. Those are NaN for a group whose follow-up ends before `horizon`. With
+        several transitions, a first column `event` names each, and the observed risk is Aalen-Johansen's.
 
     Examples
     --------
@@ -240,8 +285,12 @@ def calibration(
     4
     """
     time = read_horizon(horizon)
-    cohort, risks, units = _predicted(fit, "calibration()", np.array([time]), data, frailty, given, cluster)
-    return _calibration(cohort, risks[:, 0], units, time, groups, prob)
+    predicted, units = _predicted(fit, "calibration()", np.array([time]), data, frailty, given, cluster)
+    tables = {
+        name: _calibration(cohort, risks[:, 0], units, time, groups, prob)
+        for name, (cohort, risks) in predicted.items()
+    }
+    return _by_event(fit, tables)
 
 
 def plot_calibration(
@@ -272,16 +321,26 @@ def plot_calibration(
     >>> ax = fit.plot_calibration(90)
     """
     time = read_horizon(horizon)
-    cohort, risks, units = _predicted(fit, "plot_calibration()", np.array([time]), data, frailty, given, cluster)
-    table = _calibration(cohort, risks[:, 0], units, time, groups, prob)
-    top = min(1.1 * max(table[["estimate", "upper"]].max(axis=None), risks.max(), 1e-6), 1.0)
+    predicted, units = _predicted(fit, "plot_calibration()", np.array([time]), data, frailty, given, cluster)
+    tables = [_calibration(cohort, risks[:, 0], units, time, groups, prob) for cohort, risks in predicted.values()]
+    highest = max(risks.max() for _, risks in predicted.values())
+    top = min(1.1 * max(pd.concat(tables)[["estimate", "upper"]].max(axis=None), highest, 1e-6), 1.0)
     ax = axes_of(ax)
-    heights, edges = np.histogram(risks[:, 0], 50, (0, top), weights=cohort.weight)
-    ax.stairs(0.08 * top * heights / heights.max(), edges, fill=True, color="0.8")
-    ax.plot(table["predicted"], table["estimate"], "o", color=INK, markersize=5, clip_on=False, zorder=3)
-    ax.vlines(table["predicted"], table["lower"], table["upper"], color=INK, linewidth=1.2)
+    several = len(tables) > 1
+    for k, (table, (name, (cohort, risks))) in enumerate(zip(tables, predicted.items(), strict=True)):
+        colour = COLOURS[k % len(COLOURS)] if several else INK
+        heights, edges = np.histogram(risks[:, 0], 50, (0, top), weights=cohort.weight)
+        ax.stairs(0.08 * top * heights / heights.max(), edges, fill=True, color="0.8")
+        style = {"color": colour, "markersize": 5, "clip_on": False, "zorder": 3, "label": as_label(name)}
+        ax.plot(table["predicted"], table["estimate"], "o", **style)
+        ax.vlines(table["predicted"], table["lower"], table["upper"], color=colour, linewidth=1.2)
+    if several:
+        ax.legend(frameon=False)
     ax.axline((0, 0), slope=1, color="black", linestyle="--", linewidth=0.8)
     ax.set(xlim=(0, top), ylim=(0, top), aspect="equal")
-    ax.set(xlabel=f"predicted risk by time {time:g}", ylabel="observed risk (Kaplan-Meier)")
+    ax.set(
+        xlabel=f"predicted risk by time {time:g}",
+        ylabel=f"observed risk ({'Aalen-Johansen' if several else 'Kaplan-Meier'})",
+    )
     plain_frame(ax)
     return ax

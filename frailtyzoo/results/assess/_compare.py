@@ -77,6 +77,13 @@ def _check_alike(first: str, second: str, one: FitState, other: FitState) -> Non
             f"Only one of {first!r} and {second!r} is an estimate. Posteriors are compared by LOO and estimates by "
             "AIC, so fit all with sample() or all with estimate()."
         )
+    causes = {fit.follow.causes for fit in (one, other)}
+    recoded = "" not in causes and len(causes) > 1 and one.follow.outcomes == other.follow.outcomes
+    if recoded or len(one.design.graph.moves) != len(other.design.graph.moves):
+        raise ValueError(
+            f"{first!r} and {second!r} do not code their events as the same causes or transitions, so their "
+            "likelihoods are of different data. Fit both with one coding."
+        )
     infos = [fit.info or {} for fit in (one, other)]
     kinds = [info.get("likelihood", "full") for info in infos]
     if kinds[0] != kinds[1]:

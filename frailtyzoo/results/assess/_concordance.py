@@ -19,8 +19,8 @@ from frailtyzoo.results.assess._assessed import (
     read_horizon,
     refuse_prior,
 )
-from frailtyzoo.results.predict._asking import FRAILTIES
-from frailtyzoo.results.predict._curves import met_between, without_clusters
+from frailtyzoo.results.predict._cumulative import cumulative_between, without_clusters
+from frailtyzoo.results.predict._subjects import FRAILTIES
 
 
 def _running(values: Array) -> Array:
@@ -87,7 +87,9 @@ def _risk_ranks(fit: FitState, data: SurvivalData, frailty: str, horizon: float)
         risk = log_risks(fit, rows)
     elif horizon < np.inf:
         begins = fit.follow.first_entry[rows.stratum]
-        risk = np.log(met_between(fit, centre_of(fit), rows, begins, np.full(len(rows), horizon))[0].clip(1e-300))
+        risk = np.log(
+            cumulative_between(fit, centre_of(fit), rows, begins, np.full(len(rows), horizon))[0].clip(1e-300)
+        )
     else:
         raise ValueError(
             f"With {changing[0]}, the order of the risks changes with time. Pass horizon=, to rank by the risk of an "
@@ -148,9 +150,8 @@ def concordance(
         blocks = np.unique(stratum * (codes.max() + 1) + codes, return_inverse=True)[1]
         counts[f"within[{name}]"] = pair_counts(observed, ranks, blocks, end)
         counts[f"between[{name}]"] = counts["overall"] - counts[f"within[{name}]"]
-    if (process := fit.design.process) is not None:
-        for code, name in enumerate(fit.design.variables[process].levels):
-            counts[f"{name}.overall"] = counts["overall"] * (observed.rows.variables[process] == code)
+    for code, name in enumerate(fit.design.processes):
+        counts[f"{name}.overall"] = counts["overall"] * (fit.design.process_codes(observed.rows) == code)
     units = Units(observed, cluster)
     table = []
     for right, pairs in counts.values():

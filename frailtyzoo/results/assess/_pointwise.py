@@ -12,7 +12,7 @@ from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.data.formula._design import Grouping
 from frailtyzoo.laws.integrals._hierarchy import NODES, Cells, Level, log_integrals
 from frailtyzoo.results._state import FitState
-from frailtyzoo.results.predict._curves import chunks, from_starts, without_clusters
+from frailtyzoo.results.predict._cumulative import chunks, from_starts, without_clusters
 from frailtyzoo.terms._membership import Membership
 
 # Numbers in one array of (row, draw), and in one of (cell, draw).

@@ -29,10 +29,9 @@ from frailtyzoo.results.assess._assessed import (
     changing_terms,
     groups_of,
     log_risks,
-    powers_of,
     refuse_prior,
 )
-from frailtyzoo.results.predict._curves import without_clusters
+from frailtyzoo.results.predict._cumulative import powers_of, without_clusters
 from frailtyzoo.terms._membership import Membership
 
 SCORE_KINDS = ("schoenfeld", "scaled_schoenfeld", "score", "dfbeta", "dfbetas")
@@ -147,7 +146,7 @@ def _smooth_curves(fit: FitState, data: SurvivalData) -> dict[str, Array]:
         values = fit.hazard.effect(centre, term, data.rows.variables)[0]
         name = ":".join(label for label in term if label != design.process)
         if design.process in term:
-            for code, process in enumerate(design.variables[design.process].levels):
+            for code, process in enumerate(design.processes):
                 curves[f"{process}.{name}"] = values * (data.rows.variables[design.process] == code)
         else:
             curves[name] = values
@@ -194,7 +193,7 @@ class _Jackknife:
         if any((codes < 0).any() for codes in rows.clusters):
             raise DataError("Influence is that of the fitted rows, but data has clusters that the fit has not seen.")
         self._model = model
-        if (powers_of(fit, rows) != 1).any():
+        if (powers_of(fit, fit.parameters) != 1).any():
             raise ValueError(
                 "With a power of the frailty, one step does not foretell a refit. Find the unusual clusters by "
                 "frailties() or residuals('score'), and refit without them."
@@ -225,7 +224,7 @@ def score_residuals(fit: FitState, kind: str, frailty: str | None, table: Any) -
     model = RiskSetModel(fit, data, f"residuals({kind!r})")
     names = _coefficients(fit)
     keys = pd.DataFrame({"row": data.frame.index.to_flat_index()})
-    if stacked := fit.design.transitions is not None:
+    if stacked := fit.design.layout.stacks:
         keys.insert(0, "event", data.frame[str(fit.design.process)].to_numpy())
     if kind in ("schoenfeld", "scaled_schoenfeld"):
         values = model.schoenfeld(model.x) * model.scale

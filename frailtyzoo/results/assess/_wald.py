@@ -32,7 +32,7 @@ def matching_terms(fit: FitState, term: str, names: Iterable[str]) -> list[str]:
     if not isinstance(term, str):
         raise ValueError(f"term={term!r} must be a term of the formula, as text. {nearest(term, names)}")
     design = fit.design
-    processes = () if design.process is None else design.variables[design.process].levels
+    processes = design.processes
 
     def factors(text: str) -> frozenset[str]:
         return frozenset(re.sub(r"[\s`]", "", without_packages(text)).split(":"))
@@ -99,7 +99,7 @@ def _smooth_terms(fit: FitState) -> dict[str, tuple[tuple[str, ...], int | None]
         if design.process is None or design.process not in term:
             found[name] = (term, None)
             continue
-        for code, process in enumerate(design.variables[design.process].levels):
+        for code, process in enumerate(design.processes):
             if (name, code) not in design.unused:
                 found[f"{process}.{name}"] = (term, code)
     return found

@@ -1,321 +1,283 @@
-"""The one way from a fit's draws to curves: where they start, and how the frailty is integrated out.
-
-With H the cumulative hazard at a frailty of one and L the law's Laplace transform, a subject for whom the law
-holds at time e, and who is alive at g, survives to t with probability L(H(t) - H(e)) / L(H(g) - H(e)). That time is
-the subject's entry, or under left truncation the hazard's beginning.
-"""
+"""Curves for new rows."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy import special
+import pandas as pd
+import xarray as xr
 
 from frailtyzoo._backend._jit import Array
 from frailtyzoo._backend._resources import require_memory
-from frailtyzoo._errors import DataError
-from frailtyzoo._quantities import Parameters, count_draws
-from frailtyzoo.data._individuals import individuals_of
-from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo._errors import DataError, warn
+from frailtyzoo.data.columns._columns import Table, as_numbers
 from frailtyzoo.data.formula._design import Rows
-from frailtyzoo.laws._clusters import Clusters, Intervals
-from frailtyzoo.laws._effects import known_log_frailty
-from frailtyzoo.results._bands import Level
+from frailtyzoo.results._bands import Level, level_of
+from frailtyzoo.results._older import note_unknown_entries
 from frailtyzoo.results._state import FitState
-from frailtyzoo.results._summary import summarised
+from frailtyzoo.results._summary import tidy
+from frailtyzoo.results.predict._cumulative import GRID_DRAWS
+from frailtyzoo.results.predict._engine import HAZARDS, RISKS, Engine, by_rows, labels_of, read_kind, summarised_curves
+from frailtyzoo.results.predict._history import with_history
+from frailtyzoo.results.predict._subjects import (
+    Path,
+    Subjects,
+    counted_from_entry,
+    note_follow_up,
+    read_rows,
+    read_times,
+    subjects_of,
+)
 
-KINDS = ("survival", "hazard", "log_hazard", "cumulative_hazard")
-# Quantities that need a fine grid for every draw use no more draws than this.
-GRID_DRAWS = 1000
-# Numbers in one array of (draw, row, time); a prediction holds about ten such arrays at once.
-_CHUNK = 3_000_000
-
-
-@dataclass(frozen=True)
-class Subjects:
-    """Rows to predict for. Each curve starts at `since`, and the frailty has met the hazard from `exposed` on.
-
-    Where the subjects enter `as_studied`, at many times as the fitted ones did, `exposed` is not used.
-    A `history` holds other rows that share their frailty.
-    """
-
-    rows: Rows
-    frailty: str
-    since: Array
-    exposed: Array
-    as_studied: bool = False
-    history: SurvivalData | None = None
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def take(self, where: Array | slice) -> "Subjects":
-        return dataclasses.replace(
-            self, rows=self.rows.take(where), since=self.since[where], exposed=self.exposed[where]
-        )
-
-    def distinct(self) -> tuple["Subjects", Array]:
-        first, inverse = distinct_rows(self.rows, self.since, self.exposed)
-        return self.take(first), inverse
+KINDS = (*RISKS, *HAZARDS)
 
 
-def distinct_rows(rows: Rows, *more: Array) -> tuple[Array, Array]:
-    """The positions of rows that differ, and which of them each row is."""
-    keys = np.column_stack([rows.offset, rows.stratum, *rows.variables.values(), *rows.clusters, *more])
-    _, first, inverse = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    return first, inverse.ravel()
-
-
-def without_clusters(rows: Rows) -> Rows:
-    return dataclasses.replace(rows, clusters=tuple(np.full(len(rows), -1) for _ in rows.clusters))
-
-
-def chunks(fit: FitState, rows: int, times: int, draws: int | None = None) -> Iterator[slice]:
-    draws = draws or count_draws(fit.parameters)
-    require_memory(12.0 * draws * times, f"A curve at {times:,} times", "Ask for fewer times.")
-    entries = fit.follow.entries
-    width = fit.hazard.width + (0 if entries is None else entries[0].size)
-    size = max(_CHUNK // (draws * (times + width)), 1)
-    return (slice(first, first + size) for first in range(0, rows, size))
-
-
-def by_chunks(
+def ask(
     fit: FitState,
-    function: Callable[[Parameters, Subjects], Array],
-    subjects: Subjects,
-    times: int,
-    prob: Level,
-    most: int | None = None,
-) -> Array:
-    """The summary of `function`, a few distinct subjects at a time."""
+    new: Any,
+    times: Array | None,
+    kind: str,
+    frailty: str,
+    entry: Any = None,
+    given: Any = None,
+    history: Any = None,
+    state: Any = None,
+) -> Subjects:
+    """The subjects of `predict`'s arguments."""
+    rows = read_rows(fit, new, frailty)
+    if fit.design.clock == "gap" and kind in ("expected_events", "rate_while_alive") and given is history is None:
+        return counted_from_entry(fit, rows, frailty, times, entry)
+    # A history may move the start, so it has the times checked.
+    later = history is not None and fit.design.layout.stacks
+    subjects = subjects_of(fit, rows, frailty, None if later else times, entry, given, state)
+    if history is not None:
+        return with_history(fit, subjects, new, history, times, given is not None)
+    if given is not None and entry is None:
+        note_unknown_entries(fit, subjects)
+    return subjects
+
+
+def _shown(fit: FitState, subjects: Subjects, kind: str) -> tuple[dict[str, list[str]], slice]:
+    """A kind's labels, without a recurrence that cannot be predicted. That is the first transition."""
+    labels = labels_of(fit, kind)
+    unwatched = ~subjects.watched & (subjects.since > subjects.origin)
+    if kind == "cumulative_incidence" and fit.design.graph.restarts and unwatched.any():
+        warn("On a gap clock the next recurrence depends on the last, so it is left out. For it, pass history=.")
+        return {"event": labels["event"][1:]}, slice(1, None)
+    return labels, slice(None)
+
+
+def curve_table(
+    fit: FitState, subjects: Subjects, times: Array, kind: str, level: Level, most: int | None = None
+) -> pd.DataFrame:
+    labels, shown = _shown(fit, subjects, kind)
+    size = len(subjects) * len(times) * len(fit.design.graph.moves)
+    require_memory(16.0 * size, "This prediction", "Ask for fewer rows or times.")
+    table = summarised_curves(fit, subjects, times, kind, level, most)[:, :, shown]
+    return tidy(table, row=np.arange(len(subjects)), time=times, **labels)
+
+
+def predict(
+    fit: FitState,
+    new: Any,
+    times: Any,
+    kind: str = "survival",
+    frailty: str = "marginal",
+    *,
+    prob: float = 0.95,
+    simultaneous: bool = False,
+    entry: Any = None,
+    given: Any = None,
+    history: Any = None,
+    state: Any = None,
+) -> pd.DataFrame:
+    """Curves for new rows, in memory that does not grow with rows × draws.
+
+    Parameters
+    ----------
+    new : data frame or dict
+        The covariates, and with ``frailty="cluster"`` the clusters.
+    times : float or list
+        On the model's clock, in the data's unit.
+    kind : str
+        "survival", the chance of no final state; "hazard", "log_hazard" or "cumulative_hazard"; "state" or
+        "cumulative_incidence"; "expected_events", or "rate_while_alive", which is that over the mean time alive. With
+        several transitions the result has a column `event` or `state`. docs/states.md has the details.
+    frailty : {"marginal", "cluster", "none"}
+        Averaged over the frailty law; with the row's own cluster's frailty (marginal if the fit has not
+        seen that cluster); or with a multiplier of 1.
+    prob : float
+        The probability of the intervals.
+    simultaneous : bool
+        Let each row's band hold its curve at all the `times` at once with probability `prob`, not at each alone.
+    entry : float or list, optional
+        The time from which the subject is followed, and at which the fitted frailty law holds; one for all
+        rows, or one for each. By default a curve starts at its stratum's first entry, and a marginal one is
+        that of subjects who enter as the fitted ones did, which follows Kaplan-Meier's.
+    given : float or list, optional
+        Condition on still being in that state at this time; one for all rows, or one for each.
+    history : data frame, optional
+        Rows of one new cluster, with their outcomes. The rows of `new` share that cluster's frailty. If they
+        are the subject's own recurrences, the curve is that of its next event after `given`. With several
+        transitions, a subject's own rows also set the state and the time at which its curves start.
+    state : str or list, optional
+        The state in which the curve starts; one for all rows, or one for each. By default the commonest first one.
+
+    Returns
+    -------
+    DataFrame
+        `row` (the position in `new`), `time`, `estimate`, `sd`, `lower`, `upper`, by row and then time.
+    """
+    read_kind(fit, kind, KINDS)
+    times = np.sort(read_times(times))
+    subjects = ask(fit, new, times, kind, frailty, entry, given, history, state)
+    return curve_table(fit, subjects, times, kind, level_of(prob, simultaneous, kind))
+
+
+def predict_draws(
+    fit: FitState,
+    new: Any,
+    times: Any,
+    kind: str = "survival",
+    frailty: str = "marginal",
+    *,
+    entry: Any = None,
+    given: Any = None,
+    history: Any = None,
+    state: Any = None,
+) -> xr.DataArray:
+    """What `predict` summarises, with dimensions (chain, draw, row, time), and `event` or `state` if it has them.
+
+    Parameters
+    ----------
+    new, times, kind, frailty, entry, given, history, state
+        As in `predict`.
+    """
+    read_kind(fit, kind, KINDS)
+    times = np.sort(read_times(times))
+    subjects = ask(fit, new, times, kind, frailty, entry, given, history, state)
+    labels, shown = _shown(fit, subjects, kind)
+    engine = Engine(fit, fit.parameters)
+    size = engine.draws * len(subjects) * len(times) * len(fit.design.graph.moves)
+    require_memory(3.0 * size, "Keeping every draw", "Use predict(), or fewer rows or times.")
     distinct, inverse = subjects.distinct()
-
-    def summary(part: Subjects) -> Array:
-        return summarised(fit, lambda parameters: function(parameters, part), prob, most)
-
-    tables = [summary(distinct.take(chunk)) for chunk in chunks(fit, len(distinct), times, most)]
-    return np.concatenate(tables)[inverse]
-
-
-def time_grid(fit: FitState, begin: float, end: float, size: int = 200) -> Array:
-    """Times from `begin` to `end` that are dense where the events are, and straddle each jump."""
-    landmarks = np.append(begin, fit.landmarks[fit.landmarks > begin])
-    by_events = np.interp(np.linspace(0, len(landmarks) - 1, size // 2), np.arange(len(landmarks)), landmarks)
-    corners = np.unique(fit.hazard.corners())
-    corners = corners[(corners >= begin) & (corners <= end)]
-    corners = corners[:: len(corners) // (2 * size) + 1]
-    early = begin + np.geomspace(1e-3, 1, 16) * (landmarks[1:].min(initial=end) - begin)
-    times = np.concatenate([np.linspace(begin, end, size // 2), by_events, early, corners, corners * (1 - 1e-7)])
-    return np.unique(times[(times >= begin) & (times <= end)])
+    chunks = engine.chunks(len(distinct), kind, len(times))
+    values = np.concatenate([engine.answer(kind, distinct.take(chunk), times) for chunk in chunks], axis=1)
+    sizes = {"chain": fit.chains, "draw": engine.draws // fit.chains, "row": len(subjects)}
+    coordinates: dict[str, Any] = {**{name: range(size) for name, size in sizes.items()}, "time": times, **labels}
+    shape = [len(axis) for axis in coordinates.values()]
+    return xr.DataArray(
+        values[:, inverse, :, shown].reshape(shape), coords=coordinates, dims=list(coordinates), name=kind
+    )
 
 
-def _earliest(fit: FitState, rows: Rows) -> Array:
-    """(row, 1): where each row's fitted hazard begins."""
-    first_entry = fit.follow.first_entry[rows.stratum] * (not fit.hazard.parametric)
-    return fit.follow.law_holds_at(first_entry, rows.stratum)[:, None]
+def hazard_ratio(
+    fit: FitState,
+    new: Any,
+    reference: Any,
+    times: Any,
+    frailty: str = "none",
+    *,
+    prob: float = 0.95,
+    simultaneous: bool = False,
+    entry: Any = None,
+) -> pd.DataFrame:
+    """The hazard of each row of `new` over that of `reference`, which has one row or as many.
 
+    With ``frailty="none"`` the ratio is conditional: between members of one cluster. With ``"marginal"``
+    it is between populations, and fades as the frail leave them.
 
-def conditional(fit: FitState, parameters: Parameters, rows: Rows, times: Array) -> tuple[Array, Array]:
-    """Log hazard and cumulative hazard with each known cluster's frailty, and a multiplier of 1 otherwise.
-
-    Outside a stratum's follow-up the nearest hazard is carried on. Only differences of the cumulative hazard
-    have a meaning.
+    Parameters
+    ----------
+    new, times, frailty, simultaneous, entry
+        As in `predict`.
+    reference : data frame or dict
+        The covariates to compare with.
+    prob : float
+        The probability of the intervals.
     """
-    inside = np.clip(times, _earliest(fit, rows), fit.follow.last_exit[rows.stratum, None])
-    outside = times - inside
-    shared = (inside == inside[0]).all()
-    log_hazard, cumulative = fit.hazard.curves(parameters, rows, inside[:1] if shared else inside)
-    if outside.any():
-        cumulative += np.exp(np.where(outside != 0, log_hazard, 0.0)) * outside
-    if any((codes >= 0).any() for codes in rows.clusters):
-        known = known_log_frailty(parameters, rows)[:, :, None]
-        log_hazard += known
-        cumulative *= np.exp(known)
-    return log_hazard, cumulative
+    rows = read_rows(fit, new, frailty)
+    others = read_rows(fit, reference, frailty, "reference")
+    count = len(rows[0])
+    if len(others[0]) not in (1, count):
+        raise DataError(f"reference must have 1 or {count} rows, not {len(others[0])}.")
+    times = np.sort(read_times(times))
+    others = tuple(coded.take(np.arange(count) % len(coded)) for coded in others)
+    top, bottom = (subjects_of(fit, side, frailty, times, entry) for side in (rows, others))
+
+    def ratio(engine: Engine, chunk: slice) -> Array:
+        above, below = (engine.answer("log_hazard", side.take(chunk), times) for side in (top, bottom))
+        with np.errstate(invalid="ignore", over="ignore"):
+            return np.exp(above - below)
+
+    most = GRID_DRAWS if fit.design.layout.stacks else None
+    table = by_rows(fit, ratio, count, ("hazard", len(times)), level_of(prob, simultaneous, "ratio"), most)
+    return tidy(table, row=np.arange(count), time=times, **labels_of(fit, "hazard"))
 
 
-def from_starts(
-    fit: FitState, parameters: Parameters, rows: Rows, starts: Array, times: Array
-) -> tuple[Array, Array, Array]:
-    """The cumulative hazard at `starts`, which is (row, start), and then `conditional` at `times`.
+def predict_path(
+    fit: FitState,
+    path: Any,
+    times: Any,
+    kind: str = "survival",
+    frailty: str = "marginal",
+    *,
+    start: str = "start",
+    prob: float = 0.95,
+    simultaneous: bool = False,
+    entry: float | None = None,
+    given: float | None = None,
+    state: Any = None,
+) -> pd.DataFrame:
+    """One subject's curve as its covariates change: each row of `path` holds from its `start` column on.
 
-    A subject who starts at time 0 is at risk of an event at time 0.
+    The subject is followed from `entry`. After delayed entry that is by default the path's first start.
+
+    Parameters
+    ----------
+    path : data frame or dict
+        The subject's covariates, a row for each stretch of time.
+    times, kind, frailty, simultaneous, entry, given, state
+        As in `predict`.
+    start : str
+        The column of the times at which the rows begin to hold.
+    prob : float
+        The probability of the intervals.
     """
-    count = starts.shape[1]
-    asked = np.hstack([starts, np.broadcast_to(times, (len(rows), times.shape[-1]))])
-    log_hazard, cumulative = conditional(fit, parameters, rows, asked)
-    at_starts = cumulative[:, :, :count] * ((starts > 0) | (_earliest(fit, rows) > 0))
-    return at_starts, log_hazard[:, :, count:], cumulative[:, :, count:]
-
-
-def met_between(fit: FitState, parameters: Parameters, rows: Rows, start: Array, stop: Array) -> Array:
-    """(draw, row): the conditional cumulative hazard over (start, stop]."""
-    pieces = []
-    for chunk in chunks(fit, len(rows), 2, max(count_draws(parameters), 8)):
-        before, _, after = from_starts(fit, parameters, rows.take(chunk), start[chunk, None], stop[chunk, None])
-        pieces.append((after - before)[:, :, 0])
-    return np.concatenate(pieces, axis=1)
-
-
-def met_within_intervals(fit: FitState, parameters: Parameters, rows: Rows, data: SurvivalData) -> Array:
-    """(draw, row): the same over the interval that holds a row's event, and zero if there is none."""
-    met = np.zeros((count_draws(parameters), len(data)))
-    if len(own := np.flatnonzero(data.intervals)):
-        met[:, own] = met_between(fit, parameters, rows.take(own), data.lower[own], data.stop[own])
-    return met
-
-
-def met_before_entry(fit: FitState, parameters: Parameters, rows: Rows, entry: Array) -> Array:
-    """(draw, row): the same from the time at which the frailty has its law. It is zero without left truncation."""
-    met = np.zeros((count_draws(parameters), len(rows)))
-    since = fit.follow.law_holds_at(entry, rows.stratum)
-    if len(own := np.flatnonzero(since < entry)):
-        met[:, own] = met_between(fit, parameters, rows.take(own), since[own], entry[own])
-    return met
-
-
-def over_frailty(
-    fit: FitState, parameters: Parameters, rows: Rows, ahead: Array, events: Array, met: Array
-) -> tuple[Array, Array]:
-    """The cumulative hazard `ahead` with the unknown frailty integrated out, and that frailty's mean at its end.
-
-    The frailty has so far given `events` under the cumulative hazard `met`.
-    """
-    log_survival, mean = fit.frailty.moments(parameters, rows, events, ahead + met)
-    if events.any() or met.any():
-        log_survival -= fit.frailty.moments(parameters, rows, events, met)[0]
-    return np.where(ahead > 0, np.maximum(-log_survival, 0.0), 0.0), mean
-
-
-def over_known_frailty(fit: FitState, point: Parameters, rows: Rows, ahead: Array) -> Array:
-    """An estimate's cumulative hazard `ahead` has E[U] of each known cluster. This is -log E[exp(-UH)] instead.
-
-    U has the law that the cluster's D and A give it. With normal effects of any structure, it is taken as lognormal.
-    """
-    known = np.flatnonzero(np.any([codes >= 0 for codes in rows.clusters], axis=0))
-    if not len(known):
-        return ahead
-    ahead = ahead.copy()
-    rows = rows.take(known)
-    if "effects_events" in point:
-        events, sums = (point[f"effects_{name}"][:, rows.clusters[0]] for name in ("events", "exposure"))
-        new = without_clusters(rows)
-        mean = fit.frailty.moments(point, new, events[0, :, 0], sums)[1]
-        # A cluster that was never at risk has no mean under the stable law.
-        at_one = ahead[:, known] / np.where(np.isfinite(mean), mean, np.exp(known_log_frailty(point, rows))[..., None])
-        ahead[:, known] = over_frailty(fit, point, new, at_one, events[0, :, 0], sums)[0]
-    elif "effects_spread_0" in point:
-        variance = sum(
-            np.einsum("rk,rkl,rl->r", z, point[f"effects_spread_{g}"][0, codes], z) * (codes >= 0)
-            for g, (codes, z) in enumerate(zip(rows.clusters, rows.slopes, strict=True))
+    read_kind(fit, kind, KINDS)
+    table = Table(path, "path")
+    changes = as_numbers(table[start], start, table.index)
+    rows = tuple(coded.take(np.argsort(changes)) for coded in read_rows(fit, path, frailty, "path"))
+    changes = np.sort(changes)
+    times = np.sort(read_times(times))
+    _check_path(fit, rows, kind, frailty)
+    first_entry = fit.follow.first_entry[rows[0].stratum[0]]
+    if entry is None and (fit.follow.delayed or first_entry) and changes[0] >= first_entry:
+        entry = changes[0]
+    subject = subjects_of(fit, tuple(coded.take(slice(1)) for coded in rows), frailty, None, entry, given, state)
+    entered = first_entry if entry is None else read_times(entry, "entry")[0]
+    if not (changes[0] <= entered and (np.diff(changes) > 0).all()):
+        raise DataError(
+            f"In path, {start} must begin at {entered:g} and hold no time twice, but is {changes.tolist()}. "
+            "For a subject who is followed from a later time, pass entry=."
         )
-        variance = np.reshape(variance, (-1, 1, 1)).clip(0)
-        scores, weights = np.polynomial.hermite_e.hermegauss(15)
-        exponents = -ahead[:, known, :, None] * np.exp(np.sqrt(variance) * scores - variance / 2)
-        ahead[:, known] = np.maximum(-special.logsumexp(exponents, axis=3, b=weights / weights.sum()), 0.0)
-    return ahead
+    if given is not None and times[0] < subject.since[0]:
+        raise DataError(f"given ({subject.since[0]:g}) must be no later than the first of times ({times[0]:g}).")
+    current = np.maximum(np.searchsorted(changes, times) - 1, 0)
+    for move, coded in zip(fit.design.graph.moves, rows, strict=True):
+        note_follow_up(fit, coded.stratum[current], times if move.source == 0 else np.inf, times)
+    subject = dataclasses.replace(subject, as_studied=False, path=Path(changes, rows))
+    return curve_table(fit, subject, times, kind, level_of(prob, simultaneous, kind)).drop(columns="row")
 
 
-def _given_history(
-    fit: FitState, parameters: Parameters, rows: Rows, ahead: Array, met: Array, past: SurvivalData
-) -> tuple[Array, Array]:
-    """`over_frailty`, when the frailty is shared with the rows `past`."""
-    seen = met_between(fit, parameters, past.rows, past.start, past.lower) @ past.weight
-    if fit.left_truncation:
-        first = individuals_of(past, fit.follow.own_history).first
-        seen += met_before_entry(fit, parameters, past.rows.take(first), past.start[first]) @ past.weight[first]
-    met = met + seen[:, None, None]
-    events = past.weight @ (past.event * ~past.intervals)
-    if not past.intervals.any():
-        return over_frailty(fit, parameters, rows, ahead, np.full(len(rows), events), met)
-
-    # Each row and time is a cluster with the history's intervals.
-    sums = np.concatenate([met, met + ahead], axis=2).clip(max=1e100)
-    count = sums[0].size
-    within = met_within_intervals(fit, parameters, past.rows, past)[:, past.intervals]
-    weights = np.tile(past.weight[past.intervals], count)
-    ends = np.arange(count + 1) * within.shape[1]
-    value, mean = np.empty((2, *sums.shape))
-    law, ps = fit.frailty.unknown_law(parameters, rows.take(slice(1)))
-    if not law.has_density:
-        raise DataError(f"The {law} has no density in closed form, so history cannot have events in intervals.")
-    for draw, p in enumerate(ps):
-        intervals = Intervals(np.tile(within[draw], count), weights, ends)
-        with np.errstate(all="ignore"):
-            found = law.integrate(p, Clusters(np.full((1, count), events), sums[draw].reshape(1, -1), None, intervals))
-        value[draw] = found.value.reshape(len(rows), -1)
-        mean[draw] = -found.by_sums.reshape(len(rows), -1)
-    return np.maximum(value[:, :, :1] - value[:, :, 1:], 0.0), mean[:, :, 1:]
-
-
-def _as_studied(
-    fit: FitState, parameters: Parameters, rows: Rows, times: Array, cumulative: Array
-) -> tuple[Array, Array]:
-    """The same for a population that is replenished as the study's was, which is what Kaplan-Meier estimates.
-
-    Its hazard is h(t) × the mean of E[U | survival from e to t] over the entries e of those at risk at t. That
-    factor is taken as constant within each cell of time. `times` is (row, time).
-    """
-    follow = fit.follow
-    assert follow.cuts is not None and follow.entries is not None
-    table = rows.stratum * (len(follow.cuts) > 1)
-    cuts = follow.cuts[table]
-    entries = np.maximum(follow.entries[table].reshape(len(rows), -1), follow.first_entry[rows.stratum, None])
-    at_starts, _, at_ends = from_starts(fit, parameters, rows, np.hstack([cuts[:, :1], entries]), cuts[:, 1:])
-    at_cuts = np.concatenate([at_starts[:, :, :1], at_ends], axis=2)
-    at_entries = at_starts[:, :, 1:].reshape(*at_ends.shape, -1)
-    met = np.maximum((at_cuts[:, :, :-1] + at_ends)[..., None] / 2 - at_entries, 0.0)
-    means = fit.frailty.moments(parameters, rows, np.zeros(len(rows)), met.reshape(*met.shape[:2], -1))[1]
-    factors = means.reshape(met.shape).mean(axis=3)
-
-    increments = factors * np.diff(at_cuts, axis=2)
-    cell = np.sum(cuts[:, None, 1:-1] < times[:, :, None] * (1 - 1e-12), axis=2)[None]
-    before = np.take_along_axis(np.cumsum(increments, axis=2) - increments, cell, axis=2)
-    factor = np.take_along_axis(factors, cell, axis=2)
-    return before + factor * (cumulative - np.take_along_axis(at_cuts, cell, axis=2)), factor
-
-
-def hazards(fit: FitState, parameters: Parameters, subjects: Subjects, times: Array) -> tuple[Array, Array]:
-    """The subjects' log hazard and cumulative hazard, as (draw, row, time)."""
-    rows = subjects.rows
-    starts = np.column_stack([subjects.exposed, subjects.since])
-    at_starts, log_hazard, cumulative = from_starts(fit, parameters, rows, starts, times)
-    at_since = at_starts[:, :, 1:]
-    ahead = np.maximum(cumulative - at_since, 0.0)
-    if subjects.frailty == "none":
-        return log_hazard, ahead
-    if parameters is fit.point and subjects.frailty == "cluster" and rows.clusters:
-        ahead = over_known_frailty(fit, parameters, rows, ahead)
-        cumulative = at_since + ahead
-    if subjects.as_studied:
-        asked = np.column_stack([subjects.since, np.broadcast_to(times, (len(rows), len(times)))])
-        total, factor = _as_studied(fit, parameters, rows, asked, np.concatenate([at_since, cumulative], axis=2))
-        ahead = np.maximum(total[:, :, 1:] - total[:, :, :1], 0.0)
-        mean = factor[:, :, 1:]
-    else:
-        met = np.maximum(at_since - at_starts[:, :, :1], 0.0)
-        if subjects.history is None:
-            ahead, mean = over_frailty(fit, parameters, rows, ahead, np.zeros(len(rows)), met)
-        else:
-            ahead, mean = _given_history(fit, parameters, rows, ahead, met, subjects.history)
-    with np.errstate(divide="ignore"):
-        return log_hazard + np.log(mean), ahead
-
-
-def of_kind(kind: str, log_hazard: Array, cumulative: Array) -> Array:
-    if kind in ("log_hazard", "cumulative_hazard"):
-        return log_hazard if kind == "log_hazard" else cumulative
-    with np.errstate(over="ignore"):
-        return np.exp(log_hazard if kind == "hazard" else -cumulative)
-
-
-def curves(fit: FitState, parameters: Parameters, subjects: Subjects, times: Array, kind: str) -> Array:
-    return of_kind(kind, *hazards(fit, parameters, subjects, times))
-
-
-def summarised_curves(
-    fit: FitState, subjects: Subjects, times: Array, kind: str, prob: Level, most: int | None = None
-) -> Array:
-    """(row, time, 4)."""
-    return by_chunks(fit, lambda p, part: curves(fit, p, part, times, kind), subjects, len(times), prob, most)
+def _check_path(fit: FitState, rows: tuple[Rows, ...], kind: str, frailty: str) -> None:
+    layout = fit.design.layout
+    graph = layout.recurring if kind in ("expected_events", "rate_while_alive") else layout.graph
+    if graph.restarts and not graph.one_stay:
+        raise ValueError(
+            "A path is in calendar time, and this fit has clocks that restart. Use predict() with the rows so far as "
+            "history=, and the covariates from now on as new."
+        )
+    parts = [part for coded in rows for part in (*coded.clusters, *coded.slopes)]
+    if frailty != "none" and any(np.ptp(part, axis=0).any() for part in parts):
+        raise DataError("A path must keep one cluster, one process and one value of each random slope's covariate.")

@@ -11,8 +11,8 @@ from frailtyzoo._quantities import Parameters
 from frailtyzoo.laws._table import LawTable
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results._summary import summarised, thinned, tidy
-from frailtyzoo.results.predict._asking import typical_rows
-from frailtyzoo.results.predict._curves import GRID_DRAWS
+from frailtyzoo.results.predict._cumulative import GRID_DRAWS
+from frailtyzoo.results.predict._subjects import typical_rows
 
 
 def dependence(table: LawTable) -> Array:

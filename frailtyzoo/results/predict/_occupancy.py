@@ -1,176 +1,173 @@
-"""From the hazards of several transitions to the chance of each state, given the frailty.
+"""From the hazards of a graph's transitions to the chance of each state, given the frailty.
 
-Time is cut into cells. Within a cell the hazards are taken to keep their ratios, so its matrix of transition
-probabilities is the exponential of the hazards' increments a_k. With a = Σ a_k over the exits of state 0, a share
-(a_k / a)(1 - exp(-a)) of those in it takes exit k. For Cox's baseline a cell is one jump, and this is what R's
-multi-state ``survfit`` computes. For a smooth hazard the error is of second order in the cell's width.
+Time is cut into cells, within which the hazards are taken to keep their ratios. A *lane* is one subject, on one draw,
+at one value of the frailty, and `rises` are its hazards' increments as (lane, cell, transition).
+
+With Markov clocks, a cell's transition probabilities are the matrix exponential of its increments. For Cox's baseline a
+cell is one jump, and this is what R's multi-state ``survfit`` computes. For a smooth hazard the error is of second
+order in the cell's width.
+
+With clocks that restart, the expected count N_k of each transition solves the Markov renewal equation
+
+    N_k(t) = F_k(t) + ∫ E(t - x) dQ_k(x).
+
+F_k is the chance that the first stay has ended by k, Q_k(x) is the chance that a later stay has within x, and E counts
+the entries to k's source. E is taken as linear between even steps. That keeps each stay's mean length, so the count is
+right even where many stays fit in one step.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from frailtyzoo._backend._jit import Array
-from frailtyzoo.data.outcome._transitions import Layout, final_states, first_exits
+from frailtyzoo._backend._jit import Array, kernel, vector_kernel
+from frailtyzoo.data.outcome._graph import Graph
+
+# A state with a larger increment is left at once for any purpose, so the increment is cut to this.
+_FASTEST = 30.0
 
 
-class Gaps(NamedTuple):
-    """Cumulative hazards as (draw, step) on an even grid: of the `first` gap, and of each `later` one. `places` are the
-    cells' ends in steps, after the curve's own start."""
+class Paths(NamedTuple):
+    """The chance of each state, and the expected count of each transition so far. Time is the axis before theirs."""
 
-    first: Array
-    later: Array
-    places: Array
+    occupancy: Array
+    counts: Array
 
 
-@dataclass(frozen=True)
-class Cells:
-    """The hazards of a reference subject, who is in `state` when the first cell opens.
-
-    `cumulative` is (draw, transition, cell) up to each cell's end, and `asked` numbers the cells that end at the times
-    asked for. If they are `jumps`, everything happens at a cell's end. For a transition whose clock restarts on entry
-    to its state, `since_entry` has for each time asked the (draw, cell) hazard from each cell to then.
-    """
-
-    layout: Layout
-    state: int
-    cumulative: Array
-    asked: Array
-    jumps: bool
-    since_entry: dict[int, list[Array]]
-    gaps: dict[int, Gaps]
-
-
-def _share_left(rise: Array) -> Array:
-    """(1 - exp(-a)) / a: the mean over a cell of the chance of not having left."""
-    rise = np.maximum(rise, 1e-300)
-    return -np.expm1(-rise) / rise
+@kernel
+def _mean_occupancy(occupancy: Array, rates: Array, sources: Array, targets: Array, work: Array) -> None:
+    """Put in work[0] the mean of p exp(sA) over s from 0 to 1, which is Σ p A^j / (j + 1)!."""
+    mean, term, following = work[0], work[1], work[2]
+    for state in range(len(occupancy)):
+        mean[state] = term[state] = occupancy[state]
+    for order in range(2, 20):
+        following[:] = 0.0
+        moved = 0.0
+        for k in range(len(rates)):
+            flow = term[sources[k]] * rates[k] / order if sources[k] != targets[k] else 0.0
+            following[sources[k]] -= flow
+            following[targets[k]] += flow
+            moved += abs(flow) / (mean[sources[k]] + 1e-300)
+        for state in range(len(occupancy)):
+            term[state] = following[state]
+            mean[state] += following[state]
+        if moved < 1e-7:
+            break
 
 
-def _delayed_renewals(first: Array, later: Array) -> Array:
-    """The expected count on an even grid, by the trapezoid rule in M = G + M * dF, as a power series.
+@kernel
+def _product_integral(
+    rises: Array, sources: Array, targets: Array, start: Array, asked: Array, at_jumps: bool
+) -> tuple[Array, Array]:
+    occupancies = np.empty((len(rises), len(asked), len(start)))
+    all_counts = np.empty((len(rises), len(asked), len(sources)))
+    work = np.empty((3, len(start)))
+    leaving = np.empty(len(start))
+    # The transitions that are possible in a cell.
+    active, from_states, to_states = np.empty((3, len(sources)), dtype=np.int64)
+    rates = np.empty(len(sources))
+    for lane in range(len(rises)):
+        occupancy = start.copy()
+        counts = np.zeros(len(sources))
+        slot = 0
+        for cell in range(rises.shape[1]):
+            leaving[:] = 0.0
+            size = 0
+            for k in range(len(sources)):
+                rise = rises[lane, cell, k]
+                if sources[k] == targets[k] and at_jumps:
+                    # One who leaves at a jump may still have a recurrence at it.
+                    counts[k] += occupancy[sources[k]] * rise
+                elif rise != 0:
+                    active[size], from_states[size], to_states[size] = k, sources[k], targets[k]
+                    leaving[sources[k]] += rise * (sources[k] != targets[k])
+                    size += 1
+            steps = 1
+            for j in range(size):
+                total = leaving[from_states[j]]
+                rates[j] = rises[lane, cell, active[j]] * (_FASTEST / total if total > _FASTEST else 1.0)
+                if total > 1:
+                    steps = max(steps, int(min(total, _FASTEST)) + 1)
+            for j in range(size):
+                rates[j] /= steps
+            for _ in range(steps * (size > 0)):
+                _mean_occupancy(occupancy, rates[:size], from_states[:size], to_states[:size], work)
+                at_risk = 0.0
+                for j in range(size):
+                    flow = work[0, from_states[j]] * rates[j]
+                    counts[active[j]] += flow
+                    if from_states[j] != to_states[j]:
+                        occupancy[from_states[j]] -= flow
+                        occupancy[to_states[j]] += flow
+                    at_risk += work[0, from_states[j]]
+                if at_risk < 1e-30:
+                    break
+            while slot < len(asked) and asked[slot] == cell:
+                for state in range(len(start)):
+                    occupancies[lane, slot, state] = occupancy[state]
+                for k in range(len(sources)):
+                    all_counts[lane, slot, k] = counts[k]
+                slot += 1
+    return occupancies, all_counts
 
-    G is the distribution function of the first gap, and F that of the others.
-    """
-    steps = np.diff(later, prepend=0.0, append=later[..., -1:])
-    weights = (steps[..., :-1] + steps[..., 1:]) / 2
-    size = later.shape[-1]
-    # Damping makes the wrap-around of the Fourier transform negligible.
-    damping = np.exp(-np.arange(size) * 10.0 / size)
-    transform = np.fft.rfft(first * damping, 2 * size) / (1 - np.fft.rfft(weights * damping, 2 * size))
-    return np.fft.irfft(transform, 2 * size)[..., :size] / damping
+
+def markov_paths(graph: Graph, start: int, rises: Array, asked: Array, at_jumps: bool) -> Paths:
+    """At the ends of the cells numbered `asked`, in order. If they are `at_jumps`, all happens at a cell's end."""
+    first = np.eye(len(graph.states))[start]
+    occupancy, counts = _product_integral(
+        np.ascontiguousarray(rises), graph.sources, graph.targets, first, asked, at_jumps
+    )
+    return Paths(occupancy.clip(0), counts)
 
 
-class Paths:
-    """Cases that each have a `draw`, with `multipliers` of (case, point, transition) on the reference hazards.
+def one_stay(rises: Array) -> tuple[Array, Array]:
+    """The chance of having left by each exit: at the end of each cell, and on average over it."""
+    total = rises.sum(axis=2, keepdims=True).clip(1e-300)
+    staying = np.exp(-np.cumsum(total, axis=1))
+    before = np.concatenate([np.ones_like(staying[:, :1]), staying[:, :-1]], axis=1)
+    leaving = before * -np.expm1(-total)
+    shares = rises / total
+    left = np.cumsum(shares * leaving, axis=1)
+    return left, left - shares * (leaving / total - staying)
 
-    Answers are (case, point, time asked).
-    """
 
-    def __init__(self, cells: Cells, draw: Array, multipliers: Array) -> None:
-        self._cells = cells
-        self._moves = cells.layout.moves
-        self._draw = draw
-        self._multipliers = multipliers
-        self._occupied: dict[int, Array] = {}
+@vector_kernel
+def _convolve(first: Array, weights: Array, inverse: Array, sources: Array, targets: Array) -> Array:
+    lanes, nodes, moves = first.shape
+    later = np.zeros(first.shape)
+    # Backwards in time, so that each sum runs forwards through both its arrays.
+    entries = np.empty((inverse.shape[1], nodes))
+    arriving = np.empty(inverse.shape[1])
+    for lane in range(lanes):
+        for node in range(nodes):
+            now = nodes - 1 - node
+            arriving[:] = 0.0
+            for k in range(moves):
+                by_lag = weights[lane, k, 1 : node + 1]
+                earlier = entries[sources[k], now + 1 :]
+                total = 0.0
+                for lag in range(node):
+                    total += by_lag[lag] * earlier[lag]
+                later[lane, node, k] = total
+                arriving[targets[k]] += first[lane, node, k] + total
+            for state in range(len(arriving)):
+                entered = arriving[state]
+                if node:
+                    entered = 0.0
+                    for other in range(len(arriving)):
+                        entered += inverse[lane, state, other] * arriving[other]
+                entries[state, now] = entered
+            for k in range(moves * (node > 0)):
+                later[lane, node, k] += weights[lane, k, 0] * entries[sources[k], now]
+    return later
 
-    def _scaled(self, k: int, reference: Array) -> Array:
-        return self._multipliers[:, :, k, None] * reference[self._draw, None]
 
-    def _cumulative(self, k: int) -> Array:
-        return self._scaled(k, self._cells.cumulative[:, k])
-
-    def _rise(self, k: int) -> Array:
-        return self._multipliers[:, :, k, None] * np.diff(self._cells.cumulative[self._draw, None, k], prepend=0.0)
-
-    def _to_date(self, by_cell: Array) -> Array:
-        return np.cumsum(by_cell, axis=2)[:, :, self._cells.asked]
-
-    @cached_property
-    def _exits(self) -> Array:
-        return np.sum([self._rise(k) for k in first_exits(self._cells.layout)], axis=0)
-
-    @cached_property
-    def _before(self) -> Array:
-        """The chance of state 0 as each cell opens."""
-        return self._surviving(self._exits) * (self._cells.state == 0)
-
-    @staticmethod
-    def _surviving(rise: Array) -> Array:
-        met = np.zeros(rise.shape)
-        np.cumsum(rise[:, :, :-1], axis=2, out=met[:, :, 1:])
-        return np.exp(-met)
-
-    @cached_property
-    def _during(self) -> Array:
-        return self._before * _share_left(self._exits)
-
-    def incidence(self, k: int) -> Array:
-        """The chance of having made transition k, at least once."""
-        move = self._moves[k]
-        if move.recurs:
-            leaving = self._exits + self._rise(k)
-            return self._to_date(self._surviving(leaving) * _share_left(leaving) * self._rise(k))
-        if move.source == 0:
-            return self._to_date(self._during * self._rise(k))
-        return np.maximum(self._entered(move.source) - self.occupancy(move.source), 0.0)
-
-    def count(self, k: int) -> Array:
-        """The expected number of times. One who dies at a jump may still have a recurrence at it."""
-        if not self._moves[k].recurs:
-            return self.incidence(k)
-        rise = self._renewed(k) if k in self._cells.gaps else self._rise(k)
-        return self._to_date((self._before if self._cells.jumps else self._during) * rise)
-
-    def _renewed(self, k: int) -> Array:
-        first, later, places = self._cells.gaps[k]
-        counts = _delayed_renewals(-np.expm1(-self._scaled(k, first)), -np.expm1(-self._scaled(k, later)))
-        below = np.minimum(places.astype(int), counts.shape[2] - 2)
-        counts = counts[:, :, below] + (places - below) * (counts[:, :, below + 1] - counts[:, :, below])
-        return np.maximum(np.diff(counts, prepend=counts[:, :, :1]), 0.0)
-
-    def _entered(self, state: int) -> Array:
-        into = [self.incidence(k) for k, move in enumerate(self._moves) if move.target == state]
-        return np.sum(into, axis=0) + (self._cells.state == state)
-
-    def occupancy(self, state: int) -> Array:
-        """The chance of being in the state."""
-        if state not in self._occupied:
-            asked = self._cells.asked
-            if state == 0:
-                self._occupied[state] = self._before[:, :, asked] * np.exp(-self._exits[:, :, asked])
-            elif state in final_states(self._cells.layout):
-                self._occupied[state] = self._entered(state)
-            else:
-                self._occupied[state] = self._passing_through(state)
-        return self._occupied[state]
-
-    def _passing_through(self, state: int) -> Array:
-        cells = self._cells
-        (way_in,) = (k for k, move in enumerate(self._moves) if move.target == state)
-        (way_out,) = (k for k, move in enumerate(self._moves) if move.source == state)
-        if cells.state == state:
-            return np.exp(-self._cumulative(way_out)[:, :, cells.asked])
-        found = np.empty((*self._multipliers.shape[:2], len(cells.asked)))
-        if way_out in cells.since_entry:
-            arrivals = self._during * self._rise(way_in)
-            for j, met in enumerate(cells.since_entry[way_out]):
-                staying = np.exp(-self._scaled(way_out, met))
-                found[:, :, j] = np.einsum("cpi,cpi->cp", arrivals[:, :, : met.shape[1]], staying)
-            return found
-
-        # Those who arrive within a cell and are still there at its end.
-        leaving = self._rise(way_out)
-        arrivals = self._before * self._rise(way_in) * np.exp(-np.minimum(self._exits, leaving))
-        arrivals *= _share_left(np.abs(self._exits - leaving))
-        met = self._cumulative(way_out)
-        first = 0
-        for j, last in enumerate(cells.asked):
-            # Those found at the time before are carried on in that cell.
-            own = slice(first, last + 1)
-            found[:, :, j] = np.sum(arrivals[:, :, own] * np.exp(met[:, :, own] - met[:, :, last, None]), axis=2)
-            arrivals[:, :, last] = found[:, :, j]
-            first = last
-        return found
+def renewals(graph: Graph, first: Array, later_means: Array) -> Array:
+    """N - F at even steps, as (lane, step, transition), from F there and the mean of Q over each step."""
+    weights = np.diff(later_means, axis=1, prepend=0.0).swapaxes(1, 2)
+    # Stays that end within their own step.
+    at_once = np.zeros((len(first), len(graph.states), len(graph.states)))
+    for k, move in enumerate(graph.moves):
+        at_once[:, move.target, move.source] += weights[:, k, 0] * (1 - 1e-10)
+    inverse = np.linalg.inv(np.eye(len(graph.states)) - np.nan_to_num(at_once))
+    return _convolve(np.ascontiguousarray(first), np.ascontiguousarray(weights), inverse, graph.sources, graph.targets)

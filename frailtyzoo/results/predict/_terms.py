@@ -22,12 +22,12 @@ from frailtyzoo.laws._effects import known_log_frailty
 from frailtyzoo.results._bands import level_of
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results._summary import COLUMNS, summarised, thinned
-from frailtyzoo.results.predict._asking import (
+from frailtyzoo.results.predict._basis_effects import as_written, basis_effect, basis_terms
+from frailtyzoo.results.predict._subjects import (
     note_follow_up,
     observed_data,
     read_times,
 )
-from frailtyzoo.results.predict._basis_effects import as_written, basis_effect, basis_terms
 
 
 def find_term(fit: FitState, term: str) -> tuple[str, ...]:

@@ -10,26 +10,23 @@ import pandas as pd
 from frailtyzoo._backend._jit import Array
 from frailtyzoo._errors import DataError
 from frailtyzoo.data._individuals import individuals_of
+from frailtyzoo.data._periods import periods_of
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.data.columns._columns import Table
 from frailtyzoo.data.formula._expressions import parse_expression
 from frailtyzoo.data.formula._formula import columns_of
-from frailtyzoo.describe._nonparametric import turnbull
-from frailtyzoo.results._bands import Level, level_of
+from frailtyzoo.describe._turnbull import turnbull
+from frailtyzoo.results._bands import level_of
 from frailtyzoo.results._state import FitState
-from frailtyzoo.results._summary import summarise, thinned
 from frailtyzoo.results.assess._assessed import assessed_rows, groups_of
-from frailtyzoo.results.predict._asking import read_times, subjects_of, typical_rows
-from frailtyzoo.results.predict._curves import Subjects, met_between, summarised_curves
-from frailtyzoo.results.predict._populations import _average, _population
+from frailtyzoo.results.predict._engine import labels_of, summarised_curves, summary_of
+from frailtyzoo.results.predict._populations import Population, members_of
+from frailtyzoo.results.predict._subjects import default_span, read_times, subjects_of, typical_subject
 from frailtyzoo.results.present._figures import COLOURS, DASHES, as_label, axes_of, plain_frame
 from frailtyzoo.results.present._ratios import Names
 
 MOST_ARMS = len(COLOURS)
-# A band comes from so many draws, of at most so many subjects spread over the range of risk.
 _DRAWS = 500
-_SUBJECTS = 24
-_CENTRE_SUBJECTS = 3000
 _TIMES = 80
 
 
@@ -77,6 +74,8 @@ def _round_times(data: SurvivalData) -> Array:
 def numbers_at_risk(fit: FitState, by: str | None = None, times: Any = None, *, data: Any = None) -> pd.DataFrame:
     """How many of each arm are at risk of a first event, by their weights; with intervals, known to be.
 
+    With several transitions, it is how many are followed and in no final state.
+
     Parameters
     ----------
     by : str, optional
@@ -98,50 +97,18 @@ def numbers_at_risk(fit: FitState, by: str | None = None, times: Any = None, *, 
     >>> fit.numbers_at_risk("trt", [0, 60]).to_numpy().tolist()
     [[197.0, 22.0], [197.0, 33.0]]
     """
-    observed = assessed_rows(fit, data, "marginal")
+    observed = periods_of(assessed_rows(fit, data, "marginal"))[0].data
     times = _round_times(observed) if times is None else np.sort(read_times(times))
     arms = _arms(observed, by)
     counts = [_at_risk(observed, arm.rows, times) for arm in arms]
     return pd.DataFrame(counts, pd.Index([arm.level for arm in arms], name=by), pd.Index(times, name="time"))
 
 
-def _curve(fit: FitState, population: pd.DataFrame, values: dict[str, Any], times: Array, prob: Level) -> Array:
-    """(time, 4): `standardize`, at a cost that allows a large population.
-
-    The centre is that of all subjects, or of thousands at even quantiles of risk. The draws are those of a few, moved
-    to that centre on the scale of the log cumulative hazard.
-    """
-    subjects, weights = _population(fit, population, values, "marginal", times, None)
-    draws = thinned(fit, _DRAWS)
-    centre = fit.point or thinned(fit, 10)
-    if len(subjects) <= _SUBJECTS:
-        estimate = None if fit.point is None else _average(fit, centre, (subjects, weights), times, "survival")[0]
-        return summarise(_average(fit, draws, (subjects, weights), times, "survival"), estimate, prob, fit)
-    first = {name: own[:1] for name, own in centre.items()}
-    risks = met_between(fit, first, subjects.rows, subjects.since, np.maximum(subjects.since, np.median(times)))[0]
-    order = np.lexsort((risks, subjects.rows.stratum))
-    shares = np.cumsum(weights[order]) / weights.sum()
-
-    def spread(count: int) -> tuple[Subjects, Array]:
-        return subjects.take(order[np.searchsorted(shares, (np.arange(count) + 0.5) / count)]), np.full(
-            count, 1 / count
-        )
-
-    few = spread(_SUBJECTS)
-    many = (subjects, weights) if len(subjects) <= _CENTRE_SUBJECTS else spread(_CENTRE_SUBJECTS)
-    whole, part = (_average(fit, centre, own, times, "survival").mean(axis=0) for own in (many, few))
-    inside = (np.minimum(whole, part) > 0) & (np.maximum(whole, part) < 1 - 1e-12)
-    power = np.ones(len(times))
-    power[inside] = np.log(whole[inside]) / np.log(part[inside])
-    drawn = _average(fit, draws, few, times, "survival") ** power
-    return summarise(drawn, None if fit.point is None else whole, prob, fit)
-
-
 def _times(fit: FitState, begin: float, end: float) -> tuple[Array, bool]:
     """Where to find a curve, and whether it is flat in between: at its jumps if they are few enough to be seen."""
     jumps = np.unique(fit.hazard.jump_times())
     jumps = jumps[(jumps >= begin) & (jumps <= end)]
-    if 0 < len(jumps) <= 2 * _TIMES:
+    if 0 < len(jumps) <= 2 * _TIMES and not fit.design.graph.semi_markov:
         return np.union1d(jumps, [begin, end]), True
     times = np.union1d(np.linspace(begin, end, _TIMES), fit.landmarks[::2])
     return times[(times >= begin) & (times <= end)], False
@@ -172,16 +139,18 @@ def plot_typical_by(fit: FitState, by: str, ax: Any) -> Any:
     design = fit.design
     label = next((label for label, item in design.variables.items() if item.source.strip("`") == by), None)
     if label is None:
-        arms = {name: typical_rows(fit, 1, stratum=code) for code, name in enumerate(design.strata)}
+        arms = {name: typical_subject(fit, 1, stratum=code) for code, name in enumerate(design.strata)}
     else:
         item = design.variables[label]
         codes = {level: float(code) for code, level in enumerate(item.levels)}
         values = codes or {f"{x:g}": x for x in (item.low, item.high)}
-        arms = {f"{by} = {name}": typical_rows(fit, 1, {label: np.full(1, x)}) for name, x in values.items()}
+        arms = {f"{by} = {name}": typical_subject(fit, 1, {label: np.full(1, x)}) for name, x in values.items()}
     for k, (name, row) in enumerate(arms.items()):
-        grid, stepped = _times(fit, fit.follow.first_entry[row.stratum[0]], fit.follow.last_exit[row.stratum[0]])
+        grid, stepped = _times(
+            fit, *(ends[row[0].stratum[0]] for ends in (fit.follow.first_entry, fit.follow.last_exit))
+        )
         table = summarised_curves(fit, subjects_of(fit, row, "marginal", grid), grid, "survival", 0.95, _DRAWS)
-        _draw(ax, grid, table[0], stepped, k, as_label(name))
+        _draw(ax, grid, table[0, :, 0], stepped, k, as_label(name))
     ax.set(ylim=(0, 1.02), xlabel="time", ylabel="survival", xmargin=0)
     ax.legend(frameon=False)
     plain_frame(ax)
@@ -261,7 +230,10 @@ def plot_survival_by(
     >>> ax = fit.plot_survival_by("trt", [0, 12, 24, 36, 48, 60], labels={"trt[0]": "Control", "trt[1]": "Laser"})
     """
     design = fit.design
-    observed = assessed_rows(fit, data, "marginal")
+    labels_of(fit, "survival")
+    stacked = assessed_rows(fit, data, "marginal")
+    periods, period = periods_of(stacked)
+    observed = periods.data
     arms = _arms(observed, by)
     names = Names(labels, [str(by), *(f"{by}[{arm.level}]" for arm in arms)])
     marks = _round_times(observed) if times is None else np.unique(read_times(times))
@@ -283,17 +255,20 @@ def plot_survival_by(
         shown.append(
             as_label(names.of(f"{by}[{arm.level}]", arm.level if plain else f"{names.of(str(by))} = {arm.level}"))
         )
+        its_rows = stacked.take(np.flatnonzero(np.isin(period, arm.rows)))
         # The fitted strata of those who are averaged bound the curve.
-        strata = (observed if adjusted and column not in columns_of(*design.strata_sources) else own).rows.stratum
-        end = min(last, own.stop.max(), fit.follow.last_exit[strata].min())
-        grid, stepped = _times(fit, min(max(begin, fit.follow.first_entry[strata].max()), end), end)
-        level = level_of(prob, simultaneous, "survival")
-        table = _curve(fit, (observed if adjusted else own).frame, {column: arm.value} if adjusted else {}, grid, level)
+        strata = (stacked if adjusted and column not in columns_of(*design.strata_sources) else its_rows).rows.stratum
+        first_entry, end = default_span(fit, np.unique(strata), to_last_event=False)
+        end = min(last, own.stop.max(), end)
+        grid, stepped = _times(fit, min(max(begin, first_entry), end), end)
+        members = members_of(stacked if adjusted else its_rows, {column: arm.value} if adjusted else {})
+        curve = Population(fit, members, grid, "survival", "marginal").mean(_DRAWS, pooled=True)
+        table = summary_of(fit, *curve, level_of(prob, simultaneous, "survival"))[:, 0]
         _draw(ax, grid, table, stepped, k, shown[-1])
         if kaplan_meier:
             steps = np.unique(np.append(begin, own.stop).clip(max=last))
-            curve = turnbull(own.start, own.lower, own.stop, own.event, own.weight, steps)
-            ax.step(steps, curve, where="post", color=COLOURS[k], linewidth=0.7)
+            seen = turnbull(own.start, own.lower, own.stop, own.event, own.weight, steps)
+            ax.step(steps, seen, where="post", color=COLOURS[k], linewidth=0.7)
     ax.set_xticks(marks, [f"{time:g}" for time in marks])
     ax.set(xlim=(min(begin, marks.min(initial=begin)), last), ylim=(0, 1.02), ylabel="survival")
     ax.set_xlabel("gap time" if design.clock == "gap" else "time")

@@ -9,10 +9,13 @@ from frailtyzoo.data._individuals import individuals_of
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.data.columns._columns import Table, is_text
 from frailtyzoo.data.formula._formula import parse_formula
-from frailtyzoo.describe._nonparametric import nelson_aalen, turnbull
+from frailtyzoo.describe._product_limit import ProductLimit
+from frailtyzoo.describe._turnbull import turnbull
 from frailtyzoo.results._state import FitState
-from frailtyzoo.results.assess._checks import check_survival, hazards_met, residuals
-from frailtyzoo.results.predict._asking import observed_data
+from frailtyzoo.results._summary import COLUMNS
+from frailtyzoo.results.assess._checks import check_incidence, check_survival
+from frailtyzoo.results.assess._residuals import cox_snell_frailty, cumulative_hazards, residuals
+from frailtyzoo.results.predict._subjects import observed_data
 from frailtyzoo.results.present._figures import as_label, axes_of, draw_band, finish
 
 
@@ -33,6 +36,8 @@ def plot_check(
 ) -> Any:
     """`check_survival`: each Kaplan-Meier or Turnbull curve, as steps, over the band that the fit predicts for it.
 
+    With several transitions it is `check_incidence`.
+
     Parameters
     ----------
     by, draws, prob, data, random_seed
@@ -40,20 +45,22 @@ def plot_check(
     ax : axes, optional
         Where to draw; by default a new figure. They are returned.
     """
-    table = check_survival(fit, by, draws=draws, prob=prob, data=data, random_seed=random_seed)
+    graph = fit.design.graph
+    if by_event := fit.design.layout.stacks:
+        table = check_incidence(fit, by, draws=draws, prob=prob, data=data)
+    else:
+        table = check_survival(fit, by, draws=draws, prob=prob, data=data, random_seed=random_seed).assign(event="")
+    counted = [name for k, name in enumerate(graph.names) if graph.repeats(k)]
     ax = axes_of(ax)
-    for name, own in table.groupby("group", sort=False):
-        line = draw_band(ax, own["time"], own.iloc[:, 2:6])
+    for (group, event), curve in table.groupby(["group", "event"], sort=False):
+        line = draw_band(ax, curve["time"], curve[COLUMNS])
         line.set(linestyle=":", linewidth=1)
-        ax.step(
-            own["time"],
-            own["kaplan_meier"],
-            where="mid",
-            color=line.get_color(),
-            label=as_label(f"{by} = {name}" if isinstance(by, str) else name),
-        )
-    ax.set(xlim=(fit.follow.first_entry.min(), None), ylim=(0, 1))
-    return finish(ax, "time", f"{curve_name(fit)} (steps) and the fit (band)")
+        group = f"{by} = {group}" if isinstance(by, str) else group * (by is not None or not by_event)
+        label = ": ".join(filter(None, [event + " (mean count)" * (event in counted), group]))
+        observed = curve["observed" if by_event else "kaplan_meier"]
+        ax.step(curve["time"], observed, where="mid", color=line.get_color(), label=as_label(label))
+    ax.set(xlim=(fit.follow.first_entry.min(), None), ylim=(0, None if by_event else 1))
+    return finish(ax, "time", f"{'observed' if by_event else curve_name(fit)} (steps) and the fit (band)")
 
 
 def _cox_snell_hazard(fit: FitState, data: SurvivalData) -> tuple[Array, Array]:
@@ -61,11 +68,13 @@ def _cox_snell_hazard(fit: FitState, data: SurvivalData) -> tuple[Array, Array]:
     # The pieces of a split row make one spell, which ends at an event or with the individual's follow-up.
     individuals = individuals_of(data)
     spell = np.unique(individuals.code + len(data) * individuals.before(data.event), return_inverse=True)[1]
-    survived, within, event = (np.bincount(spell, own) for own in (*hazards_met(fit, data, "marginal"), data.event))
+    survived, within, event = (
+        np.bincount(spell, own) for own in (*cumulative_hazards(fit, data, cox_snell_frailty(fit)), data.event)
+    )
     weight = np.bincount(spell, data.weight) / np.bincount(spell)
     if not within.any():
-        values, shares = nelson_aalen(0 * survived, survived, event, weight)
-        return values, np.cumsum(shares)
+        curve = ProductLimit(0 * survived, survived, event, weight)
+        return curve.times, np.cumsum(curve.shares)
     values = np.unique((survived + within)[event == 1])
     survival = turnbull(0 * survived, survived, survived + within, event, weight, values)
     return values[survival > 0], -np.log(survival[survival > 0])

@@ -3,19 +3,32 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from frailtyzoo._backend._jit import Array
 from frailtyzoo._errors import check_choice
 from frailtyzoo.data.columns._columns import as_frame
+from frailtyzoo.data.formula._design import Rows
 from frailtyzoo.results._bands import Level, level_of
 from frailtyzoo.results._state import FitState
-from frailtyzoo.results.predict._asking import read_rows, read_times, subjects_of, times_by_row, typical_rows
-from frailtyzoo.results.predict._curves import GRID_DRAWS, summarised_curves
-from frailtyzoo.results.predict._predict import hazard_ratio
+from frailtyzoo.results._summary import COLUMNS
+from frailtyzoo.results.predict._cumulative import GRID_DRAWS
+from frailtyzoo.results.predict._curves import ask, curve_table, hazard_ratio
+from frailtyzoo.results.predict._engine import HAZARDS, labels_of, summarised_curves
+from frailtyzoo.results.predict._subjects import (
+    default_span,
+    note_times,
+    read_rows,
+    read_times,
+    subjects_of,
+    typical_subject,
+)
 from frailtyzoo.results.predict._terms import axis_name, effect, find_term
 from frailtyzoo.results.present._figures import as_label, axes_of, draw_band, finish, ratio_axis
 
 _MOST_CURVES = 10
+# Of curves that follow several transitions.
+_GRAPH_DRAWS = 400
 
 
 def row_labels(new: Any) -> list[str]:
@@ -26,44 +39,71 @@ def row_labels(new: Any) -> list[str]:
     ]
 
 
-def _plot_times(fit: FitState, times: Any, strata: Array) -> Array:
-    """By default up to the last event, within the follow-up of all these strata."""
-    if times is not None:
-        return np.sort(read_times(times))
-    begin = fit.follow.first_entry[strata].max()
-    end = fit.follow.last_exit[strata].min()
-    end = min(fit.landmarks[-1], end) if fit.landmarks[-1] > begin else end
-    return np.linspace(begin + (end - begin) / 200, end, 150)
+def _plot_times(fit: FitState, times: Any, rows: tuple[Rows, ...], since: float | None = None) -> Array:
+    """By default up to the last event, within the follow-up of all these rows. They may begin at `since`."""
+    if times is None:
+        begin, end = default_span(fit, np.unique(np.concatenate([coded.stratum for coded in rows])))
+        times = np.linspace(begin + (end - begin) / 200, end, 60 if fit.design.layout.stacks else 150)
+    times = np.sort(read_times(times))
+    return times if since is None else np.append(since, times[times > since])
 
 
-def _plot_curves(fit: FitState, kind: str, new: Any, times: Any, frailty: str, entry: Any, prob: Level, ax: Any) -> Any:
+def _tables(
+    fit: FitState, kind: str, new: Any, times: Any, frailty: str, level: Level, **start: Any
+) -> list[tuple[str, float, pd.DataFrame]]:
+    """Each curve's label, start and table. By default there is one for each stratum of a fit of one event."""
+    labels_of(fit, kind)
     design = fit.design
-    if new is None:
+    if new is None and not design.layout.stacks:
         check_choice("frailty", frailty, ("marginal", "none"))
         labels = list(design.strata[:_MOST_CURVES])
-        each = [typical_rows(fit, 1, stratum=stratum) for stratum in range(len(labels))]
+        each = [
+            subjects_of(fit, typical_subject(fit, 1, stratum=s), frailty, None, start["entry"])
+            for s in range(len(labels))
+        ]
     else:
-        rows = read_rows(fit, new, frailty)
-        if len(rows) > 2 * _MOST_CURVES:
-            raise ValueError(f"new has {len(rows)} rows, too many for one plot. Pass a few, or use standardize().")
-        labels = row_labels(new)
-        each = [rows.take(slice(row, row + 1)) for row in range(len(rows))]
-    entries = [None] * len(each) if entry is None else list(times_by_row(entry, "entry", len(each), None))
+        labels = [""] if new is None else row_labels(new)
+        if len(labels) > 2 * _MOST_CURVES:
+            raise ValueError(f"new has {len(labels)} rows, too many for one plot. Pass a few, or use standardize().")
+        subjects = ask(fit, new, None, kind, frailty, **start)
+        each = [subjects.take(slice(row, row + 1)) for row in range(len(labels))]
+    moved = any(start.get(name) is not None for name in ("entry", "given", "history"))
+    tables = []
+    for subject, label in zip(each, labels, strict=True):
+        from_start = moved or (times is None and design.layout.stacks and kind not in HAZARDS)
+        grid = _plot_times(fit, times, subject.rows, subject.since[0] if from_start else None)
+        note_times(fit, subject, subject.since, grid)
+        table = curve_table(fit, subject, grid, kind, level, _GRAPH_DRAWS if design.layout.stacks else GRID_DRAWS)
+        tables.append((label, min(subject.since[0], grid[0]), table))
+    return tables
+
+
+def _draw_curves(ax: Any, table: pd.DataFrame, label: str) -> None:
+    for event, curve in table.groupby("event", sort=False) if "event" in table else [("", table)]:
+        draw_band(ax, curve["time"], curve[COLUMNS], ": ".join(filter(None, (event, label))))
+
+
+def _plot_curves(
+    fit: FitState, kind: str, new: Any, times: Any, frailty: str, level: Level, ax: Any, **start: Any
+) -> Any:
+    design = fit.design
+    tables = _tables(fit, kind, new, times, frailty, level, **start)
     ax = axes_of(ax)
-    starts = []
-    for row, label, entered in zip(each, labels, entries, strict=True):
-        own = _plot_times(fit, times, row.stratum)
-        if entered is not None:
-            own = np.append(entered, own[own > entered])
-        subject = subjects_of(fit, row, frailty, own, entered)
-        draw_band(ax, own, summarised_curves(fit, subject, own, kind, prob, GRID_DRAWS)[0], label)
-        starts.append(min(subject.since[0], own[0]))
-    ax.set_xlim(left=min(starts))
+    for label, _, table in tables:
+        _draw_curves(ax, table, label)
+    ax.set_xlim(left=min(begin for _, begin, _ in tables))
     if kind != "log_hazard":
         ax.set_ylim(0, 1 if kind == "survival" else None)
     which = {"marginal": "marginal", "cluster": "the cluster's own", "none": "frailty 1"}[frailty]
-    xlabel = "gap time" if design.clock == "gap" else "time"
-    return finish(ax, xlabel, kind.replace("_", " ") + (f" ({which})" if design.groupings else ""))
+    on_gaps = design.clock == "gap" and kind != "expected_events"
+    xlabel = (
+        "time on each event's own clock"
+        if kind in HAZARDS and design.layout.stacks and design.graph.restarts
+        else "time"
+    )
+    return finish(
+        ax, "gap time" if on_gaps else xlabel, kind.replace("_", " ") + (f" ({which})" if design.groupings else "")
+    )
 
 
 def plot_hazard(
@@ -96,7 +136,7 @@ def plot_hazard(
         Where to draw; by default a new figure. They are returned.
     """
     kind = "log_hazard" if log else "hazard"
-    return _plot_curves(fit, kind, new, times, frailty, entry, level_of(prob, simultaneous, kind), ax)
+    return _plot_curves(fit, kind, new, times, frailty, level_of(prob, simultaneous, kind), ax, entry=entry)
 
 
 def plot_survival(
@@ -125,7 +165,89 @@ def plot_survival(
     ax : axes, optional
         Where to draw; by default a new figure. They are returned.
     """
-    return _plot_curves(fit, "survival", new, times, frailty, entry, level_of(prob, simultaneous, "survival"), ax)
+    return _plot_curves(fit, "survival", new, times, frailty, level_of(prob, simultaneous, "survival"), ax, entry=entry)
+
+
+def plot_incidence(
+    fit: FitState,
+    new: Any = None,
+    times: Any = None,
+    kind: str = "cumulative_incidence",
+    frailty: str = "marginal",
+    *,
+    prob: float = 0.95,
+    simultaneous: bool = False,
+    entry: Any = None,
+    given: Any = None,
+    history: Any = None,
+    state: Any = None,
+    ax: Any = None,
+) -> Any:
+    """Each event's "cumulative_incidence", or with ``kind="expected_events"`` the recurrences before death.
+
+    By default the subject has numbers at their means and factors at their first levels.
+
+    Parameters
+    ----------
+    new : data frame or dict, optional
+        The covariates, a row for each curve.
+    times : list, optional
+        By default a grid over the follow-up.
+    kind : {"cumulative_incidence", "expected_events"}
+        What to draw.
+    frailty, entry, given, history, state, simultaneous
+        As in `predict`.
+    prob : float
+        The probability of the intervals.
+    ax : axes, optional
+        Where to draw; by default a new figure. They are returned.
+    """
+    check_choice("kind", kind, ("cumulative_incidence", "expected_events"))
+    level = level_of(prob, simultaneous, kind)
+    return _plot_curves(
+        fit, kind, new, times, frailty, level, ax, entry=entry, given=given, history=history, state=state
+    )
+
+
+def plot_states(
+    fit: FitState,
+    new: Any = None,
+    times: Any = None,
+    frailty: str = "marginal",
+    *,
+    entry: Any = None,
+    given: Any = None,
+    history: Any = None,
+    state: Any = None,
+    ax: Any = None,
+) -> Any:
+    """One subject's probability of each state, stacked.
+
+    Parameters
+    ----------
+    new : data frame or dict, optional
+        One subject's covariates.
+    times : list, optional
+        By default a grid over the follow-up.
+    frailty, entry, given, history, state
+        As in `predict`.
+    ax : axes, optional
+        Where to draw; by default a new figure. They are returned.
+    """
+    if new is not None and len(as_frame(new, "new")) > 1:
+        raise ValueError("plot_states stacks the states of one subject. Pass one row as new, and axes for each.")
+    table = _tables(fit, "state", new, times, frailty, 0.95, entry=entry, given=given, history=history, state=state)[0][
+        2
+    ]
+    states = fit.design.graph.states
+    heights = table["estimate"].to_numpy().reshape(-1, len(states))
+    ax = axes_of(ax)
+    # Posterior medians need not quite sum to one.
+    shares = (heights / heights.sum(axis=1, keepdims=True)).T
+    ax.stackplot(table["time"][:: len(states)], shares, labels=list(map(as_label, states)), alpha=0.6)
+    ax.set_ylim(0, 1)
+    ax.margins(x=0)
+    return finish(ax, "time", "probability of each state")
 
 
 def plot_hazard_ratio(
@@ -155,20 +277,19 @@ def plot_hazard_ratio(
     ax : axes, optional
         Where to draw; by default a new figure. They are returned.
     """
-    sides = [read_rows(fit, new, frailty), read_rows(fit, reference, frailty, "reference")]
-    asked = _plot_times(fit, times, np.concatenate([rows.stratum for rows in sides]))
-    if times is None and entry is not None:
-        entered = read_times(entry, "entry").max()
-        asked = np.append(entered, asked[asked > entered])
+    rows = (*read_rows(fit, new, frailty), *read_rows(fit, reference, frailty, "reference"))
+    asked = _plot_times(
+        fit, times, rows, read_times(entry, "entry").max() if times is None and entry is not None else None
+    )
     ratios = hazard_ratio(fit, new, reference, asked, frailty, prob=prob, simultaneous=simultaneous, entry=entry)
     ax = axes_of(ax)
-    for (_, own), label in zip(ratios.groupby("row"), row_labels(new), strict=True):
-        draw_band(ax, own["time"], own.iloc[:, -4:], label)
+    for (_, table), label in zip(ratios.groupby("row"), row_labels(new), strict=True):
+        _draw_curves(ax, table, label)
     ratio_axis(ax)
     return finish(ax, "time", "hazard ratio")
 
 
-def plot_surface(fit: FitState, covariate: str, times: Any = None, *, ax: Any = None) -> Any:
+def plot_surface(fit: FitState, covariate: str, times: Any = None, *, event: str | None = None, ax: Any = None) -> Any:
     """The log hazard over time and one numeric covariate, with the others as in `plot_hazard`.
 
     Parameters
@@ -177,19 +298,26 @@ def plot_surface(fit: FitState, covariate: str, times: Any = None, *, ax: Any = 
         The numeric column for the second axis.
     times : list, optional
         By default a grid over the follow-up.
+    event : str, optional
+        Which of several transitions; by default the first.
     ax : axes, optional
         Where to draw; by default a new figure. They are returned.
     """
     design = fit.design
-    times = _plot_times(fit, times, np.zeros(1, dtype=int))
+    check_choice("event", event or design.graph.names[0], design.graph.names)
     numeric = {label: item for label, item in design.variables.items() if item.kind in ("linear", "smooth")}
     check_choice("covariate", covariate, dict.fromkeys(axis_name(fit, label) for label in numeric))
     own = [label for label in numeric if axis_name(fit, label) == covariate]
     values = np.linspace(numeric[own[0]].low, numeric[own[0]].high, 40)
-    rows = typical_rows(fit, len(values), dict.fromkeys(own, values))
+    rows = typical_subject(fit, len(values), dict.fromkeys(own, values))
+    times = _plot_times(fit, times, rows)
     surface = summarised_curves(fit, subjects_of(fit, rows, "none", times), times, "log_hazard", 0.95, 200)
     ax = axes_of(ax)
-    ax.figure.colorbar(ax.contourf(times, values, surface[..., 0], levels=15), ax=ax, label="log hazard")
+    ax.figure.colorbar(
+        ax.contourf(times, values, surface[:, :, design.graph.names.index(event) if event else 0, 0], levels=15),
+        ax=ax,
+        label="log hazard",
+    )
     return finish(ax, "time", covariate)
 
 

@@ -172,7 +172,7 @@ def hazard_ratios(
     p_values = fit.point is not None if p_values is None else p_values
     estimates = summary(fit, prob, p_values=p_values)
     plain = _plain_keys(design)
-    processes = () if design.process is None else design.variables[design.process].levels
+    processes = design.processes
     names = Names(labels, [*plain, *design.columns_by_term, *processes, *estimates.index], plain)
     units = _units(design, per)
 
@@ -214,10 +214,9 @@ def hazard_ratios(
 
 def _measure(fit: FitState, columns: list[Column], names: Names) -> tuple[str, list[str]]:
     """What the ratios are of, and a note if they are of both. Recurrences in calendar time have a rate."""
-    layout = fit.design.transitions
-    if layout is None:
+    if not fit.design.layout.stacks:
         return "rate ratio" if fit.follow.recurrent and fit.design.clock != "gap" else "hazard ratio", []
-    moves = [layout.moves[k] for k in sorted({column.levels[0] for column in columns})]
+    moves = [fit.design.graph.moves[k] for k in sorted({column.levels[0] for column in columns})]
     rates = [names.of(move.name) for move in moves if move.recurs and not move.restarts]
     if len(rates) in (0, len(moves)):
         return "rate ratio" if rates else "hazard ratio", []
@@ -242,9 +241,7 @@ def _notes_on_frailty(fit: FitState, summary: pd.DataFrame, names: Names, digits
 
 def _power_name(fit: FitState, row: str, names: Names) -> str:
     """``frailty_power[id]`` in words. The row names its transition unless there are only two."""
-    layout = fit.design.transitions
-    assert layout is not None
-    transition = row.rpartition("frailty_power[")[0].removesuffix(".") or layout.moves[-1].name
+    transition = row.rpartition("frailty_power[")[0].removesuffix(".") or fit.design.graph.names[-1]
     return f"Power alpha of the frailty ({names.of(transition)})"
 
 

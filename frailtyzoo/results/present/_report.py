@@ -11,20 +11,17 @@ from typing import Any
 import pandas as pd
 
 from frailtyzoo._quantities import count_draws
-from frailtyzoo.data.outcome._transitions import Layout
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results._storage import replacing
 from frailtyzoo.results._summary import summary
-from frailtyzoo.results._with_transitions import answering
 from frailtyzoo.results.predict._basis_effects import basis_terms
 from frailtyzoo.results.predict._heterogeneity import heterogeneity
 from frailtyzoo.results.present._arms import plot_survival_by, plot_typical_by, report_arms
 from frailtyzoo.results.present._check_plots import curve_name, plot_check, plot_residuals
 from frailtyzoo.results.present._forest import forest_size, plot_forest
 from frailtyzoo.results.present._frailty_plots import plot_frailties, plot_frailty_density, plot_prior_posterior
-from frailtyzoo.results.present._plots import plot_effect, plot_hazard, plot_survival
+from frailtyzoo.results.present._plots import plot_effect, plot_hazard, plot_incidence, plot_states, plot_survival
 from frailtyzoo.results.present._ratios import hazard_ratios, interpretable_terms
-from frailtyzoo.results.present._risk_plots import plot_incidence, plot_states
 from frailtyzoo.results.present._table import table
 
 _TYPICAL = "with numbers at their means and factors at their first levels"
@@ -108,24 +105,24 @@ def _figure(caption: str, draw: Callable[[Any], Any], size: tuple[float, float] 
     return f'<figure><img alt="{escape(caption)}" src="{source}"><figcaption>{escape(caption)}</figcaption></figure>'
 
 
-def _risk_plots(fit: FitState, layout: Layout, arms: list[str], has_data: bool) -> dict[str, Callable[[Any], Any]]:
+def _risk_plots(fit: FitState, arms: list[str], has_data: bool) -> dict[str, Callable[[Any], Any]]:
     plots: dict[str, Callable[[Any], Any]] = {
         f"The probability of each state, {_TYPICAL}.": lambda ax: plot_states(fit, ax=ax),
         f"Cumulative incidence, {_TYPICAL}.": lambda ax: plot_incidence(fit, ax=ax),
     }
-    if any(move.recurs for move in layout.moves):
+    if any(move.recurs for move in fit.design.graph.moves):
         plots[f"Recurrences before death, {_TYPICAL}."] = lambda ax: plot_incidence(fit, kind="expected_events", ax=ax)
     if has_data:
         caption = f"What was observed{f' by {arms[0]}' if arms else ''} should keep near the fit's bands."
-        plots[caption] = lambda ax: answering(fit, plot_check)(fit, arms[0] if arms else None, draws=100, ax=ax)
+        plots[caption] = lambda ax: plot_check(fit, arms[0] if arms else None, draws=100, ax=ax)
     return plots
 
 
 def _survival_plots(fit: FitState, has_data: bool) -> dict[str, Callable[[Any], Any]]:
     """By caption: the curves of each arm, as far as the fit can give them."""
     arms = report_arms(fit)
-    if fit.design.transitions is not None:
-        return _risk_plots(fit, fit.design.transitions, arms[:1], has_data)
+    if fit.design.layout.stacks:
+        return _risk_plots(fit, arms[:1], has_data)
     if fit.design.process is not None:
         return {f"Survival, {_TYPICAL}.": lambda ax: plot_survival(fit, ax=ax)}
     if not arms and has_data:
@@ -144,7 +141,7 @@ def _survival_plots(fit: FitState, has_data: bool) -> dict[str, Callable[[Any], 
 def _page(fit: FitState) -> str:
     has_data = fit.data is not None
     plots = _survival_plots(fit, has_data)
-    plots[f"The hazard, {_TYPICAL}."] = lambda ax: answering(fit, plot_hazard)(fit, ax=ax)
+    plots[f"The hazard, {_TYPICAL}."] = lambda ax: plot_hazard(fit, ax=ax)
     for term in map(":".join, [*fit.hazard.effect_terms(), *basis_terms(fit)][:12]):
         plots[f"The term {term}."] = lambda ax, term=term: plot_effect(fit, term, ax=ax)  # type: ignore[misc]
     sections = [f"<h2>Parameters</h2>{table_html(summary(fit))}"]
@@ -162,8 +159,8 @@ def _page(fit: FitState) -> str:
         )
     if any(item.prior is not None for item in fit.quantities):
         plots["The frailty variance before and after the data."] = lambda ax: plot_prior_posterior(fit, ax=ax)
-    if has_data and fit.design.transitions is None:
-        plots[f"{curve_name(fit)} should keep inside the band."] = lambda ax: answering(fit, plot_check)(
+    if has_data and not fit.design.layout.stacks:
+        plots[f"{curve_name(fit)} should keep inside the band."] = lambda ax: plot_check(
             fit, draws=100, random_seed=0, ax=ax
         )
         plots["Cox-Snell residuals should follow the line."] = lambda ax: plot_residuals(fit, ax=ax)

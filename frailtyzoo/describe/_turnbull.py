@@ -1,27 +1,13 @@
-"""Survival curves that assume no model, with delayed entry and case weights."""
+"""Turnbull's survival curve for events in intervals, with delayed entry and case weights."""
 
 import numpy as np
 from scipy.optimize import isotonic_regression
 
 from frailtyzoo._backend._jit import Array
 from frailtyzoo.data.outcome._response import merge_ties
+from frailtyzoo.describe._product_limit import ProductLimit, covering
 
 _MOST_ITERATIONS = 1000
-
-
-def nelson_aalen(start: Array, stop: Array, event: Array, weight: Array | None = None) -> tuple[Array, Array]:
-    """The distinct event times, and the share of those at risk who have the event at each."""
-    weight = np.ones(len(stop)) if weight is None else weight
-    times, where = np.unique(stop[event == 1], return_inverse=True)
-    deaths = np.bincount(where, weight[event == 1], len(times))
-    entered = np.searchsorted(times, start, side="right") * (start > 0)
-    left = np.searchsorted(times, stop, side="right")
-    return times, deaths / np.maximum(_covering(entered, left, weight, len(times)), deaths)
-
-
-def kaplan_meier(start: Array, stop: Array, event: Array, weight: Array, at: Array) -> Array:
-    times, shares = nelson_aalen(start, stop, event, weight)
-    return np.append(1.0, np.cumprod(1 - shares))[np.searchsorted(times, at, side="right")]
 
 
 def turnbull(start: Array, lower: Array, stop: Array, event: Array, weight: Array, at: Array) -> Array:
@@ -31,7 +17,7 @@ def turnbull(start: Array, lower: Array, stop: Array, event: Array, weight: Arra
     other bound between. The data do not say where within one it falls, and here it does so in a straight line.
     """
     if (lower == stop).all():
-        return kaplan_meier(start, stop, event, weight, at)
+        return ProductLimit(start, stop, event, weight).at(at)
     died = event == 1
     # Each time has two places: just before it, and just after.
     times, ranks = np.unique(np.concatenate(merge_ties(start, lower, stop)), return_inverse=True)
@@ -54,25 +40,20 @@ def turnbull(start: Array, lower: Array, stop: Array, event: Array, weight: Arra
     return survival[passed] + share * (survival[current + 1] - survival[passed])
 
 
-def _covering(first: Array, last: Array, weight: Array, count: int) -> Array:
-    """For each of so many cells, the weight of the ranges from `first` up to, but without, `last` that hold it."""
-    return np.cumsum(np.bincount(first, weight, count + 1) - np.bincount(last, weight, count + 1))[:-1]
-
-
 def _innermost_hazards(entry: Array, survived: Array, upper: Array, died: Array, weight: Array, count: int) -> Array:
     """The hazard of each cell. It is infinite where an event may lie and nobody is known to have survived."""
     ones = np.ones(len(entry))
-    certain = (_covering(entry, survived, ones, count) == 0) & (_covering(survived, upper, died * ones, count) > 0)
+    certain = (covering(entry, survived, ones, count) == 0) & (covering(survived, upper, died * ones, count) > 0)
     certain_before = np.append(0, np.cumsum(certain))
     doubtful = died & (certain_before[upper] == certain_before[survived])
-    free = _covering(survived, upper, doubtful * ones, count) > 0
+    free = covering(survived, upper, doubtful * ones, count) > 0
     hazards = np.where(certain, np.inf, 0.0)
     if free.any():
         free_before = np.append(0, np.cumsum(free))
         pairs = free_before[survived[doubtful]] * (count + 1) + free_before[upper[doubtful]]
         pairs, where = np.unique(pairs, return_inverse=True)
         first, last = np.divmod(pairs, count + 1)
-        survivors = _covering(entry, survived, weight, count)[free]
+        survivors = covering(entry, survived, weight, count)[free]
         hazards[free] = _most_likely(survivors, first, last, np.bincount(where, weight[doubtful]))
     return hazards
 
@@ -94,12 +75,12 @@ def _most_likely(survivors: Array, first: Array, last: Array, weight: Array) -> 
         return float(weight @ np.log(-np.expm1(-within(hazards))) - survivors @ hazards)
 
     def expectation_step(hazards: Array) -> Array:
-        met = _covering(first, last, weight / -np.expm1(-within(hazards)), count).clip(0)
-        return hazards * met / (survivors + _covering(first, last, weight, count))
+        met = covering(first, last, weight / -np.expm1(-within(hazards)), count).clip(0)
+        return hazards * met / (survivors + covering(first, last, weight, count))
 
     def minorant_step(hazards: Array) -> Array:
         odds = 1 / np.expm1(within(hazards))
-        by_cumulative = -np.diff(_covering(first, last, weight * odds, count) - survivors, append=0.0)
+        by_cumulative = -np.diff(covering(first, last, weight * odds, count) - survivors, append=0.0)
         bends = np.bincount(np.append(first, last), np.tile(weight * odds * (1 + odds), 2), count + 1)[1:]
         bends = np.maximum(bends, 1e-3 * weight.min())
         target = isotonic_regression(np.cumsum(hazards) + by_cumulative / bends, weights=bends).x
@@ -108,7 +89,7 @@ def _most_likely(survivors: Array, first: Array, last: Array, weight: Array) -> 
         trials = (hazards + step / 2**halvings for halvings in range(12))
         return next((trial for trial in trials if log_likelihood(trial) > now), hazards)
 
-    hazards = np.log1p(_covering(first, last, weight / (last - first), count).clip(0) / survivors)
+    hazards = np.log1p(covering(first, last, weight / (last - first), count).clip(0) / survivors)
     value = log_likelihood(hazards)
     for _ in range(_MOST_ITERATIONS):
         hazards = expectation_step(minorant_step(hazards))
