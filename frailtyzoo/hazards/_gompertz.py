@@ -6,16 +6,17 @@ A negative b leaves some never failing.
 import numpy as np
 from scipy import special
 
+from frailtyzoo import priors
 from frailtyzoo._backend._jit import Array
-from frailtyzoo.hazards._parametric import Family, Formula, named_family
+from frailtyzoo.hazards._parametric import IDENTITY, Family, Formula, Shape, named_family
+
+_MEANING = "the log hazard's rise over one deviation of the event times"
 
 
 @named_family
 class Gompertz(Family):
     name = "gompertz"
-    shape = "gompertz_growth"
-    positive_shape = False
-    shape_meaning = "the log hazard's rise over one deviation of the event times"
+    shapes = (Shape("gompertz_growth", priors.Normal(0, 2.5), IDENTITY, _MEANING),)
     finite_at_zero = True
 
     def formula(self, p: Array, t: Array) -> Formula:
@@ -33,5 +34,6 @@ class Gompertz(Family):
         spread = event_times.std() or 1.0
         return np.array([[1.0, -event_times.mean() / spread], [0.0, 1 / spread]])
 
-    def rows(self, a: Array, b: Array, unit: float, log_scale: float) -> dict[str, Array]:
+    def rows(self, p: Array, unit: float, log_scale: float) -> dict[str, Array]:
+        a, b = p
         return {"gompertz_rate": np.exp(a + log_scale) / unit, "gompertz_shape": b / unit}

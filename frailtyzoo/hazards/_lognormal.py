@@ -6,14 +6,15 @@ With z = (log t - a) / σ, H = -log Φ(-z) and h = φ(z) / (Φ(-z) σ t).
 import numpy as np
 from scipy import special
 
+from frailtyzoo import priors
 from frailtyzoo._backend._jit import Array
-from frailtyzoo.hazards._parametric import Family, Formula, named_family
+from frailtyzoo.hazards._parametric import LOG, Family, Formula, Shape, named_family
 
 
 @named_family
 class Lognormal(Family):
     name = "lognormal"
-    shape = "lognormal_sigma"
+    shapes = (Shape("lognormal_sigma", priors.LogNormal(0, 1), LOG),)
     closed = False
 
     def formula(self, p: Array, t: Array) -> Formula:
@@ -32,5 +33,6 @@ class Lognormal(Family):
     def mapping(self, event_times: Array) -> Array:
         return np.diag([-1.0, 1.0])
 
-    def rows(self, a: Array, b: Array, unit: float, log_scale: float) -> dict[str, Array]:
+    def rows(self, p: Array, unit: float, log_scale: float) -> dict[str, Array]:
+        a, b = p
         return {"lognormal_mu": a + np.log(unit), "lognormal_sigma": np.exp(b)}

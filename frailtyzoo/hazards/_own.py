@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
 from scipy.interpolate import CubicHermiteSpline
 
 from frailtyzoo import priors as distributions
@@ -18,7 +17,7 @@ from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity
 from frailtyzoo._records import record
 from frailtyzoo.hazards._baseline import Baseline, FittedBaseline, Scope, Times, require_coordinates
-from frailtyzoo.hazards._parametric import Formula, ParametricCurve
+from frailtyzoo.hazards._parametric import Formula, Link, ParametricCurve
 from frailtyzoo.terms._penalties import Coordinates, WeakPrior
 
 _EXAMPLE = "Hazard(lambda t, rate, shape: rate * t**shape)"
@@ -69,56 +68,36 @@ class Hazard:
         return f"Hazard with the parameters {listing(self._priors, 20)}"
 
 
-def _bounded(x: Any, low: float, high: float, exp: Callable[[Any], Any], expit: Callable[[Any], Any]) -> Any:
-    """From the whole line to (low, high)."""
-    if np.isfinite(low):
-        return low + (high - low) * expit(x) if np.isfinite(high) else low + exp(x)
-    return high - exp(x) if np.isfinite(high) else x
-
-
-def _unbounded(value: Any, low: float, high: float) -> Any:
-    """The inverse of `_bounded`, for NumPy and PyTensor alike."""
-    if np.isfinite(low):
-        return np.log(value - low) - (np.log(high - value) if np.isfinite(high) else 0.0)
-    return np.log(high - value) if np.isfinite(high) else value
-
-
 class _OwnCurve(ParametricCurve):
-    """`p` holds the parameters, each mapped from its range to the whole line."""
+    """`p` holds the linked parameters."""
 
-    def __init__(self, cumulative: Callable[..., TensorVariable], ranges: dict[str, tuple[float, float]]) -> None:
+    def __init__(self, cumulative: Callable[..., TensorVariable], links: dict[str, Link]) -> None:
         self._cumulative = cumulative
-        self._ranges = ranges
+        self._links = links
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_cumulative": self._cumulative, "_ranges": self._ranges}
+        return {"_cumulative": self._cumulative, "_links": self._links}
 
     @cached_property
     def _function(self) -> Callable[..., list[Array]]:
         t = pt.dvector()
-        p = [pt.dvector() for _ in self._ranges]
-        values = {
-            name: _bounded(x, *ends, pt.exp, pt.sigmoid)
-            for x, (name, ends) in zip(p, self._ranges.items(), strict=True)
-        }
+        p = [pt.dvector() for _ in self._links]
+        values = {name: link.inverse(x, pt.sigmoid) for x, (name, link) in zip(p, self._links.items(), strict=True)}
         try:
             cumulative = self._cumulative(t, **values)
             log_hazard = pt.log(pt.grad(cumulative.sum(), t))
-            slopes = [
-                slope
-                for curve in (log_hazard, cumulative)
-                for slope in pt.grad(curve.sum(), p, disconnected_inputs="ignore")
-            ]
+            gradients = pt.grad(log_hazard.sum(), p, disconnected_inputs="ignore")
+            gradients += pt.grad(cumulative.sum(), p, disconnected_inputs="ignore")
         except (TypeError, ValueError, AttributeError, NotImplementedError) as error:
             raise ValueError(
                 "The cumulative hazard must be a smooth function of t, written with arithmetic and pm.math, as in "
                 f"{_EXAMPLE}: {error}"
             ) from None
-        return fast_function([t, *p], [log_hazard, cumulative, *slopes])
+        return fast_function([t, *p], [log_hazard, cumulative, *gradients])
 
     def formula(self, p: Array, t: Array) -> Formula:
-        log_hazard, cumulative, *slopes = self._function(t, *np.broadcast_to(p, (len(p), len(t))).copy())
-        return Formula(log_hazard, cumulative.copy(), tuple(slopes[: len(p)]), tuple(slopes[len(p) :]))
+        log_hazard, cumulative, *gradients = self._function(t, *np.broadcast_to(p, (len(p), len(t))).copy())
+        return Formula(log_hazard, cumulative.copy(), tuple(gradients[: len(p)]), tuple(gradients[len(p) :]))
 
 
 class OwnBaseline(Baseline):
@@ -132,12 +111,11 @@ class OwnBaseline(Baseline):
         self.declare(table)
         table.require_draws("a fit starts at the median of its draws")
         names = {name: f"{scope.prefix}hazard_{name}" for name in hazard._priors}
-        self._ranges = {name: table.support(own) for name, own in names.items()}
-        self.curve = _OwnCurve(hazard._cumulative, self._ranges)
+        self._links = {name: Link(*table.support(prior_name)) for name, prior_name in names.items()}
+        self.curve: _OwnCurve = _OwnCurve(hazard._cumulative, self._links)
         rng = np.random.default_rng(0)
         quartiles = [
-            _unbounded(np.quantile(table.draws(own, rng), [0.25, 0.5, 0.75]), *self._ranges[name])
-            for name, own in names.items()
+            link(np.quantile(table.draws(names[name], rng), [0.25, 0.5, 0.75])) for name, link in self._links.items()
         ]
         lower, medians, upper = np.transpose(quartiles)
         self.origin = np.tile(medians, self.strata)
@@ -155,7 +133,7 @@ class OwnBaseline(Baseline):
 
     def _check(self, p: Array) -> None:
         with np.errstate(all="ignore"):
-            log_hazard, cumulative, *_ = self.curve.formula(p.T, np.append(1e-300, self._nodes))  # type: ignore[attr-defined]
+            log_hazard, cumulative, *_ = self.curve.formula(p.T, np.append(1e-300, self._nodes))
         if not (np.isfinite(log_hazard[1:]).all() and np.isfinite(cumulative[1:]).all()) or abs(cumulative[0]) > 1e-3:
             raise DataError(
                 "At its priors' medians, the cumulative hazard must start at zero, rise and stay finite up to time "
@@ -170,8 +148,7 @@ class OwnBaseline(Baseline):
             self._declare(table, f"hazard_{name}", prior, "real", "a parameter of your own hazard")
 
     def build(self, table: Priors) -> TensorVariable:
-        p = [_unbounded(self._variable(table, f"hazard_{name}"), *ends) for name, ends in self._ranges.items()]
-        return pt.stack(p, axis=1)
+        return pt.stack([link(self._variable(table, f"hazard_{name}")) for name, link in self._links.items()], axis=1)
 
     def record(self) -> FittedBaseline:
         return TabulatedBaseline(self._nodes)
@@ -187,12 +164,8 @@ class OwnBaseline(Baseline):
         }
 
     def quantities(self, parameters: Parameters) -> list[Quantity]:
-        return [
-            self._row(
-                f"hazard_{name}", _bounded(parameters["hazard_parameters"][:, :, k], *ends, np.exp, special.expit)
-            )
-            for k, (name, ends) in enumerate(self._ranges.items())
-        ]
+        p = np.moveaxis(parameters["hazard_parameters"], 2, 0)
+        return [self._row(f"hazard_{name}", link.inverse(p[k])) for k, (name, link) in enumerate(self._links.items())]
 
 
 @record("tabulated-baseline")

@@ -1,13 +1,19 @@
-"""What the parametric baselines share. Each family has two parameters, a and b, made from a level and a shape."""
+"""What the parametric baselines share.
+
+A family's parameters are a level and any number of named shapes. Each shape's link takes it to the whole line, and the
+family's `mapping` turns the level and the linked shapes into `p`, which its formula reads and a fit saves.
+"""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
+from scipy import special
 
 from frailtyzoo import priors
 from frailtyzoo._backend._jit import Array
-from frailtyzoo._backend._lazy import TensorVariable, pt
+from frailtyzoo._backend._lazy import TensorVariable
 from frailtyzoo._errors import DataError
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity
@@ -17,17 +23,49 @@ from frailtyzoo.hazards._baseline import Baseline, Curve, FittedBaseline, Scope,
 from frailtyzoo.hazards.sums._spline_curve import MixedCurve, SplineCurve
 from frailtyzoo.terms._penalties import LOG_HAZARD_REACH, Coordinates, WeakPrior
 
-# Of a log shape, as under the sampler's default prior.
+# The deviation of a linked shape's weak prior, as under the sampler's default prior of a log shape.
 _SHAPE_REACH = 1.0
 
 
+class Link(NamedTuple):
+    """From the range (low, high) to the whole line, for NumPy and PyTensor alike. Priors must be of its `kind`."""
+
+    low: float
+    high: float
+    kind: str = "real"
+
+    def __call__(self, value: Any) -> Any:
+        if np.isfinite(self.low):
+            return np.log(value - self.low) - (np.log(self.high - value) if np.isfinite(self.high) else 0.0)
+        return np.log(self.high - value) if np.isfinite(self.high) else value
+
+    def inverse(self, x: Any, expit: Callable[[Any], Any] = special.expit) -> Any:
+        if np.isfinite(self.low):
+            return self.low + ((self.high - self.low) * expit(x) if np.isfinite(self.high) else np.exp(x))
+        return self.high - np.exp(x) if np.isfinite(self.high) else x
+
+
+IDENTITY = Link(-np.inf, np.inf)
+LOG = Link(0.0, np.inf, "positive")
+LOGIT = Link(0.0, 1.0, "share")
+
+
+class Shape(NamedTuple):
+    """A parameter beside the level. ``priors=`` knows it by `name`, and an estimate starts where its link is zero."""
+
+    name: str
+    prior: priors.Prior
+    link: Link
+    meaning: str = "the parametric hazard's shape"
+
+
 class Formula(NamedTuple):
-    """The log hazard and the cumulative hazard, and for each parameter their derivatives by it."""
+    """The log hazard and the cumulative hazard, and their derivatives by each entry of `p`."""
 
     log_hazard: Array
     cumulative: Array
-    log_slopes: tuple[Array | float, ...]
-    slopes: tuple[Array | float, ...]
+    log_hazard_gradient: tuple[Array | float, ...]
+    cumulative_gradient: tuple[Array | float, ...]
 
 
 class ParametricCurve(ABC):
@@ -37,45 +75,38 @@ class ParametricCurve(ABC):
 
     def at(self, p: Array, times: Times) -> Values:
         with np.errstate(all="ignore"):
-            found = self.formula(p.T if len(p) == 1 else p[times.stratum].T, times.values)
+            formula = self.formula(p.T if len(p) == 1 else p[times.stratum].T, times.values)
         # Whatever the formula makes of time 0, nothing has accumulated there.
         at_zero = times.bounds[:-1][times.values.take(times.bounds[:-1], mode="clip") == 0]
         at_zero = at_zero[at_zero < len(times.values)]
-        found.cumulative[at_zero] = 0.0
+        formula.cumulative[at_zero] = 0.0
 
         def pull_back(by_log: Array, by_cumulative: Array) -> Array:
             gradient = np.empty(p.shape)
-            for k, (log_slope, slope) in enumerate(zip(found.log_slopes, found.slopes, strict=True)):
-                by_time = by_cumulative * slope
+            for k in range(p.shape[1]):
+                by_time = by_cumulative * formula.cumulative_gradient[k]
                 by_time[at_zero] = 0.0
-                by_time += by_log * np.where(by_log != 0, log_slope, 0.0)
+                by_time += by_log * np.where(by_log != 0, formula.log_hazard_gradient[k], 0.0)
                 gradient[:, k] = np.bincount(times.stratum, by_time, len(p))
             return gradient
 
-        return Values(found.log_hazard, found.cumulative, pull_back)
+        return Values(formula.log_hazard, formula.cumulative, pull_back)
 
 
 class Family(ParametricCurve):
-    """`shape` names the prior of the second parameter, if there is one.
-
-    That parameter is the log of a positive shape.
-    """
-
     name: ClassVar[str]
-    shape: ClassVar[str | None]
-    positive_shape: ClassVar[bool] = True
-    shape_meaning: ClassVar[str] = "the parametric hazard's shape"
-    # Whether the hazard times a constant stays in the family. If not, the level stretches time instead.
+    shapes: ClassVar[tuple[Shape, ...]] = ()
+    # Whether the level multiplies the hazard. If no constant factor stays in the family, it stretches time instead.
     closed: ClassVar[bool] = True
     finite_at_zero: ClassVar[bool] = False
 
     def mapping(self, event_times: Array) -> Array:
-        """(2, 2): from the level and the shape to a and b."""
-        return np.eye(2)
+        """The matrix from the level and the linked shapes to `p`."""
+        return np.eye(1 + len(self.shapes))
 
     @abstractmethod
-    def rows(self, a: Array, b: Array, unit: float, log_scale: float) -> dict[str, Array]:
-        """The usual parameters, in the user's unit of time."""
+    def rows(self, p: Array, unit: float, log_scale: float) -> dict[str, Array]:
+        """The usual parameters of the hazard exp(log_scale) h(t / unit) / unit. `p` is (parameter, draw, stratum)."""
 
 
 FAMILIES: dict[str, Family] = {}
@@ -89,47 +120,40 @@ def named_family(family: _Family) -> _Family:
 
 
 class ParametricBaseline(Baseline):
-    width = 2
-
     def __init__(self, scope: Scope, family: Family) -> None:
         data = scope.data
         if not family.finite_at_zero and data.event_times[0] == 0:
             raise DataError(
                 f"There is an event at time 0 in {rows(data.frame.index, (data.stop == 0) & (data.event == 1))}, "
-                "where a "
-                f"{family.name} hazard is zero or infinite. Add half a unit of time there, or use a spline hazard."
+                f"where a {family.name} hazard is zero or infinite. Add half a unit of time there, or use a spline hazard."
             )
         # A family that is not closed takes no factor, so its unit must make the crude rate one.
         super().__init__(scope, None if family.closed else 1 / data.crude_rate)
-        require_coordinates(self.strata * self.width, self.strata)
         self.curve = self.family = family
-        self.pair = family.mapping(data.landmarks / self.unit)[:, : 1 + bool(family.shape)]
-        self.mapping = np.kron(np.eye(self.strata), self.pair)
-        is_level = np.tile(np.arange(self.pair.shape[1]) == 0, self.strata)
+        self.stratum_mapping = family.mapping(data.landmarks / self.unit)
+        self.width = len(self.stratum_mapping)
+        require_coordinates(self.strata * self.width, self.strata)
+        self.mapping = np.kron(np.eye(self.strata), self.stratum_mapping)
+        is_level = np.tile(np.arange(1 + len(family.shapes)) == 0, self.strata)
         if_flat = WeakPrior(np.where(is_level, LOG_HAZARD_REACH, _SHAPE_REACH), is_level)
         self.coordinates = Coordinates.free(np.zeros(len(is_level)), if_flat)
-        if family.closed:
-            self.level = np.tile(np.eye(self.pair.shape[1])[0], self.strata)
+        self.level = is_level * 1.0 if family.closed else None
 
     def __str__(self) -> str:
         return self.family.name
 
     def declare(self, table: Priors) -> None:
         super().declare(table)
-        family = self.family
-        if family.shape and family.positive_shape:
-            self._declare(table, family.shape, priors.LogNormal(0, 1), "positive", family.shape_meaning)
-        elif family.shape:
-            self._declare(table, family.shape, priors.Normal(0, 2.5), "real", family.shape_meaning)
+        for shape in self.family.shapes:
+            self._declare(table, shape.name, shape.prior, shape.link.kind, shape.meaning)
 
     def build(self, table: Priors) -> TensorVariable:
         return self.at_level(table, self._variable(table, "hazard_level"))
 
     def at_level(self, table: Priors, level: TensorVariable) -> TensorVariable:
-        p = level[:, None] * self.pair[:, 0]
-        if self.family.shape:
-            shape = self._variable(table, self.family.shape)
-            p += (pt.log(shape) if self.family.positive_shape else shape)[:, None] * self.pair[:, 1]
+        p = level[:, None] * self.stratum_mapping[:, 0]
+        for k, shape in enumerate(self.family.shapes, start=1):
+            p += shape.link(self._variable(table, shape.name))[:, None] * self.stratum_mapping[:, k]
         return p
 
     def record(self) -> FittedBaseline:
@@ -139,9 +163,9 @@ class ParametricBaseline(Baseline):
         return {"hazard_parameters": ps}
 
     def quantities(self, parameters: Parameters) -> list[Quantity]:
-        a, b = np.moveaxis(parameters["hazard_parameters"], 2, 0)
+        p = np.moveaxis(parameters["hazard_parameters"], 2, 0)
         with np.errstate(over="ignore"):
-            return [self._row(*row) for row in self.family.rows(a, b, self.unit, self.log_scale).items()]
+            return [self._row(*row) for row in self.family.rows(p, self.unit, self.log_scale).items()]
 
 
 @record("spline-baseline")
@@ -163,8 +187,9 @@ class SmoothBaseline(FittedBaseline):
             return SplineCurve(self.order), np.hstack([log_weights, breaks])
         with np.errstate(divide="ignore"):
             logit = np.log(parameters["hazard_share"]) - np.log1p(-parameters["hazard_share"])
-        p = np.hstack([log_weights, breaks, parameters["hazard_parameters"][:, stratum], logit])
-        return MixedCurve(SplineCurve(self.order), FAMILIES[self.family]), p
+        parametric = parameters["hazard_parameters"][:, stratum]
+        mixture = MixedCurve(SplineCurve(self.order), FAMILIES[self.family], parametric.shape[1])
+        return mixture, np.hstack([log_weights, breaks, parametric, logit])
 
     def curves(self, parameters: Parameters, stratum: int, times: Array) -> tuple[Array, Array]:
         curve, ps = self._curve(parameters, stratum)

@@ -81,11 +81,13 @@ class SplineBaseline(Baseline):
         self.has_free_knots = isinstance(spec, AdaptiveSpline)
         asked = spec.candidates if isinstance(spec, AdaptiveSpline) else spec.knots
         self._breaks = _place(scope, asked, spec.spacing) / self.unit
-        spline = SplineCurve(spec.order, None if self.has_free_knots else np.tile(self._breaks, (self.strata, 1)))
-        self.curve = spline if self._partner is None else MixedCurve(spline, self._partner.curve)
+        self.curve = SplineCurve(spec.order, None if self.has_free_knots else np.tile(self._breaks, (self.strata, 1)))
         breaks = min(spec.max_knots + 2, len(self._breaks)) if isinstance(spec, AdaptiveSpline) else len(self._breaks)
         self.log_weights = breaks + spec.order - 2
-        self.width = self.log_weights + breaks * self.has_free_knots + 3 * (self._partner is not None)
+        self.width = self.log_weights + breaks * self.has_free_knots
+        if self._partner is not None:
+            self.curve = MixedCurve(self.curve, self._partner.curve, self._partner.width)
+            self.width += self._partner.width + 1
         if isinstance(spec, Spline):
             require_coordinates(self.strata * self.width, self.strata)
             self._modes, self._strengths = penalty_modes(self._breaks, spec.order, spec.penalty)
@@ -96,7 +98,7 @@ class SplineBaseline(Baseline):
         return describe(self._spec, len(self._breaks) - 2) + mixed
 
     def _set_coordinates(self) -> None:
-        """The penalised modes of all strata; each stratum's trend, level and parametric shape; the weight's logit.
+        """The penalised modes of all strata; each stratum's trend, level and parametric shapes; the weight's logit.
 
         The penalty is on the log weights, even the one that `build` puts on the weights themselves.
         """
@@ -112,10 +114,11 @@ class SplineBaseline(Baseline):
             ridge = np.append(1.0, ridge)
         shared = np.zeros((len(wiggles), 0))
         if self._partner is not None:
-            pair = self._partner.pair
-            wiggles = np.vstack([wiggles, np.zeros((3, len(strengths)))])
-            free = np.vstack([np.pad(free, ((0, 0), (0, pair.shape[1] - 1))), np.pad(pair, ((0, 1), (level, 0)))])
-            ridge = np.append(ridge, np.ones(pair.shape[1] - 1))
+            shapes = len(self._partner.family.shapes)
+            wiggles = np.pad(wiggles, ((0, self._partner.width + 1), (0, 0)))
+            parametric = np.pad(self._partner.stratum_mapping, ((0, 1), (level, 0)))
+            free = np.vstack([np.pad(free, ((0, 0), (0, shapes))), parametric])
+            ridge = np.append(ridge, np.ones(shapes))
             shared = np.eye(len(wiggles))[:, -1:]
         by_stratum = [linalg.block_diag(*[part] * self.strata) for part in (wiggles, free)]
         self.mapping = np.hstack([*by_stratum, np.tile(shared, (self.strata, 1))])
@@ -212,24 +215,21 @@ class SplineBaseline(Baseline):
         return SmoothBaseline(self.unit, self._spec.order, self._spec.parametric)
 
     def parameters(self, ps: Array) -> Parameters:
-        found = {}
+        parameters = {"hazard_log_weights": ps[:, :, : self.log_weights]}
+        rest = ps[:, :, self.log_weights :]
         if self._partner is not None:
-            found = {"hazard_parameters": ps[:, :, -3:-1], "hazard_share": special.expit(ps[:, 0, -1:])}
-            ps = ps[:, :, :-3]
-        if self.has_free_knots:
-            log_weights, breaks = np.split(ps, [(ps.shape[2] + self._spec.order - 2) // 2], axis=2)
-        else:
-            log_weights = ps
-            breaks = np.tile(self._breaks, (len(ps), self.strata, 1))
-        return found | {"hazard_log_weights": log_weights, "hazard_breaks": breaks}
+            rest, parametric, logit = np.split(rest, [-1 - self._partner.width, -1], axis=2)
+            parameters |= {"hazard_parameters": parametric, "hazard_share": special.expit(logit[:, 0])}
+        breaks = rest if self.has_free_knots else np.tile(self._breaks, (len(ps), self.strata, 1))
+        return parameters | {"hazard_breaks": breaks}
 
     def quantities(self, parameters: Parameters) -> list[Quantity]:
         """In a mixture the parametric part alone describes nothing, so it has no rows."""
-        found = [] if self._partner is None else [quantity("hazard_spline_weight", parameters["hazard_share"])]
+        rows = [] if self._partner is None else [quantity("hazard_spline_weight", parameters["hazard_share"])]
         if self.has_free_knots:
             breaks = parameters["hazard_breaks"]
-            found.append(self._row("hazard_knots", np.sum(breaks[:, :, 1:] < breaks[:, :, -1:], axis=2)))
+            rows.append(self._row("hazard_knots", np.sum(breaks[:, :, 1:] < breaks[:, :, -1:], axis=2)))
         times = np.unique(self.scope.data.event_quantiles([0.1, 0.5, 0.9], "nearest"))
         curves = np.hstack([self.record().curves(parameters, s, times)[0] for s in range(self.strata)])
         labels = [f"{name}, {time:.8g}" if name else f"{time:.8g}" for name in self.scope.labels for time in times]
-        return [*found, quantity("log_hazard", curves + self.log_scale, "time", labels, hidden=not self.has_free_knots)]
+        return [*rows, quantity("log_hazard", curves + self.log_scale, "time", labels, hidden=not self.has_free_knots)]

@@ -2,14 +2,15 @@
 
 import numpy as np
 
+from frailtyzoo import priors
 from frailtyzoo._backend._jit import Array
-from frailtyzoo.hazards._parametric import Family, Formula, named_family
+from frailtyzoo.hazards._parametric import LOG, Family, Formula, Shape, named_family
 
 
 @named_family
 class Weibull(Family):
     name = "weibull"
-    shape = "weibull_shape"
+    shapes = (Shape("weibull_shape", priors.LogNormal(0, 1), LOG),)
 
     def formula(self, p: Array, t: Array) -> Formula:
         a, b = p
@@ -20,5 +21,6 @@ class Weibull(Family):
         log_hazard = a + b + np.where(b == 0, 0.0, (shape - 1) * log_t)
         return Formula(log_hazard, cumulative, (1.0, 1 + shape * log_t), (cumulative, cumulative * shape * log_t))
 
-    def rows(self, a: Array, b: Array, unit: float, log_scale: float) -> dict[str, Array]:
+    def rows(self, p: Array, unit: float, log_scale: float) -> dict[str, Array]:
+        a, b = p
         return {"weibull_shape": np.exp(b), "weibull_scale": unit * np.exp(-(a + log_scale) / np.exp(b))}

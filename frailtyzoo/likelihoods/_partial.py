@@ -33,9 +33,8 @@ def partial_loglik(
     spans = checked_spans(time, event, start)
     if ((spans.start == spans.stop) & (spans.start > 0) & (spans.exact == 1)).any():
         raise ValueError("An event needs time at risk: start must be before time in its row.")
-    sets = index_risk_sets(spans.start, spans.stop, spans.exact, checked_codes(strata, "strata", 0 * spans.row), ties)[
-        0
-    ]
+    stratum = checked_codes(strata, "strata", 0 * spans.row)
+    sets = index_risk_sets(spans.start, spans.stop, spans.exact, stratum, ties)[0]
     likelihood = PartialLikelihood(sets, np.zeros((len(spans), 0)), spans.weight)
     given = GivenEffects(likelihood, np.zeros(len(spans)), Membership.each(spans.row))
     return log_likelihood(given, np.zeros(0), row_vector(eta, len(spans)))

@@ -3,7 +3,7 @@
 from frailtyzoo.likelihoods._laws import FrailtyLaw, frailty_integral, gamma_law, lognormal_law, mixed_law, spline_law
 from frailtyzoo.likelihoods._partial import partial_loglik
 from frailtyzoo.likelihoods._shared_frailty import (
-    Hazard,
+    BaselineHazard,
     exponential_hazard,
     lognormal_hazard,
     mixed_hazard,
@@ -14,7 +14,10 @@ from frailtyzoo.likelihoods._shared_frailty import (
 )
 from frailtyzoo.likelihoods._surface import surface_loglik
 
+Hazard = BaselineHazard
+
 __all__ = [
+    "BaselineHazard",
     "FrailtyLaw",
     "Hazard",
     "exponential_hazard",

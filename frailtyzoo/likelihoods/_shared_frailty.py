@@ -21,8 +21,8 @@ from frailtyzoo.likelihoods._op import log_likelihood
 
 
 @dataclass(frozen=True)
-class Hazard:
-    """A baseline hazard. Make one with the ``*_hazard`` functions.
+class BaselineHazard:
+    """A baseline hazard whose parameters are tensors of your model. Make one with the ``*_hazard`` functions.
 
     With strata, give each parameter a leading dimension with one entry for each stratum.
     """
@@ -31,11 +31,12 @@ class Hazard:
     _parameters: tuple[TensorVariable, ...]
 
 
-def _parametric(family: str, a: Any, b: Any) -> Hazard:
-    return Hazard(FAMILIES[family], (floats(a)[..., None], floats(b)[..., None]))
+def _parametric(family: str, *p: Any) -> BaselineHazard:
+    """From the entries of `p` that the family's formula reads."""
+    return BaselineHazard(FAMILIES[family], tuple(floats(entry)[..., None] for entry in p))
 
 
-def spline_hazard(breaks: Any, log_weights: Any, order: int = 4) -> Hazard:
+def spline_hazard(breaks: Any, log_weights: Any, order: int = 4) -> BaselineHazard:
     """``Σ exp(log_weights[k]) B_k(t)``, and its last value beyond the last break.
 
     `breaks` holds 0, the interior knots and the upper bound; there are ``len(breaks) + order - 2`` weights.
@@ -52,10 +53,10 @@ def spline_hazard(breaks: Any, log_weights: Any, order: int = 4) -> Hazard:
     log_weights = check_spline(breaks, log_weights, order)
     if not isinstance(breaks, pt.TensorVariable) and np.asarray(breaks)[0] != 0:
         raise ValueError(f"breaks={breaks!r} must begin at time 0.")
-    return Hazard(SplineCurve(order), (log_weights, disconnected_grad(floats(breaks))))
+    return BaselineHazard(SplineCurve(order), (log_weights, disconnected_grad(floats(breaks))))
 
 
-def piecewise_hazard(breaks: Any, log_rates: Any) -> Hazard:
+def piecewise_hazard(breaks: Any, log_rates: Any) -> BaselineHazard:
     """``exp(log_rates[k])`` on ``(breaks[k], breaks[k + 1]]``.
 
     Parameters
@@ -68,7 +69,7 @@ def piecewise_hazard(breaks: Any, log_rates: Any) -> Hazard:
     return spline_hazard(breaks, log_rates, order=1)
 
 
-def exponential_hazard(log_rate: Any) -> Hazard:
+def exponential_hazard(log_rate: Any) -> BaselineHazard:
     """A constant hazard.
 
     Parameters
@@ -79,7 +80,7 @@ def exponential_hazard(log_rate: Any) -> Hazard:
     return _parametric("exponential", log_rate, 0.0)
 
 
-def weibull_hazard(log_rate: Any, log_shape: Any) -> Hazard:
+def weibull_hazard(log_rate: Any, log_shape: Any) -> BaselineHazard:
     """The hazard whose integral is ``exp(log_rate) * t ** exp(log_shape)``.
 
     Parameters
@@ -92,7 +93,7 @@ def weibull_hazard(log_rate: Any, log_shape: Any) -> Hazard:
     return _parametric("weibull", log_rate, log_shape)
 
 
-def lognormal_hazard(mu: Any, log_sigma: Any) -> Hazard:
+def lognormal_hazard(mu: Any, log_sigma: Any) -> BaselineHazard:
     """The hazard of a time whose log is normal with mean `mu` and deviation ``exp(log_sigma)``.
 
     Parameters
@@ -105,14 +106,14 @@ def lognormal_hazard(mu: Any, log_sigma: Any) -> Hazard:
     return _parametric("lognormal", mu, log_sigma)
 
 
-def mixed_hazard(spline: Hazard, parametric: Hazard, weight: Any) -> Hazard:
+def mixed_hazard(spline: BaselineHazard, parametric: BaselineHazard, weight: Any) -> BaselineHazard:
     """``weight × spline + (1 - weight) × parametric``.
 
     Parameters
     ----------
-    spline : Hazard
+    spline : BaselineHazard
         From `spline_hazard`.
-    parametric : Hazard
+    parametric : BaselineHazard
         From `exponential_hazard`, `weibull_hazard` or `lognormal_hazard`.
     weight : scalar
         The spline's share, between 0 and 1.
@@ -120,26 +121,25 @@ def mixed_hazard(spline: Hazard, parametric: Hazard, weight: Any) -> Hazard:
     if not isinstance(spline._curve, SplineCurve) or not isinstance(parametric._curve, Family):
         raise ValueError("mixed_hazard takes a spline hazard, then a parametric one, then the spline's weight.")
     logit = pt.log(scalar(weight)) - pt.log1p(-scalar(weight))
-    return Hazard(
-        MixedCurve(spline._curve, parametric._curve), (*spline._parameters, *parametric._parameters, logit[None])
-    )
+    mixture = MixedCurve(spline._curve, parametric._curve, len(parametric._parameters))
+    return BaselineHazard(mixture, (*spline._parameters, *parametric._parameters, logit[None]))
 
 
 def _with_eta(
     likelihood: MarginalLikelihood, coefficients: Array, eta: Array, p: Array
 ) -> tuple[float, Array, Array, Array]:
     hazards = likelihood.predictor.at(coefficients, eta)
-    found = likelihood.integrate(likelihood.channels(hazards), p, np.zeros(0))
-    pull = likelihood.pull(found.by_channel)
-    by_eta = likelihood.spans.exact - pull * hazards.cumulative
-    return hazards.log_hazard.sum() + found.value.sum(), hazards.gradient(pull), by_eta, found.by_parameters
+    integral = likelihood.integrate(likelihood.channels(hazards), p, np.zeros(0))
+    weights = likelihood.pull(integral.by_channel)
+    by_eta = likelihood.spans.exact - weights * hazards.cumulative
+    return hazards.log_hazard.sum() + integral.value.sum(), hazards.gradient(weights), by_eta, integral.by_parameters
 
 
 def shared_frailty_loglik(
     time: Any,
     event: Any,
     eta: Any,
-    hazard: Hazard,
+    hazard: BaselineHazard,
     frailty: FrailtyLaw | None = None,
     *,
     cluster: Any = None,
@@ -154,7 +154,7 @@ def shared_frailty_loglik(
         When each row ends, and 1 if it ends in an event.
     eta : vector
         Each row's linear predictor.
-    hazard : Hazard
+    hazard : BaselineHazard
         From one of the ``*_hazard`` functions.
     frailty : FrailtyLaw, optional
         From one of the ``*_law`` functions.
@@ -180,8 +180,8 @@ def shared_frailty_loglik(
     spans = checked_spans(time, event, start)
     stratum = checked_codes(strata, "strata", 0 * spans.row)
     count = int(stratum.max()) + 1
-    p = pt.concatenate([pt.broadcast_to(own, (count, own.type.shape[-1])) for own in hazard._parameters], axis=1)
-    piece = Piece(hazard._curve, range(count), sum(own.type.shape[-1] for own in hazard._parameters))
+    p = pt.concatenate([pt.broadcast_to(part, (count, part.type.shape[-1])) for part in hazard._parameters], axis=1)
+    piece = Piece(hazard._curve, range(count), sum(part.type.shape[-1] for part in hazard._parameters))
     sums = ProportionalSums([piece], np.zeros((len(spans), 0)), stratum, spans)
     law = frailty or FrailtyLaw()
     likelihood = MarginalLikelihood(sums, spans, np.zeros(0), law._law, checked_codes(cluster, "cluster", spans.row))

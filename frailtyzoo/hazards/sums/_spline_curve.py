@@ -176,14 +176,19 @@ class SplineCurve:
 
 @dataclass(frozen=True)
 class MixedCurve:
-    """weight × spline + (1 - weight) × parametric, (2.13). `p` holds the spline's, then a, b and the weight's logit."""
+    """weight × spline + (1 - weight) × parametric, (2.13).
+
+    `p` holds the spline's parameters, then the `parametric_width` of the other curve, and last the weight's logit.
+    """
 
     spline: Curve
     parametric: Curve
+    parametric_width: int
 
     def at(self, p: Array, times: Times) -> Values:
-        spline = self.spline.at(p[:, :-3], times)
-        other = self.parametric.at(p[:, -3:-1], times)
+        first = -1 - self.parametric_width
+        spline = self.spline.at(p[:, :first], times)
+        other = self.parametric.at(p[:, first:-1], times)
         weight = special.expit(p[:, -1])[times.stratum]
         log_part = spline.log_hazard + special.log_expit(p[:, -1])[times.stratum]
         with np.errstate(invalid="ignore"):
