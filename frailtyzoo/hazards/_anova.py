@@ -44,9 +44,8 @@ class Anova(HazardPart):
         self._knots = knots
 
     def __str__(self) -> str:
-        return (
-            f"ANOVA with {self.coordinates.size} basis functions, {len(self.coordinates.blocks)} smoothing parameters"
-        )
+        coordinates = self.coordinates
+        return f"ANOVA with {coordinates.size} basis functions, {len(coordinates.blocks)} smoothing parameters"
 
     def prepare(self, formula: Formula) -> Formula:
         return with_hierarchy(formula)
@@ -67,11 +66,8 @@ class Anova(HazardPart):
         for k, (term, size) in enumerate(zip(terms, basis.blocks, strict=True)):
             # A term with several penalised subspaces numbers them.
             name = term if terms.count(term) == 1 else f"{term}, {terms[: k + 1].count(term)}"
-            blocks.append(
-                Block(name, term, size, 2.0)
-                if name == TIME
-                else Block(name, term, size, 1.0, undersmoothing=_UNDERSMOOTHING)
-            )
+            typical, undersmoothing = (2.0, 1.0) if name == TIME else (1.0, _UNDERSMOOTHING)
+            blocks.append(Block(name, term, size, typical, undersmoothing=undersmoothing))
         ridge = np.full(basis.size, ridge_for(data.design.least_remainder))
         # A standardised column spans about two units. The last column is the level.
         reach = np.where(np.arange(basis.size) < sum(basis.blocks), np.inf, LOG_HAZARD_REACH / 2)
@@ -111,9 +107,8 @@ class Anova(HazardPart):
         observed = (sums.at_events.T * weights) @ sums.at_events
         deviations = [table.deviation(f"smoothing_var[{block.name}]") for block in self.coordinates.blocks]
         # The smoothing variances mix best in coordinates more centred than the information alone suggests.
-        wiggles, rotation = penalised_variables(
-            4 * (0.1 * expected + 0.9 * observed), self.coordinates.sizes, deviations
-        )
+        information = 4 * (0.1 * expected + 0.9 * observed)
+        wiggles, rotation = penalised_variables(information, self.coordinates.sizes, deviations)
         # The level is the log hazard's mean over the events, which the data fix apart from the other terms.
         rotation[-1, :-1] = -(sums.event_sums / weights.sum() @ rotation)[:-1]
         variables = pt.concatenate([*wiggles, table.coefficients(*self._free), table.variable("hazard_level", (1,))])
@@ -133,9 +128,8 @@ class Anova(HazardPart):
         if "smoothing" not in parameters:
             return []
         curve = self._record.curves(parameters, self._typical, self._shown_times[None])[0][:, 0]
+        names = [block.name for block in self.coordinates.blocks]
         return [
-            quantity(
-                "smoothing_var", parameters["smoothing"], "smooth", [block.name for block in self.coordinates.blocks]
-            ),
+            quantity("smoothing_var", parameters["smoothing"], "smooth", names),
             quantity("log_hazard", curve, "time", [f"{time:.8g}" for time in self._shown_times], hidden=True),
         ]

@@ -10,48 +10,25 @@ from frailtyzoo._records import record
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.data.formula._design import Rows
 from frailtyzoo.hazards._part import FittedHazard, Spans
-from frailtyzoo.hazards.sums._anova_quadrature import nodes_of
+from frailtyzoo.hazards.sums._anova_quadrature import WEIGHTS, nodes_of
 from frailtyzoo.hazards.sums._anova_sums import Projection, SurfaceSums
 from frailtyzoo.terms._anova_design import basis_values
-from frailtyzoo.terms.bases._anova import AnovaBasis
-
-_WEIGHTS = np.polynomial.legendre.leggauss(4)[1] / 2
+from frailtyzoo.terms.bases._anova import AnovaBasis, distinct_products
 
 
 @record("anova-hazard")
-class AnovaHazard:
+class AnovaHazard(FittedHazard):
     """The parameter ``smooth`` holds the basis's coefficients; `level` and the offset add to the log hazard."""
 
     basis: AnovaBasis
     edges: Array
     level: float
     terms: tuple[tuple[str, ...], ...]
+    projects = True
 
     @property
     def width(self) -> int:
         return 4 * len(self.edges)
-
-    def corners(self) -> Array:
-        return np.zeros(0)
-
-    @property
-    def parametric(self) -> bool:
-        return False
-
-    def jump_times(self) -> Array:
-        return np.zeros(0)
-
-    def last_exits(self) -> Array | None:
-        return None
-
-    def completed(self, first_entry: Array, efron: bool = False) -> "AnovaHazard":
-        return self
-
-    def spared(self, parameters: Parameters, data: SurvivalData, log_frailty: Array) -> Array:
-        return np.zeros(log_frailty.shape)
-
-    def knots(self, parameters: Parameters) -> Array:
-        raise ValueError("An ANOVA hazard has no free knots.")
 
     def effect_terms(self) -> list[tuple[str, ...]]:
         return list(self.terms)
@@ -59,10 +36,6 @@ class AnovaHazard:
     def effect(self, parameters: Parameters, term: tuple[str, ...], values: dict[str, Array]) -> Array:
         chosen = self.basis.of_term(term)
         return parameters["smooth"][:, chosen] @ self.basis.design(values, len(values[term[0]]), chosen).T
-
-    @property
-    def ties(self) -> str:
-        return "efron"
 
     def log_risk(self, parameters: Parameters, rows: Rows) -> Array:
         steady = self.basis.columns[:, 0] == 0
@@ -74,14 +47,9 @@ class AnovaHazard:
         basis = self.basis
         d = parameters["smooth"]
         x = basis.in_covariates(basis_values(rows), len(rows), basis.columns[:, 1:])
+        by_function = basis.columns[:, 0] == np.arange(basis.columns[:, 0].max() + 1)[:, None]
         # (row, draw, function of time)
-        amounts = np.stack(
-            [
-                x[:, own] @ d[:, own].T
-                for own in basis.columns[:, 0] == np.arange(basis.columns[:, 0].max() + 1)[:, None]
-            ],
-            axis=2,
-        )
+        amounts = np.stack([x[:, chosen] @ d[:, chosen].T for chosen in by_function], axis=2)
         amounts[:, :, 0] += (rows.offset + self.level)[:, None]
 
         def log_hazard(at: Array) -> Array:
@@ -89,19 +57,16 @@ class AnovaHazard:
 
         def integrals(nodes: Array, widths: Array) -> Array:
             hazard = np.exp(np.minimum(log_hazard(nodes), 300.0))
-            return hazard.reshape(len(rows), len(d), -1, 4) @ _WEIGHTS * widths[:, None]
+            return hazard.reshape(len(rows), len(d), -1, 4) @ WEIGHTS * widths[:, None]
 
         panel = np.searchsorted(self.edges[1:-1], times)
         edges = self.edges[: panel.max() + 2]
         whole = integrals(nodes_of(edges)[None], np.diff(edges)[None])
         before = np.concatenate([np.zeros((len(rows), len(d), 1)), np.cumsum(whole, axis=2)], axis=2)
         rest = times - edges[panel]
-        own = (edges[panel][:, :, None] + rest[:, :, None] * nodes_of(np.array([0.0, 1.0]))).reshape(len(times), -1)
-        cumulative = np.take_along_axis(before, panel[:, None], axis=2) + integrals(own, rest)
+        nodes = (edges[panel][:, :, None] + rest[:, :, None] * nodes_of(np.array([0.0, 1.0]))).reshape(len(times), -1)
+        cumulative = np.take_along_axis(before, panel[:, None], axis=2) + integrals(nodes, rest)
         return log_hazard(times).transpose(1, 0, 2), cumulative.transpose(1, 0, 2)
-
-    def as_draw(self, refitted: FittedHazard, absent: Array) -> Parameters:
-        return {}
 
     def predictor(self, data: SurvivalData, spans: Spans) -> SurfaceSums:
         """Rows with equal covariates share one pattern."""
@@ -115,14 +80,10 @@ class AnovaHazard:
         first = np.unique(pattern, return_index=True)[1]
         numbers = len(first) * 30.0 * len(self.edges) + 3.0 * basis.size * (len(spans) + 2 * basis.size)
         require_memory(numbers, "This model", "Use fewer terms, or fewer knots=.")
-        products, product_of = basis.products()
+        products, product_of = distinct_products(basis.columns)
         x = basis.in_covariates({label: values[label][first] for label in labels}, len(first), products)
         edges = np.union1d(self.edges, [min(spans.start.min(), self.edges[0]), max(spans.stop.max(), self.edges[-1])])
         return SurfaceSums(edges, basis.in_time, x, pattern, np.stack([basis.columns[:, 0], product_of]), spans)
-
-    @property
-    def projects(self) -> bool:
-        return True
 
     def projection_ratio(
         self, parameters: Parameters, data: SurvivalData, log_frailty: Array, terms: list[tuple[str, ...]]

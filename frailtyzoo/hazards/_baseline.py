@@ -18,6 +18,7 @@ from frailtyzoo._backend._resources import require_memory
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity, quantity
 from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.hazards._part import FittedCurve
 from frailtyzoo.terms._penalties import Coordinates
 
 
@@ -46,41 +47,12 @@ class Curve(Protocol):
     def at(self, p: Array, times: Times) -> Values: ...
 
 
-class FittedBaseline(ABC):
-    """The saved record of a baseline. `FittedHazard` explains its methods; the defaults are a smooth curve's."""
+class FittedBaseline(FittedCurve, ABC):
+    """The saved record of a baseline."""
 
     @abstractmethod
     def curves(self, parameters: Parameters, stratum: int, times: Array) -> tuple[Array, Array]:
         """(draw, time), for sorted times."""
-
-    @property
-    def parametric(self) -> bool:
-        return False
-
-    @property
-    def ties(self) -> str:
-        return "efron"
-
-    def corners(self) -> Array:
-        return np.zeros(0)
-
-    def jump_times(self) -> Array:
-        return np.zeros(0)
-
-    def last_exits(self) -> Array | None:
-        return None
-
-    def completed(self, first_entry: Array, efron: bool) -> "FittedBaseline":
-        return self
-
-    def spared(self, parameters: Parameters, data: SurvivalData, log_risk: Array) -> Array:
-        return np.zeros(log_risk.shape)
-
-    def knots(self, parameters: Parameters) -> Array:
-        raise ValueError("This hazard has no free knots.")
-
-    def as_draw(self, refitted: "FittedBaseline", absent: Array) -> Parameters:
-        return {}
 
 
 class Scope(NamedTuple):
@@ -118,8 +90,6 @@ class Baseline(ABC):
     origin: Array | float = 0.0
     level: Array | None = None
     has_free_knots = False
-    # Whether it is defined from time 0, and not from the first entry.
-    parametric = True
 
     def __init__(self, scope: Scope, unit: float | None = None) -> None:
         self.scope = scope

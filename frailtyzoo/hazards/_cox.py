@@ -20,9 +20,9 @@ from frailtyzoo.hazards._part import Drawn, Fitted, GroupInfluence, HazardPart, 
 from frailtyzoo.hazards._partial import Blocks, PartialEvaluation, PartialLikelihood, block_starts
 from frailtyzoo.hazards._proportional import ProportionalHazard
 from frailtyzoo.hazards._robust_counts import robust_counts
-from frailtyzoo.hazards._step import StepBaseline
+from frailtyzoo.hazards._step import StepBaseline, smoothing_edges
 from frailtyzoo.hazards.sums._exposure import by_effect_and_piece, by_piece, by_piece_and_draw, by_row
-from frailtyzoo.hazards.sums._risk_sets import RiskSets, index_risk_sets
+from frailtyzoo.hazards.sums._risk_sets import RiskSets, index_risk_sets, risk_sets_of
 from frailtyzoo.terms._membership import Membership
 from frailtyzoo.terms._penalties import RIDGE, Coordinates, WeakPrior
 from frailtyzoo.terms._terms import Terms, check_proportional
@@ -71,11 +71,8 @@ class Cox(HazardPart):
     def offset(self, data: SurvivalData) -> Array:
         return self._terms.offset(data.rows)
 
-    def _risk_sets(self, data: SurvivalData) -> tuple[RiskSets, Array, Array]:
-        return index_risk_sets(data.start, data.stop, data.event * data.weight, data.rows.stratum, self._ties)
-
     def partial_likelihood(self, data: SurvivalData, effects: int) -> PartialLikelihood:
-        return PartialLikelihood(self._risk_sets(data)[0], self._terms.matrix(data.rows), data.weight, effects)
+        return PartialLikelihood(risk_sets_of(data, self._ties)[0], self._terms.matrix(data.rows), data.weight, effects)
 
     def predictor(self, data: SurvivalData, spans: Spans) -> Predictor:
         event = np.append(spans.exact, np.zeros(len(spans) - len(data)))
@@ -89,10 +86,9 @@ class Cox(HazardPart):
         )
         x = self._terms.matrix(data.rows)[spans.row]
         at_risk = np.where(np.arange(len(spans)) < len(data), spans.weight, 0.0)
-        first = PartialLikelihood(sets, x, at_risk, event=event).at(
-            self.coordinates.start, self.offset(data)[spans.row]
-        )
-        return Jumps(sets, blocks, x, spans, event, first, self.coordinates)
+        likelihood = PartialLikelihood(sets, x, at_risk, event=event)
+        first = likelihood.at(self.coordinates.start, self.offset(data)[spans.row])
+        return Jumps(first, blocks, spans, self.coordinates)
 
     def declare(self, table: Priors) -> None:
         self._terms.declare(table)
@@ -119,7 +115,7 @@ class Cox(HazardPart):
         predictor: Predictor | None = None,
         by_group: GroupInfluence | None = None,
     ) -> Fitted:
-        sets, times, owners = self._risk_sets(data)
+        sets, times, owners = risk_sets_of(data, self._ties)
         if isinstance(predictor, Jumps):
             starts = predictor.blocks.starts
             jumps, factors = predictor.baseline(centre, drawn)
@@ -128,7 +124,11 @@ class Cox(HazardPart):
             jumps, factors = self._breslow(data, sets, starts, centre, drawn, rng, by_group)
         ends = np.zeros(len(data.design.strata))
         np.maximum.at(ends, data.rows.stratum, data.stop)
-        baseline = StepBaseline.from_jumps(times, owners, jumps, sets.weighted_deaths, starts, ends)
+        ends[ends == 0] = ends.max() or 1.0
+        firsts = np.searchsorted(owners, np.arange(1, len(ends)))
+        by_stratum = np.split(times, firsts)
+        edges = list(map(smoothing_edges, by_stratum, np.split(sets.weighted_deaths, firsts), ends))
+        baseline = StepBaseline.of(by_stratum, jumps, starts, edges, jumps=True)
         baseline = dataclasses.replace(baseline, efron=self._ties == "efron")
         record = ProportionalHazard(baseline, self._terms.centre, self._terms.offset_centre, self._terms.smooths)
         point = self.parameters(centre.coefficients) | {"baseline_factors": np.ones((1, len(starts)))}
@@ -153,21 +153,13 @@ class Cox(HazardPart):
         x = self._terms.matrix(data.rows)
         z = Membership.of(data.design.groupings, data.rows)
         offset = self.offset(data)
-        evaluation = PartialLikelihood(sets, x, data.weight).at(
-            centre.coefficients[0], z.add(offset, centre.effects[0])
-        )
+        eta = z.add(offset, centre.effects[0])
+        evaluation = PartialLikelihood(sets, x, data.weight).at(centre.coefficients[0], eta)
         if drawn is None:
             return evaluation.jumps, np.ones((1, len(starts)))
         blocks = Blocks.of(sets, starts)
-        totals = by_piece_and_draw(
-            offset + np.log(data.weight),
-            np.ascontiguousarray(x),
-            np.ascontiguousarray(drawn.coefficients.T),
-            z.index,
-            z.value,
-            np.ascontiguousarray(drawn.effects.T, dtype=np.float32),
-            *evaluation.exposure(blocks, evaluation.jumps),
-        )
+        exposure = evaluation.exposure(blocks, evaluation.jumps)
+        totals = by_piece_and_draw(offset + np.log(data.weight), x, z, drawn, exposure)
         shapes = np.add.reduceat(sets.weighted_deaths, starts)
         if by_group is None or z.size or len(starts) > _MOST_ROBUST_BLOCKS:
             counts = rng.gamma(shapes[:, None], size=totals.shape)
@@ -185,27 +177,18 @@ class Jumps(Predictor):
     thus takes the slow directions of that algorithm, at a cost that is linear in the rows.
     """
 
-    def __init__(
-        self,
-        sets: RiskSets,
-        blocks: Blocks,
-        x: Array,
-        spans: Spans,
-        event: Array,
-        latest: PartialEvaluation,
-        terms: Coordinates,
-    ) -> None:
-        self.sets = sets
+    def __init__(self, latest: PartialEvaluation, blocks: Blocks, spans: Spans, terms: Coordinates) -> None:
+        self.sets = latest.likelihood.sets
+        self.x = latest.likelihood.x
+        self.event = latest.likelihood.event
         self.blocks = blocks
-        self.x = x
         self.spans = spans
-        self.event = event
         self._terms = terms
         self.nuisance = len(blocks.starts)
         totals = np.add.reduceat(latest.jumps, blocks.starts)
         self._proportions = latest.jumps / totals[blocks.of_time]
         self.exposure = latest.exposure(blocks, self._proportions)
-        self.deaths = np.add.reduceat(sets.weighted_deaths, blocks.starts)
+        self.deaths = np.add.reduceat(self.sets.weighted_deaths, blocks.starts)
         # The mean log proportion of an event's jump; plus one, since the partial likelihood has no term -Σ H.
         self.constant = (latest.log_jumps - self.deaths @ np.log(totals)) / self.deaths.sum() + 1
         ridge = np.append(terms.ridge, np.full(self.nuisance, RIDGE))
@@ -216,13 +199,13 @@ class Jumps(Predictor):
         beta, log_totals = np.split(coefficients, [self._terms.size])
         return _JumpHazards(self, eta[self.spans.row] + self.x @ beta, log_totals)
 
-    def weighted(self, linear: Array, pull: Array) -> PartialEvaluation:
-        return PartialEvaluation(PartialLikelihood(self.sets, self.x, pull, event=self.event), linear)
+    def weighted(self, linear: Array, weights: Array) -> PartialEvaluation:
+        return PartialEvaluation(PartialLikelihood(self.sets, self.x, weights, event=self.event), linear)
 
-    def settled(self, coefficients: Array, eta: Array, pull: Array) -> Predictor:
+    def settled(self, coefficients: Array, eta: Array, weights: Array) -> Predictor:
         beta = coefficients[: self._terms.size]
-        latest = self.weighted(eta[self.spans.row] + self.x @ beta, pull)
-        return Jumps(self.sets, self.blocks, self.x, self.spans, self.event, latest, self._terms)
+        latest = self.weighted(eta[self.spans.row] + self.x @ beta, weights)
+        return Jumps(latest, self.blocks, self.spans, self._terms)
 
     @property
     def mean_less_mode(self) -> Array:
@@ -253,24 +236,22 @@ class _JumpHazards:
     def _by_block(self, weights: Array) -> Array:
         return by_piece(weights * self._risk, *self._owner.exposure) * self._totals
 
-    def gradient(self, pull: Array) -> Array:
+    def gradient(self, weights: Array) -> Array:
         owner = self._owner
-        return np.append((owner.event - pull * self.cumulative) @ owner.x, owner.deaths - self._by_block(pull))
+        return np.append((owner.event - weights * self.cumulative) @ owner.x, owner.deaths - self._by_block(weights))
 
-    def information(self, pull: Array) -> Array:
+    def information(self, weights: Array) -> Array:
         """The terms' own block is such that profiling out the blocks leaves the partial likelihood's information."""
         x = self._owner.x
-        expected = self._by_block(pull)
-        cross = np.array([self._by_block(pull * column) for column in x.T]).reshape(x.shape[1], len(expected))
-        partial = x.T @ self._owner.weighted(self._linear, pull).information_times(x)
+        expected = self._by_block(weights)
+        cross = np.array([self._by_block(weights * column) for column in x.T]).reshape(x.shape[1], len(expected))
+        partial = x.T @ self._owner.weighted(self._linear, weights).information_times(x)
         return np.block([[partial + (cross / expected) @ cross.T, cross], [cross.T, np.diag(expected)]])
 
     def slopes(self, z: Membership) -> Array:
-        by_block = by_effect_and_piece(self._risk, z.index, z.value, z.size, *self._owner.exposure) * self._totals
+        by_block = by_effect_and_piece(self._risk, z.index, z.value, z.size, self._owner.exposure) * self._totals
         return np.hstack([z.transposed @ (self._owner.x * self.cumulative[:, None]), by_block])
 
     def event_slopes(self) -> Array:
-        owner = self._owner
-        return np.hstack(
-            [owner.x[owner.spans.events], np.eye(len(self._totals))[owner.blocks.last[owner.spans.events]]]
-        )
+        events = self._owner.spans.events
+        return np.hstack([self._owner.x[events], np.eye(len(self._totals))[self._owner.blocks.last[events]]])

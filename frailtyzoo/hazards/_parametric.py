@@ -125,7 +125,8 @@ class ParametricBaseline(Baseline):
         if not family.finite_at_zero and data.event_times[0] == 0:
             raise DataError(
                 f"There is an event at time 0 in {rows(data.frame.index, (data.stop == 0) & (data.event == 1))}, "
-                f"where a {family.name} hazard is zero or infinite. Add half a unit of time there, or use a spline hazard."
+                f"where a {family.name} hazard is zero or infinite. Add half a unit of time there, or use a spline "
+                "hazard."
             )
         # A family that is not closed takes no factor, so its unit must make the crude rate one.
         super().__init__(scope, None if family.closed else 1 / data.crude_rate)

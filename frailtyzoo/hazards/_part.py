@@ -1,15 +1,15 @@
 """What every hazard does. With the formula's terms, it gives each row's hazard at a frailty of one.
 
 Likelihoods see it as a `Predictor`: from coefficients to the log hazard at each exact event, and to the hazard H_j
-accumulated over each span of time. They weigh span j by its `pull`, and ask for derivatives of
+accumulated over each span of time. They give span j a weight w_j, and ask for derivatives of
 
-    Q = Σ_events weight × log hazard - Σ_j pull_j H_j.
+    Q = Σ_events weight × log hazard - Σ_j w_j H_j.
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 from scipy import sparse
@@ -80,10 +80,10 @@ class Hazards(Protocol):
     log_hazard: Array
     cumulative: Array
 
-    def gradient(self, pull: Array) -> Array:
+    def gradient(self, weights: Array) -> Array:
         """Of Q."""
 
-    def information(self, pull: Array) -> Array:
+    def information(self, weights: Array) -> Array:
         """Minus the Hessian of Q."""
 
     def slopes(self, z: Membership) -> Array:
@@ -105,7 +105,7 @@ class Predictor(ABC):
     def at(self, coefficients: Array, eta: Array) -> Hazards:
         """`eta` adds to each row's log hazard."""
 
-    def settled(self, coefficients: Array, eta: Array, pull: Array) -> "Predictor | None":
+    def settled(self, coefficients: Array, eta: Array, weights: Array) -> "Predictor | None":
         """One with a higher Q at these coefficients, if it holds more than they say."""
         return None
 
@@ -181,59 +181,77 @@ class GroupInfluence(NamedTuple):
     inflation: float
 
 
-class FittedHazard(Protocol):
-    """The saved record of a hazard, which answers on draws. Curves come back as (draw, row, time)."""
-
-    @property
-    def width(self) -> int:
-        """Numbers held for each draw and row, beside those for each time."""
+class FittedCurve:
+    """What the record of a hazard, or of its baseline, says of its course in time. The defaults are a spline's."""
 
     @property
     def parametric(self) -> bool:
         """Whether the hazard is defined from time 0, whenever the first subject entered."""
+        return False
 
     @property
     def ties(self) -> str:
         """The rule for tied times under which its residuals are found: "efron", unless it was fitted by Breslow's."""
-
-    def log_risk(self, parameters: Parameters, rows: Rows) -> Array:
-        """(draw, row): the offset and the terms that do not change with time, but for a constant in each stratum."""
-
-    def curves(self, parameters: Parameters, rows: Rows, times: Array) -> tuple[Array, Array]:
-        """The log hazard and the cumulative hazard. `times` has one row for each of `rows`, or one for all."""
+        return "efron"
 
     def corners(self) -> Array:
         """Times at which the cumulative hazard is not smooth."""
+        return np.zeros(0)
 
     def jump_times(self) -> Array:
         """Times at which the cumulative hazard jumps; if there are any, it is flat between them."""
+        return np.zeros(0)
 
     def last_exits(self) -> Array | None:
         """The end of each stratum's follow-up, if the hazard holds it."""
+        return None
 
-    def completed(self, first_entry: Array, efron: bool = False) -> "FittedHazard":
+    def completed(self, first_entry: Array, efron: bool = False) -> Self:
         """With a smoothed hazard that begins at each stratum's first entry; `efron` is for older files."""
+        return self
 
-    def spared(self, parameters: Parameters, data: SurvivalData, log_frailty: Array) -> Array:
-        """(draw, row): the part of a row's cumulative hazard, with this frailty, that a tied event does not meet."""
+    def spared(self, parameters: Parameters, data: SurvivalData, log_factor: Array) -> Array:
+        """(draw, row): the part of a row's cumulative hazard, times this factor, that a tied event does not meet."""
+        return np.zeros(log_factor.shape)
 
     def knots(self, parameters: Parameters) -> Array:
         """(draw, stratum, break), padded with the last."""
+        raise ValueError("This hazard has no free knots.")
 
-    def effect_terms(self) -> list[tuple[str, ...]]: ...
+    def as_draw(self, refitted: Self, absent: Array) -> Parameters:
+        """What a refit holds in its record, as a draw of this one; NaN for the strata that were `absent` from it."""
+        return {}
 
-    def effect(self, parameters: Parameters, term: tuple[str, ...], values: dict[str, Array]) -> Array: ...
+
+class FittedHazard(FittedCurve, ABC):
+    """The saved record of a hazard, which answers on draws. Curves come back as (draw, row, time)."""
+
+    # Whether it has a `projection_ratio`.
+    projects: ClassVar[bool] = False
 
     @property
-    def projects(self) -> bool:
-        """Whether it has a `projection_ratio`."""
+    def width(self) -> int:
+        """Numbers held for each draw and row, beside those for each time."""
+        return 1
+
+    @abstractmethod
+    def log_risk(self, parameters: Parameters, rows: Rows) -> Array:
+        """(draw, row): the offset and the terms that do not change with time, but for a constant in each stratum."""
+
+    @abstractmethod
+    def curves(self, parameters: Parameters, rows: Rows, times: Array) -> tuple[Array, Array]:
+        """The log hazard and the cumulative hazard. `times` has one row for each of `rows`, or one for all."""
+
+    @abstractmethod
+    def effect_terms(self) -> list[tuple[str, ...]]: ...
+
+    @abstractmethod
+    def effect(self, parameters: Parameters, term: tuple[str, ...], values: dict[str, Array]) -> Array: ...
 
     def projection_ratio(
         self, parameters: Parameters, data: SurvivalData, log_frailty: Array, terms: list[tuple[str, ...]]
-    ) -> float: ...
-
-    def as_draw(self, refitted: "FittedHazard", absent: Array) -> Parameters:
-        """What a refit holds in its record, as a draw of this one; NaN for the strata that were `absent` from it."""
+    ) -> float:
+        raise TypeError("This hazard has no projections.")
 
 
 class Fitted(NamedTuple):

@@ -82,37 +82,34 @@ class PartialLikelihood:
 
 class PartialEvaluation:
     def __init__(self, likelihood: PartialLikelihood, eta: Array) -> None:
-        self._likelihood = likelihood
+        self.likelihood = likelihood
         self.top = eta.max()
-        self.log_jumps, self._risk, self.expected, self._table = denominators(eta, likelihood.weight, *likelihood.sets)
+        self.log_jumps, self._risk, self.expected, self._table = denominators(eta, likelihood.weight, likelihood.sets)
         self.value = self.log_jumps + float(likelihood.event @ eta)
 
     @cached_property
     def gradient(self) -> Array:
-        return (self._likelihood.event - self.expected) @ self._likelihood.x
+        return (self.likelihood.event - self.expected) @ self.likelihood.x
 
     @property
     def jumps(self) -> Array:
         """Breslow's increments; under Efron's rule, his."""
         return self._table[JUMP] * np.exp(-self.top)
 
-    @property
-    def spared(self) -> Array:
-        """The share of each increment that those who die at its time do not meet."""
-        return self._table[SPARED] / self._table[JUMP]
-
     def exposure(self, blocks: Blocks, jumps: Array) -> Exposure:
         """Each row's share of each block, in units of the sum of these jumps."""
-        sets = self._likelihood.sets
+        sets = self.likelihood.sets
         cumulative = np.append(0.0, np.cumsum(jumps))
         before = cumulative[blocks.starts]
         skipped = cumulative[sets.entry] - before[blocks.first]
-        reached = cumulative[sets.leaving] - before[blocks.last] - sets.event * (jumps * self.spared)[sets.leaving - 1]
+        # The part of each jump that those who die at its time do not meet.
+        spared = jumps * (self._table[SPARED] / self._table[JUMP])
+        reached = cumulative[sets.leaving] - before[blocks.last] - sets.event * spared[sets.leaving - 1]
         return Exposure(np.diff(before, append=cumulative[-1]), blocks.first, blocks.last, skipped, reached)
 
     def over_time(self, g: Array) -> "PartialEvaluation":
         """A copy whose `expected` and `information_times` weigh each event time by its entry of g."""
-        sets = self._likelihood.sets
+        sets = self.likelihood.sets
         other = copy.copy(self)
         other._table = self._table * g
         cumulative = np.append(0.0, np.cumsum(other._table[JUMP]))
@@ -121,23 +118,20 @@ class PartialEvaluation:
         return other
 
     def information_times(self, x: Array) -> Array:
-        sets = self._likelihood.sets
-        return information_times(
-            x, self._risk, self.expected, self._table, sets.entry, sets.leaving, sets.event, sets.opens
-        )
+        return information_times(x, self._risk, self.expected, self._table, self.likelihood.sets)
 
     def information(self, z: Membership) -> Information:
-        own = self._likelihood
-        product = self.information_times(own.x)
-        dense = own.x.T @ product
+        likelihood = self.likelihood
+        product = self.information_times(likelihood.x)
+        dense = likelihood.x.T @ product
         gram = z.gram(self.expected)
         nuisance = np.zeros((z.size, 0))
         if not z.size:
             return Information(dense, np.zeros((0, len(dense))), gram, nuisance)
-        roots = np.sqrt(np.add.reduceat(own.sets.weighted_deaths, own.blocks.starts))
-        exposure = self.exposure(own.blocks, self._table[JUMP])
+        roots = np.sqrt(np.add.reduceat(likelihood.sets.weighted_deaths, likelihood.blocks.starts))
+        exposure = self.exposure(likelihood.blocks, self._table[JUMP])
         if len(roots) <= _MOST_NUISANCE:
-            nuisance = by_effect_and_piece(self._risk, z.index, z.value, z.size, *exposure) / roots
+            nuisance = by_effect_and_piece(self._risk, z.index, z.value, z.size, exposure) / roots
         else:
             shares = sparse.diags_array(1 / roots) @ (as_matrix(exposure) * self._risk) @ z.matrix
             gram = sparse.csr_array((sparse.diags_array(gram) if gram.ndim == 1 else gram) - shares.T @ shares)
@@ -145,31 +139,27 @@ class PartialEvaluation:
 
     def risk_set_means(self, x: Array) -> Array:
         """(time, column): the mean of x over those at risk, averaged over Efron's denominators."""
-        sets = self._likelihood.sets
-        at_risk, dying = risk_set_sums(
-            x, self._risk, len(sets.deaths), sets.entry, sets.leaving, sets.event, sets.opens
-        )
-        return (self._table[JUMP, :, None] * at_risk - self._table[SPARED, :, None] * dying) / sets.weighted_deaths[
-            :, None
-        ]
+        sets = self.likelihood.sets
+        at_risk, dying = risk_set_sums(x, self._risk, sets)
+        totals = self._table[JUMP, :, None] * at_risk - self._table[SPARED, :, None] * dying
+        return totals / sets.weighted_deaths[:, None]
 
     def score_residuals(self, x: Array) -> Array:
         """(row, column): ∫ (x - the risk set's mean) dM, times the row's weight."""
-        own = self._likelihood
-        at_event = x - self.risk_set_means(x)[own.sets.leaving - 1]
-        return own.event[:, None] * at_event - self.information_times(x)
+        likelihood = self.likelihood
+        at_event = x - self.risk_set_means(x)[likelihood.sets.leaving - 1]
+        return likelihood.event[:, None] * at_event - self.information_times(x)
 
     def residuals_by_block(self, blocks: Blocks, groups: Array) -> Array:
         """(group, block): the weighted events less those expected."""
         z = Membership.each(groups)
-        residuals = -by_effect_and_piece(
-            self._risk, z.index, z.value, z.size, *self.exposure(blocks, self._table[JUMP])
-        )
-        np.add.at(residuals, (groups, blocks.last), self._likelihood.event)
+        exposure = self.exposure(blocks, self._table[JUMP])
+        residuals = -by_effect_and_piece(self._risk, z.index, z.value, z.size, exposure)
+        np.add.at(residuals, (groups, blocks.last), self.likelihood.event)
         return residuals
 
     def scores(self, groups: Array, carried: Array) -> Array:
         """A group's own effects are at their mode, but through the risk sets it moves the others'."""
-        own = self._likelihood
-        by_row = self.score_residuals(own.x - carried) + (own.event - self.expected)[:, None] * carried
+        likelihood = self.likelihood
+        by_row = self.score_residuals(likelihood.x - carried) + (likelihood.event - self.expected)[:, None] * carried
         return Membership.each(groups).transposed @ by_row

@@ -40,26 +40,23 @@ def place_breaks(data: SurvivalData, discretization: float, breaks: Breaks) -> l
         check_choice("breaks", breaks, ("quantile", "equal"))
     for name in breaks if isinstance(breaks, Mapping) else ():
         check_choice("A key of breaks", name, names)
-    found = []
+    placed = []
     for stratum in range(len(design.strata)):
-        own = np.flatnonzero(data.rows.stratum == stratum)
-        times = np.sort(data.stop[own][data.event[own] == 1])
-        begin = data.start[own].min() if len(own) else 0.0
-        end = data.stop[own].max(initial=0.0) or float(data.stop.max()) or 1.0
-        asked = (
-            breaks.get(names[processes_of(data)[own].max(initial=0)], "quantile")
-            if isinstance(breaks, Mapping)
-            else breaks
-        )
+        members = np.flatnonzero(data.rows.stratum == stratum)
+        times = np.sort(data.stop[members][data.event[members] == 1])
+        begin = data.start[members].min() if len(members) else 0.0
+        end = data.stop[members].max(initial=0.0) or float(data.stop.max()) or 1.0
+        process = processes_of(data)[members].max(initial=0)
+        asked = breaks.get(names[process], "quantile") if isinstance(breaks, Mapping) else breaks
         if isinstance(asked, str):
             place = quantile_breaks if asked == "quantile" else equal_breaks
-            found.append(place(times, max(round(discretization * len(times)), 1), end, begin))
+            placed.append(place(times, max(round(discretization * len(times)), 1), end, begin))
             continue
         given = np.asarray(asked)
         if given.ndim != 1 or given.dtype.kind not in "iuf" or not (np.diff(given, prepend=-1e-300) > 0).all():
             raise ValueError(f"breaks={asked!r} must be times that increase.")
-        found.append(with_events(given.astype(float), times, end, begin))
-    return found
+        placed.append(with_events(given.astype(float), times, end, begin))
+    return placed
 
 
 @dataclass(frozen=True)
@@ -99,7 +96,7 @@ class PiecewiseRates(HazardPart):
         self.asked = breaks
 
     def __str__(self) -> str:
-        return f"{sum(len(own) - 1 for own in self.breaks):,} constant pieces in all"
+        return f"{sum(len(edges) - 1 for edges in self.breaks):,} constant pieces in all"
 
     def prepare(self, formula: Formula) -> Formula:
         if formula.has("s"):
@@ -114,7 +111,7 @@ class PiecewiseRates(HazardPart):
         self.terms = Terms(data, pooled=True)
         self.breaks = place_breaks(data, self.discretization, self.asked)
         exposure = exposure_in(self.breaks, data.start, data.stop, data.rows.stratum)
-        stratum = np.repeat(np.arange(len(self.breaks)), [len(own) - 1 for own in self.breaks])
+        stratum = np.repeat(np.arange(len(self.breaks)), [len(edges) - 1 for edges in self.breaks])
         at_risk = np.bincount(stratum, by_piece(np.exp(self.offset(data)), *exposure))
         deaths = np.bincount(data.rows.stratum, data.event, len(self.breaks))
         self._crude_rates = (deaths.clip(0.5) / at_risk.clip(1e-300))[stratum]
@@ -124,7 +121,7 @@ class PiecewiseRates(HazardPart):
 
     def declare(self, table: Priors) -> None:
         self.terms.declare(table)
-        weight = min(2 / np.mean([len(own) - 1 for own in self.breaks]), 0.5)
+        weight = min(2 / np.mean([len(edges) - 1 for edges in self.breaks]), 0.5)
         table.declare(
             "hazard_rates", priors.Gamma(weight, weight), "gamma", "each piece's hazard over its baseline's crude rate"
         )
@@ -151,14 +148,10 @@ class PiecewiseRates(HazardPart):
         self, breaks: list[Array], deaths: Array, rates: Array, blocks: int
     ) -> tuple[ProportionalHazard, Array]:
         """The record of these rates, and the pieces at which its blocks start."""
-        firsts = np.cumsum([0, *(len(own) - 1 for own in breaks)])
+        firsts = np.cumsum([0, *(len(edges) - 1 for edges in breaks)])
         starts = block_starts(deaths, np.isin(np.arange(len(rates)), firsts) * 1, blocks, early=True)
-        closes = np.split(np.isin(np.arange(1, len(rates) + 1), np.append(starts, len(rates))), firsts[1:-1])
-        cumulative = [
-            np.cumsum(own * np.diff(edges)) for own, edges in zip(np.split(rates, firsts[1:-1]), breaks, strict=True)
-        ]
-        levels = tuple(own[ends] for own, ends in zip(cumulative, closes, strict=True))
-        baseline = StepBaseline(tuple(own[1:] for own in breaks), tuple(cumulative), levels, tuple(breaks), jumps=False)
+        widths = np.concatenate([np.diff(edges) for edges in breaks])
+        baseline = StepBaseline.of([edges[1:] for edges in breaks], rates * widths, starts, breaks, jumps=False)
         return ProportionalHazard(baseline, self.terms.centre, self.terms.offset_centre), starts
 
     def fitted(
@@ -174,18 +167,15 @@ class PiecewiseRates(HazardPart):
     ) -> Fitted:
         """Given a draw, each rate is gamma with shape α + d and rate β + E."""
         assert drawn is not None
-        own = self.partial_likelihood(data, 0)
-        totals = np.zeros((len(own.shapes), len(drawn.effects)))
+        pieces = self.partial_likelihood(data, 0)
+        totals = np.zeros((len(pieces.shapes), len(drawn.effects)))
         if posterior:
             z = Membership.of(data.design.groupings, data.rows)
-            coefficients = np.ascontiguousarray(drawn.coefficients.T)
-            effects = np.ascontiguousarray(drawn.effects.T, dtype=np.float32)
-            x = np.ascontiguousarray(own.x)
-            totals = by_piece_and_draw(self.offset(data), x, coefficients, z.index, z.value, effects, *own.exposure)
-        rates = rng.gamma((own.shapes + own.deaths * posterior)[:, None], size=totals.shape)
-        rates /= own.rates[:, None] + totals.clip(0)
-        mean = rates.mean(axis=1).clip(1e-9 * own.shapes / own.rates)
-        record, starts = self.with_rates(self.breaks, own.deaths, mean, 64)
-        widths = own.exposure.widths
+            totals = by_piece_and_draw(self.offset(data), pieces.x, z, drawn, pieces.exposure)
+        rates = rng.gamma((pieces.shapes + pieces.deaths * posterior)[:, None], size=totals.shape)
+        rates /= pieces.rates[:, None] + totals.clip(0)
+        mean = rates.mean(axis=1).clip(1e-9 * pieces.shapes / pieces.rates)
+        record, starts = self.with_rates(self.breaks, pieces.deaths, mean, 64)
+        widths = pieces.exposure.widths
         factors = np.add.reduceat(rates * widths[:, None], starts).T / np.add.reduceat(mean * widths, starts)
         return Fitted(record, {}, self.parameters(drawn.coefficients) | {"baseline_factors": factors})

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
+from typing import Self
 
 import numpy as np
 from scipy import linalg
@@ -17,7 +18,7 @@ from frailtyzoo.data.formula._formula import Formula
 from frailtyzoo.hazards._baseline import Baseline, FittedBaseline, Scope, require_coordinates
 from frailtyzoo.hazards._part import FittedHazard, HazardPart, Predictor, Sampling, Spans
 from frailtyzoo.hazards.sums._proportional_sums import Mapped, Piece, ProportionalSums
-from frailtyzoo.terms._penalties import Coordinates, WeakPrior
+from frailtyzoo.terms._penalties import Coordinates, WeakPrior, block_slices
 from frailtyzoo.terms._terms import Terms, check_proportional, processes_of
 from frailtyzoo.terms.bases._natural import NaturalSpline
 
@@ -34,7 +35,8 @@ class Proportional(HazardPart):
         self._make = make
 
     def __str__(self) -> str:
-        return "; ".join(f"{own.scope.prefix[:-1]} {own}".strip() for own in self._baselines) + str(self._terms)
+        names = [f"{baseline.scope.prefix[:-1]} {baseline}".strip() for baseline in self._baselines]
+        return "; ".join(names) + str(self._terms)
 
     def prepare(self, formula: Formula) -> Formula:
         check_proportional(formula)
@@ -45,17 +47,15 @@ class Proportional(HazardPart):
         self._baselines = []
         for name, scope in _scopes(data).items():
             self._baselines.append((self._make[name] if isinstance(self._make, Mapping) else self._make)(scope))
-        self.has_free_knots = any(own.has_free_knots for own in self._baselines)
-        self._log_scales = np.concatenate([np.full(own.strata, own.log_scale) for own in self._baselines])
+        self.has_free_knots = any(baseline.has_free_knots for baseline in self._baselines)
+        self._by_stratum = [baseline for baseline in self._baselines for _ in baseline.scope.strata]
         if not self.has_free_knots:
             self._set_coordinates()
 
     def _set_coordinates(self) -> None:
         """Every part's blocks, then the smooth terms' lines, the baselines' free coordinates and the linear terms."""
-        require_coordinates(
-            sum(baseline.strata * baseline.width for baseline in self._baselines), len(self._log_scales)
-        )
-        parts = [*(own.coordinates for own in self._baselines), self._terms.coordinates]
+        require_coordinates(sum(baseline.width for baseline in self._by_stratum), len(self._by_stratum))
+        parts = [*(baseline.coordinates for baseline in self._baselines), self._terms.coordinates]
         ranks = [np.where(np.arange(part.size) < part.penalised, 0, 2) for part in parts]
         ranks[-1][parts[-1].penalised : parts[-1].size - len(self._terms.scale)] = 1
         order = np.argsort(np.concatenate(ranks), kind="stable")
@@ -64,21 +64,23 @@ class Proportional(HazardPart):
         if_flat = WeakPrior.joined((part.weak_prior for part in parts), order)
         self.coordinates = Coordinates(np.zeros(len(order)), ridge, blocks, if_flat)
         self.profiled = int(np.sum(np.concatenate(ranks) == 2))
-        self._mapping = linalg.block_diag(*(own.mapping for own in self._baselines), np.eye(parts[-1].size))[:, order]
-        origins = [np.broadcast_to(own.origin, len(own.mapping)) for own in self._baselines]
+        mappings = [baseline.mapping for baseline in self._baselines]
+        self._mapping = linalg.block_diag(*mappings, np.eye(parts[-1].size))[:, order]
+        origins = [np.broadcast_to(baseline.origin, len(baseline.mapping)) for baseline in self._baselines]
         self._origin = np.concatenate([*origins, parts[-1].start])
-        levels = [own.level for own in self._baselines if own.level is not None]
+        levels = [baseline.level for baseline in self._baselines if baseline.level is not None]
         self.level = np.concatenate([*levels, parts[-1].start])[order] if len(levels) == len(self._baselines) else None
 
     def begins(self, data: SurvivalData) -> Array:
-        parametric = np.concatenate([np.full(own.strata, own.parametric) for own in self._baselines])
+        parametric = [baseline.record().parametric for baseline in self._by_stratum]
         return np.where(parametric, 0.0, super().begins(data))
 
     def offset(self, data: SurvivalData) -> Array:
-        return self._terms.offset(data.rows) + self._log_scales[data.rows.stratum]
+        log_scales = np.array([baseline.log_scale for baseline in self._by_stratum])
+        return self._terms.offset(data.rows) + log_scales[data.rows.stratum]
 
     def predictor(self, data: SurvivalData, spans: Spans) -> Predictor:
-        pieces = [Piece(own.curve, own.scope.strata, own.width, own.unit, own.log_weights) for own in self._baselines]
+        pieces = [Piece(b.curve, b.scope.strata, b.width, b.unit, b.log_weights) for b in self._baselines]
         return ProportionalSums(pieces, self._terms.matrix(data.rows), data.rows.stratum, spans)
 
     def estimated(self, data: SurvivalData, spans: Spans) -> Predictor:
@@ -89,35 +91,34 @@ class Proportional(HazardPart):
 
     def declare(self, table: Priors) -> None:
         self._terms.declare(table)
-        for own in self._baselines:
-            own.declare(table)
+        for baseline in self._baselines:
+            baseline.declare(table)
 
     def build(self, table: Priors, data: SurvivalData) -> dict[str, TensorVariable]:
         x = self._terms.matrix(data.rows)
         columns, tensors = self._terms.build(table, (x.T * data.information / 2) @ x)
-        baselines = [own.build(table).ravel() for own in self._baselines]
+        baselines = [baseline.build(table).ravel() for baseline in self._baselines]
         return tensors | {"coefficients": pt.concatenate([*baselines, columns]), "coef": self._terms.linear(columns)}
 
     def parameters(self, coefficients: Array) -> Parameters:
-        found: Parameters = {}
-        for own in self._baselines:
-            ps, coefficients = np.split(coefficients, [own.strata * own.width], axis=1)
-            drawn = own.parameters(ps.reshape(len(ps), own.strata, own.width))
-            found |= {own.scope.prefix + name: values for name, values in drawn.items()}
-        return found | self._terms.parameters(coefficients)
+        parameters: Parameters = {}
+        for baseline in self._baselines:
+            ps, coefficients = np.split(coefficients, [baseline.strata * baseline.width], axis=1)
+            drawn = baseline.parameters(ps.reshape(len(ps), baseline.strata, baseline.width))
+            parameters |= {baseline.scope.prefix + name: values for name, values in drawn.items()}
+        return parameters | self._terms.parameters(coefficients)
 
     def record(self) -> FittedHazard:
         terms = self._terms
         first = self._baselines[0]
         if not first.scope.prefix:
-            return ProportionalHazard(
-                first.record(), terms.centre, terms.offset_centre - first.log_scale, terms.smooths
-            )
+            offset_centre = terms.offset_centre - first.log_scale
+            return ProportionalHazard(first.record(), terms.centre, offset_centre, terms.smooths)
         by_transition = TransitionBaselines(
-            tuple(own.record() for own in self._baselines),
-            tuple(own.scope.prefix for own in self._baselines),
-            tuple(own.scope.strata.start for own in self._baselines),
-            tuple(own.log_scale for own in self._baselines),
+            tuple(baseline.record() for baseline in self._baselines),
+            tuple(baseline.scope.prefix for baseline in self._baselines),
+            tuple(baseline.scope.strata.start for baseline in self._baselines),
+            tuple(baseline.log_scale for baseline in self._baselines),
         )
         return ProportionalHazard(by_transition, terms.centre, terms.offset_centre, terms.smooths)
 
@@ -125,10 +126,10 @@ class Proportional(HazardPart):
         if not self._baselines[0].scope.prefix:
             return self._baselines[0].quantities(parameters) + self._terms.quantities(parameters)
         rows: dict[tuple[str, bool], list[Quantity]] = {}
-        for own in self._baselines:
-            for item in own.quantities(_without_prefix(parameters, own.scope.prefix)):
+        for baseline in self._baselines:
+            for item in baseline.quantities(_without_prefix(parameters, baseline.scope.prefix)):
                 labels = item.labels or ("",)
-                prefixed = dataclasses.replace(item, labels=labels, prefixes=(own.scope.prefix,) * len(labels))
+                prefixed = dataclasses.replace(item, labels=labels, prefixes=(baseline.scope.prefix,) * len(labels))
                 rows.setdefault((item.variable, item.hidden), []).append(prefixed)
         return [_side_by_side(items) for items in rows.values()] + self._terms.quantities(parameters)
 
@@ -140,8 +141,8 @@ def _scopes(data: SurvivalData) -> dict[str, Scope]:
         return {"": Scope(data, range(len(design.strata)))}
     scopes = {}
     for code, name in enumerate(design.variables[design.process].levels):
-        own = data.take(np.flatnonzero(processes_of(data) == code))
-        scopes[name] = Scope(own, range(own.rows.stratum.min(), own.rows.stratum.max() + 1), f"{name}.")
+        part = data.take(np.flatnonzero(processes_of(data) == code))
+        scopes[name] = Scope(part, range(part.rows.stratum.min(), part.rows.stratum.max() + 1), f"{name}.")
     return scopes
 
 
@@ -174,37 +175,33 @@ class TransitionBaselines(FittedBaseline):
 
     def curves(self, parameters: Parameters, stratum: int, times: Array) -> tuple[Array, Array]:
         k = int(np.searchsorted(self.firsts, stratum, side="right")) - 1
-        own = _without_prefix(parameters, self.prefixes[k])
-        log_hazard, cumulative = self.baselines[k].curves(own, stratum - self.firsts[k], times)
+        drawn = _without_prefix(parameters, self.prefixes[k])
+        log_hazard, cumulative = self.baselines[k].curves(drawn, stratum - self.firsts[k], times)
         return log_hazard + self.log_scales[k], cumulative * np.exp(self.log_scales[k])
 
     @property
     def parametric(self) -> bool:
-        return all(own.parametric for own in self.baselines)
+        return all(baseline.parametric for baseline in self.baselines)
 
     def knots(self, parameters: Parameters) -> Array:
         """A transition with fixed knots has none here."""
         parts = []
-        for own, prefix in zip(self.baselines, self.prefixes, strict=True):
+        for base, prefix in zip(self.baselines, self.prefixes, strict=True):
             drawn = _without_prefix(parameters, prefix)
-            breaks = np.zeros((*drawn["hazard_parameters"].shape[:2], 1)) if own.parametric else own.knots(drawn)
+            breaks = np.zeros((*drawn["hazard_parameters"].shape[:2], 1)) if base.parametric else base.knots(drawn)
             parts.append(breaks * np.ptp(breaks, axis=0).any())
         widest = max(part.shape[2] for part in parts)
         return np.hstack([np.pad(part, ((0, 0), (0, 0), (0, widest - part.shape[2])), mode="edge") for part in parts])
 
 
 @record("proportional-hazard")
-class ProportionalHazard:
+class ProportionalHazard(FittedHazard):
     """baseline(t) × exp((x - centre) β + offset - offset_centre + smooth terms). `centre` may have a row a stratum."""
 
     baseline: FittedBaseline
     centre: Array
     offset_centre: float
     smooths: tuple[NaturalSpline, ...] = ()
-
-    @property
-    def width(self) -> int:
-        return 1
 
     @property
     def parametric(self) -> bool:
@@ -225,13 +222,12 @@ class ProportionalHazard:
         eta = self.log_risk(parameters, rows)[:, :, None]
         log_hazard, cumulative = np.empty((2, len(eta), len(rows), times.shape[1]))
         for stratum in np.unique(rows.stratum):
-            own = rows.stratum == stratum
-            asked = times if len(times) == 1 else times[own]
+            members = rows.stratum == stratum
+            asked = times if len(times) == 1 else times[members]
             distinct, where = np.unique(asked, return_inverse=True)
-            for out, curve in zip(
-                (log_hazard, cumulative), self.baseline.curves(parameters, stratum, distinct), strict=True
-            ):
-                out[:, own] = curve[:, where.reshape(asked.shape)]
+            curves = self.baseline.curves(parameters, stratum, distinct)
+            for out, curve in zip((log_hazard, cumulative), curves, strict=True):
+                out[:, members] = curve[:, where.reshape(asked.shape)]
         log_hazard += eta
         cumulative *= np.exp(np.minimum(eta, 300.0))
         return log_hazard, cumulative
@@ -240,11 +236,9 @@ class ProportionalHazard:
         return list(dict.fromkeys(smooth.term for smooth in self.smooths))
 
     def effect(self, parameters: Parameters, term: tuple[str, ...], values: dict[str, Array]) -> Array:
-        ends = np.cumsum([smooth.size for smooth in self.smooths])
-        own = [(smooth, end) for smooth, end in zip(self.smooths, ends, strict=True) if smooth.term == term]
-        return np.sum(
-            [parameters["smooth"][:, end - smooth.size : end] @ smooth.columns(values).T for smooth, end in own], axis=0
-        )
+        places = block_slices(tuple(smooth.size for smooth in self.smooths))
+        chosen = [(smooth, place) for smooth, place in zip(self.smooths, places, strict=True) if smooth.term == term]
+        return np.sum([parameters["smooth"][:, place] @ smooth.columns(values).T for smooth, place in chosen], axis=0)
 
     def corners(self) -> Array:
         return self.baseline.corners()
@@ -255,24 +249,14 @@ class ProportionalHazard:
     def last_exits(self) -> Array | None:
         return self.baseline.last_exits()
 
-    def completed(self, first_entry: Array, efron: bool = False) -> "ProportionalHazard":
+    def completed(self, first_entry: Array, efron: bool = False) -> Self:
         return dataclasses.replace(self, baseline=self.baseline.completed(first_entry, efron))
 
-    def spared(self, parameters: Parameters, data: SurvivalData, log_frailty: Array) -> Array:
-        return self.baseline.spared(parameters, data, self.log_risk(parameters, data.rows) + log_frailty)
+    def spared(self, parameters: Parameters, data: SurvivalData, log_factor: Array) -> Array:
+        return self.baseline.spared(parameters, data, self.log_risk(parameters, data.rows) + log_factor)
 
     def knots(self, parameters: Parameters) -> Array:
         return self.baseline.knots(parameters)
 
-    def as_draw(self, refitted: FittedHazard, absent: Array) -> Parameters:
-        assert isinstance(refitted, ProportionalHazard)
+    def as_draw(self, refitted: Self, absent: Array) -> Parameters:
         return self.baseline.as_draw(refitted.baseline, absent)
-
-    @property
-    def projects(self) -> bool:
-        return False
-
-    def projection_ratio(
-        self, parameters: Parameters, data: SurvivalData, log_frailty: Array, terms: list[tuple[str, ...]]
-    ) -> float:
-        raise TypeError("A proportional hazard has no projections.")

@@ -37,13 +37,9 @@ def _place(scope: Scope, asked: int | Sequence[float] | None, spacing: str) -> A
     if isinstance(asked, Sequence):
         if asked and asked[-1] >= data.stop.max():
             raise DataError(f"The knots {listing(asked)} must lie before the end of follow-up, {data.stop.max():g}.")
-        return np.array(
-            [
-                0.0 if asked and asked[0] <= begin else begin,
-                *asked,
-                end if not asked or asked[-1] < end else data.stop.max(),
-            ]
-        )
+        lower = 0.0 if asked and asked[0] <= begin else begin
+        upper = data.stop.max() if asked and asked[-1] >= end else end
+        return np.array([lower, *asked, upper])
     length = end - begin
     count = min(max(int(data.event_count) // 5, 1), 20) if asked is None else asked
     if spacing == "equal":
@@ -69,8 +65,6 @@ def _thinness_at_start(data: SurvivalData, first_knot: float) -> float:
 
 
 class SplineBaseline(Baseline):
-    parametric = False
-
     def __init__(self, scope: Scope, spec: Spline | AdaptiveSpline) -> None:
         self._spec = spec
         self._partner = None
@@ -154,9 +148,8 @@ class SplineBaseline(Baseline):
         else:
             self._partner.declare(table)
         smoothing = priors.OnSD(priors.Exponential(1))
-        self._declare(
-            table, "hazard_smoothing_var", smoothing, "variance", "how far the log hazard strays from its trend"
-        )
+        meaning = "how far the log hazard strays from its trend"
+        self._declare(table, "hazard_smoothing_var", smoothing, "variance", meaning)
         if isinstance(self._spec, AdaptiveSpline):
             self._declare(table, "hazard_knots", self._spec.knot_prior, "count", "the number of knots")
         if self._partner is not None:

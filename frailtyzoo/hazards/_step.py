@@ -1,6 +1,7 @@
 """The saved record of a baseline that is known at given times: Cox's, or a piecewise-constant one."""
 
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
@@ -9,7 +10,16 @@ from frailtyzoo._quantities import Parameters
 from frailtyzoo._records import record
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.hazards._baseline import FittedBaseline
-from frailtyzoo.hazards.sums._risk_sets import JUMP, SPARED, denominators, index_risk_sets
+from frailtyzoo.hazards.sums._risk_sets import JUMP, SPARED, denominators, risk_sets_of
+
+
+def smoothing_edges(times: Array, deaths: Array, end: float) -> Array:
+    """Of the pieces over which a stratum's jumps are averaged into a hazard. They hold about equally many events."""
+    events = np.cumsum(deaths)
+    total = events.max(initial=0.0)
+    pieces = min(int(np.sqrt(total) * 0.8), 30)
+    inner = np.unique(times[np.searchsorted(events, np.arange(1, pieces) * total / pieces)])
+    return np.array([0.0, *inner[(inner > 0) & (inner < times.max(initial=0))], end])
 
 
 @record("step-baseline")
@@ -29,36 +39,21 @@ class StepBaseline(FittedBaseline):
     efron: bool = False
 
     @classmethod
-    def from_jumps(
-        cls, times: Array, owners: Array, jumps: Array, deaths: Array, starts: Array, ends: Array
-    ) -> "StepBaseline":
-        """From the event times of all strata in one sequence, and where its blocks start."""
-        closes = np.isin(np.arange(1, len(times) + 1), np.append(starts, len(times)))
-        bounds = np.searchsorted(owners, np.arange(len(ends) + 1))
-        strata = []
-        for first, last, end in zip(bounds, bounds[1:], ends, strict=False):
-            own = times[first:last]
-            cumulative = np.cumsum(jumps[first:last])
-            events = np.cumsum(deaths[first:last])
-            pieces = min(int(np.sqrt(events[-1]) * 0.8), 30) if len(own) else 0
-            inner = (
-                np.unique(own[np.searchsorted(events, np.arange(1, pieces) * events[-1] / pieces)])
-                if pieces
-                else own[:0]
-            )
-            edges = np.array([0.0, *inner[(inner > 0) & (inner < own.max(initial=0))], end or ends.max() or 1.0])
-            strata.append((own, cumulative, cumulative[closes[first:last]], edges))
-        own_times, heights, levels, all_edges = zip(*strata, strict=True)
-        return cls(own_times, heights, levels, all_edges, jumps=True)
+    def of(cls, times: list[Array], increments: Array, starts: Array, edges: list[Array], jumps: bool) -> Self:
+        """From the increments of all strata in one sequence, and the places in it at which blocks start."""
+        firsts = np.cumsum([len(stratum) for stratum in times])[:-1]
+        closes_block = np.isin(np.arange(1, len(increments) + 1), np.append(starts, len(increments)))
+        cumulative = tuple(map(np.cumsum, np.split(increments, firsts)))
+        levels = [heights[closes] for heights, closes in zip(cumulative, np.split(closes_block, firsts), strict=True)]
+        return cls(tuple(times), cumulative, tuple(levels), tuple(edges), jumps)
 
-    def as_draw(self, refitted: FittedBaseline, absent: Array) -> Parameters:
+    def as_draw(self, refitted: Self, absent: Array) -> Parameters:
         """The factors on this baseline's blocks that come nearest to the other."""
-        assert isinstance(refitted, StepBaseline)
         factors = []
         for stratum, levels in enumerate(self.levels):
             ends = self.times[stratum][np.searchsorted(self.cumulative[stratum], levels)]
-            own = np.diff(refitted.plain(stratum, ends), prepend=0.0) / np.diff(levels, prepend=0.0)
-            factors.append(np.nan * own if absent[stratum] else own)
+            ratios = np.diff(refitted.plain(stratum, ends), prepend=0.0) / np.diff(levels, prepend=0.0)
+            factors.append(np.nan * ratios if absent[stratum] else ratios)
         return {"baseline_factors": np.concatenate(factors)[None]}
 
     def plain(self, stratum: int, times: Array) -> Array:
@@ -84,14 +79,12 @@ class StepBaseline(FittedBaseline):
         edges = self.edges[stratum]
         factors = parameters["baseline_factors"]
         piece = np.clip(np.searchsorted(edges, times) - 1, 0, len(edges) - 2)
-        rise = self._cumulative(factors, stratum, edges[piece + 1]) - (piece > 0) * self._cumulative(
-            factors, stratum, edges[piece]
-        )
+        before = (piece > 0) * self._cumulative(factors, stratum, edges[piece])
+        rise = self._cumulative(factors, stratum, edges[piece + 1]) - before
         hazard = np.maximum(rise, 0.0) / np.diff(edges)[piece]
+        beyond = np.maximum(times - edges[-1], 0.0)
         with np.errstate(divide="ignore"):
-            return np.log(hazard), self._cumulative(factors, stratum, times) + hazard * np.maximum(
-                times - edges[-1], 0.0
-            )
+            return np.log(hazard), self._cumulative(factors, stratum, times) + hazard * beyond
 
     @property
     def ties(self) -> str:
@@ -106,7 +99,7 @@ class StepBaseline(FittedBaseline):
     def last_exits(self) -> Array | None:
         return np.array([edges[-1] for edges in self.edges])
 
-    def completed(self, first_entry: Array, efron: bool) -> "StepBaseline":
+    def completed(self, first_entry: Array, efron: bool = False) -> Self:
         if not self.jumps:
             return self
         edges = tuple(
@@ -115,16 +108,14 @@ class StepBaseline(FittedBaseline):
         )
         return replace(self, edges=edges, efron=self.efron or efron)
 
-    def spared(self, parameters: Parameters, data: SurvivalData, log_risk: Array) -> Array:
+    def spared(self, parameters: Parameters, data: SurvivalData, log_factor: Array) -> Array:
         """Under Efron's rule, the k-th of d tied events leaves a share k / d of each of them out of the risk set."""
-        spared = np.zeros(log_risk.shape)
+        spared = np.zeros(log_factor.shape)
         if not self.efron or not data.event.any():
             return spared
-        sets, times, owners = index_risk_sets(
-            data.start, data.stop, data.event * data.weight, data.rows.stratum, "efron"
-        )
-        table = denominators(log_risk.mean(axis=0), data.weight, *sets)[3]
-        amounts = np.zeros((len(log_risk), len(times)))
+        sets, times, owners = risk_sets_of(data, "efron")
+        table = denominators(log_factor.mean(axis=0), data.weight, sets)[3]
+        amounts = np.zeros((len(log_factor), len(times)))
         for stratum in np.unique(owners[sets.deaths > 1]):
             tied = (owners == stratum) & (sets.deaths > 1)
             # Just outside the tolerance of `plain`.
@@ -132,5 +123,5 @@ class StepBaseline(FittedBaseline):
             after, before = np.split(self._cumulative(parameters["baseline_factors"], stratum, ends), 2, axis=1)
             amounts[:, tied] = (after - before) * table[SPARED, tied] / table[JUMP, tied]
         died = data.event == 1
-        spared[:, died] = amounts[:, sets.leaving[died] - 1] * np.exp(log_risk[:, died])
+        spared[:, died] = amounts[:, sets.leaving[died] - 1] * np.exp(log_factor[:, died])
         return spared

@@ -59,11 +59,9 @@ def surface_loglik(
         raise ValueError(
             "x must be a matrix of finite numbers with a row for each time, and some time must be positive."
         )
-    edges = (
-        panel_edges(np.quantile(stop, np.linspace(0, 1, 25)), stop.max(), stop.max())
-        if edges is None
-        else np.array(edges, dtype=float)
-    )
+    if edges is None:
+        edges = panel_edges(np.quantile(stop, np.linspace(0, 1, 25)), stop.max(), stop.max())
+    edges = np.array(edges, dtype=float)
     if edges.ndim != 1 or edges[0] != 0 or edges[-1] < stop.max() or not (np.diff(edges) > 0).all():
         raise ValueError("edges must increase from 0 to the last time or beyond.")
     at_events = np.asarray(basis(stop[spans.events]), dtype=float)
@@ -71,13 +69,7 @@ def surface_loglik(
         raise ValueError("basis must give an array of (time, function).")
     shape = (at_events.shape[1], x.shape[1])
     patterns, pattern = np.unique(x, axis=0, return_inverse=True)
-    sums = SurfaceSums(
-        edges,
-        lambda t: np.asarray(basis(t), dtype=float),
-        patterns,
-        pattern.ravel(),
-        np.indices(shape).reshape(2, -1),
-        spans,
-    )
+    columns = np.indices(shape).reshape(2, -1)
+    sums = SurfaceSums(edges, lambda t: np.asarray(basis(t), dtype=float), patterns, pattern.ravel(), columns, spans)
     given = GivenEffects(FullLikelihood(sums, spans), np.zeros(len(spans)), Membership.each(spans.row))
     return log_likelihood(given, pt.specify_shape(floats(coefficients), shape).ravel(), row_vector(eta, len(spans)))

@@ -19,6 +19,7 @@ from frailtyzoo.terms.bases._anova import (
     Marginal,
     anova_basis,
     cubic_marginal,
+    distinct_products,
     factor_marginal,
     linear_marginal,
 )
@@ -45,9 +46,8 @@ def _marginal(variable: Variable, data: SurvivalData, knots: int, rank: int) -> 
         return factor_marginal(len(variable.levels), variable.kind == "ordinal")
     values = data.rows.variables[variable.label]
     if variable.kind == "smooth":
-        return cubic_marginal(
-            spread_knots(values, variable.knots or knots), variable.low, variable.high, variable.knots or rank
-        )
+        places = spread_knots(values, variable.knots or knots)
+        return cubic_marginal(places, variable.low, variable.high, variable.knots or rank)
     if len(np.unique(values)) == 2:
         return linear_marginal((variable.low + variable.high) / 2, (variable.high - variable.low) / 2)
     centre, scale = data.centre_and_scale(values[:, None])
@@ -106,9 +106,8 @@ def free_names(basis: AnovaBasis, data: SurvivalData) -> tuple[list[str], Array]
         for (label, marginal), function in zip(basis.marginals.items(), functions, strict=True):
             if function:
                 levels = data.design.strata if label == STRATA else data.design.variables[label].levels
-                parts.append(
-                    f"{label}[{levels[1] if len(levels) == 2 else f'contrast {function}'}]" if levels else label
-                )
+                level = levels[1] if len(levels) == 2 else f"contrast {function}"
+                parts.append(f"{label}[{level}]" if levels else label)
                 scale *= marginal.scale
         names.append(":".join(parts))
         scales.append(scale)
@@ -121,22 +120,19 @@ def coefficient_map(basis: AnovaBasis, data: SurvivalData) -> Array:
     An effect that changes with time or with a smooth variable is averaged over the events.
     """
     design = data.design
-    result = np.zeros((basis.size, len(data.design.columns)))
-    if design.columns:
-        values = basis_values(data.rows)
-        columns = basis.columns.copy()
-        averages = np.ones(basis.size)
-        for v, (label, marginal) in enumerate(basis.marginals.items()):
-            if len(marginal.knots):
-                died = data.event == 1
-                at_events = (
-                    basis.in_time(data.midpoints[died]) if label == TIME else marginal.functions(values[label][died])
-                )
-                averages *= np.average(at_events, axis=0, weights=data.weight[died])[columns[:, v]]
-                columns[:, v] = 0
-        distinct, which = np.unique(columns[:, 1:], axis=0, return_inverse=True)
-        centre, scale = data.centre_and_scale(data.rows.x)
-        x = np.column_stack([(data.rows.x - centre) / scale, np.eye(len(design.strata))[data.rows.stratum]])
-        fitted = np.linalg.lstsq(x, basis.in_covariates(values, len(data), distinct), rcond=None)[0][: len(scale)]
-        result = averages[:, None] * fitted.T[which.ravel()] / scale
-    return result
+    if not design.columns:
+        return np.zeros((basis.size, 0))
+    values = basis_values(data.rows) | {TIME: data.midpoints}
+    columns = basis.columns.copy()
+    averages = np.ones(basis.size)
+    died = data.event == 1
+    for v, (label, marginal) in enumerate(basis.marginals.items()):
+        if len(marginal.knots):
+            functions = basis.in_time if label == TIME else marginal.functions
+            averages *= np.average(functions(values[label][died]), axis=0, weights=data.weight[died])[columns[:, v]]
+            columns[:, v] = 0
+    distinct, which = distinct_products(columns)
+    centre, scale = data.centre_and_scale(data.rows.x)
+    x = np.column_stack([(data.rows.x - centre) / scale, np.eye(len(design.strata))[data.rows.stratum]])
+    fitted = np.linalg.lstsq(x, basis.in_covariates(values, len(data), distinct), rcond=None)[0][: len(scale)]
+    return averages[:, None] * fitted.T[which] / scale

@@ -117,9 +117,9 @@ def penalised_variables(
         return [], rotation
     residual = residual_information(information, len(information) - sum(sizes))
     strengths = []
-    for own in block_slices(sizes):
-        values, vectors = np.linalg.eigh(residual[own, own])
-        rotation[own, own] = vectors * np.where(vectors.sum(axis=0) < 0, -1.0, 1.0)
+    for block in block_slices(sizes):
+        values, vectors = np.linalg.eigh(residual[block, block])
+        rotation[block, block] = vectors * np.where(vectors.sum(axis=0) < 0, -1.0, 1.0)
         strengths.append(values)
     spread = deviations[0] if len(sizes) == 1 else pt.stack(deviations)[np.repeat(np.arange(len(sizes)), sizes)]
     return [shrunk("smooth", spread, np.concatenate(strengths))], rotation

@@ -140,9 +140,8 @@ class Terms:
         ridge = np.full(size, ridge_for(design.least_remainder))
         penalised = sum(block.size for block in blocks)
         free = _weak_prior(self.matrix(data.rows)[:, penalised:], data.information)
-        self.coordinates = Coordinates(
-            np.zeros(size), ridge, blocks, WeakPrior.joined([WeakPrior.none(penalised), free])
-        )
+        if_flat = WeakPrior.joined([WeakPrior.none(penalised), free])
+        self.coordinates = Coordinates(np.zeros(size), ridge, blocks, if_flat)
 
     def __str__(self) -> str:
         return "".join(f"; {item.name} has {len(item.knots)} knots" for item in self.smooths)
@@ -173,9 +172,8 @@ class Terms:
         deviations = [table.deviation(f"smoothing_var[{block.name}]") for block in blocks]
         scales = np.ones(len(information))
         scales[: self.coordinates.penalised] = np.repeat([1 / block.unit for block in blocks], self.coordinates.sizes)
-        wiggles, rotation = penalised_variables(
-            information * scales * scales[:, None], self.coordinates.sizes, deviations
-        )
+        scaled = information * scales * scales[:, None]
+        wiggles, rotation = penalised_variables(scaled, self.coordinates.sizes, deviations)
         lines = [table.variable(f"slope[{block.name}]", (1,)) for block in blocks]
         variables = pt.concatenate([*wiggles, *lines, table.coefficients(self.names, self.scale)])
         return pt.dot(scales[:, None] * rotation, variables), {"smoothing": pt.stack(deviations) ** 2}

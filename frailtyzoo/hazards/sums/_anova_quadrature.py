@@ -4,16 +4,15 @@ Time is cut into panels of four Gauss-Legendre nodes, and rows with equal covari
 begins or ends within a panel, that part has its own four nodes, at which the log hazard is interpolated.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from frailtyzoo._backend._jit import Array, vector_exp, vector_kernel
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+_NODES, WEIGHTS = np.polynomial.legendre.leggauss(4)
 _NODES = (_NODES + 1) / 2
-_WEIGHTS = _WEIGHTS / 2
+WEIGHTS = WEIGHTS / 2
 # From values at the nodes to the coefficients of their cubic.
 _TO_CUBIC = np.linalg.inv(np.vander(_NODES, increasing=True))
 _HIGH_POWERS = _NODES ** np.arange(4, 7)[:, None]
@@ -21,12 +20,15 @@ _BATCH = 512
 
 
 class Quadrature(NamedTuple):
-    """`in_time` is (function, node), `x` is (pattern, product) and `columns` holds a and c.
+    """For a batch of `rows`, in the order of their patterns.
+
+    `in_time` is (function, node), `x` is (pattern, product) and `columns` holds a and c.
 
     `varying` lists the products that change with time. `places` holds each row's pattern, first and last
     panel, and `ends` its start and stop as shares of those panels. `reach` is each pattern's count of nodes.
     """
 
+    rows: Array
     in_time: Array
     x: Array
     columns: Array
@@ -51,55 +53,30 @@ def nodes_of(edges: Array) -> Array:
     return (edges[:-1, None] + np.diff(edges)[:, None] * _NODES).ravel()
 
 
-def make_quadrature(
-    edges: Array, in_time: Callable[[Array], Array], x: Array, pattern: Array, columns: Array, start: Array, stop: Array
-) -> Quadrature:
+def batches_of(
+    edges: Array, in_time: Array, x: Array, pattern: Array, columns: Array, start: Array, stop: Array
+) -> list[Quadrature]:
+    """Patterns of like reach, so few that their nodes stay in the processor's cache. Each ends at its last panel."""
     widths = np.diff(edges)
     last = np.searchsorted(edges[1:-1], stop)
     first = np.minimum(np.searchsorted(edges[1:-1], start, side="right"), last)
+    ends = np.stack([(start - edges[first]) / widths[first], (stop - edges[last]) / widths[last]])
     reach = np.zeros(len(x), dtype=np.int64)
     np.maximum.at(reach, pattern, 4 * (last + 1))
-    functions = np.ascontiguousarray(in_time(nodes_of(edges)).T)
-    varying = np.unique(columns[1, (np.ptp(functions, axis=1) > 0)[columns[0]]])
-    ends = np.stack([(start - edges[first]) / widths[first], (stop - edges[last]) / widths[last]])
-    return Quadrature(
-        functions,
-        np.ascontiguousarray(x),
-        np.ascontiguousarray(columns),
-        varying,
-        widths,
-        np.stack([pattern, first, last]),
-        ends,
-        reach,
-    )
-
-
-class Batch(NamedTuple):
-    """The quadrature of some `rows`, which are in the order of their patterns."""
-
-    rows: Array
-    quadrature: Quadrature
-
-
-def batches_of(whole: Quadrature) -> list[Batch]:
-    """Patterns of like reach, so few that their nodes stay in the processor's cache. Each ends at its last panel."""
-    by_reach = np.argsort(whole.reach, kind="stable")
-    rank = np.argsort(by_reach)[whole.places[0]]
+    varying = np.unique(columns[1, (np.ptp(in_time, axis=1) > 0)[columns[0]]])
+    by_reach = np.argsort(reach, kind="stable")
+    rank = np.argsort(by_reach)[pattern]
     order = np.argsort(rank, kind="stable")
-    firsts = np.arange(0, len(by_reach), _BATCH)
+    begins = np.arange(0, len(x), _BATCH)
     batches = []
-    for first, rows in zip(firsts, np.split(order, np.searchsorted(rank[order], firsts[1:])), strict=True):
-        patterns = by_reach[first : first + _BATCH]
-        nodes = max(whole.reach[patterns[-1]], 4)
-        own = whole._replace(
-            in_time=np.ascontiguousarray(whole.in_time[:, :nodes]),
-            x=whole.x[patterns],
-            widths=whole.widths[: nodes // 4],
-            places=np.ascontiguousarray(np.vstack([rank[rows] - first, whole.places[1:, rows]])),
-            ends=np.ascontiguousarray(whole.ends[:, rows]),
-            reach=whole.reach[patterns],
+    for begin, rows in zip(begins, np.split(order, np.searchsorted(rank[order], begins[1:])), strict=True):
+        patterns = by_reach[begin : begin + _BATCH]
+        nodes = max(reach[patterns[-1]], 4)
+        places = np.stack([rank[rows] - begin, first[rows], last[rows]])
+        batch = Quadrature(
+            rows, in_time[:, :nodes], x[patterns], columns, varying, widths, places, ends[:, rows], reach[patterns]
         )
-        batches.append(Batch(rows, own))
+        batches.append(Quadrature._make(map(np.ascontiguousarray, batch)))
     return batches
 
 
@@ -117,7 +94,7 @@ def _part_of_panel(log_hazard: Array, low: float, high: float, width: float, out
         c3 = c3 + _TO_CUBIC[3, k] * log_hazard[k]
     for k in range(4):
         t = low + (high - low) * _NODES[k]
-        mass = vector_exp(min(c0 + t * (c1 + t * (c2 + t * c3)), 200.0)) * _WEIGHTS[k] * (high - low) * width
+        mass = vector_exp(min(c0 + t * (c1 + t * (c2 + t * c3)), 200.0)) * WEIGHTS[k] * (high - low) * width
         m0 = m0 + mass
         m1 = m1 + mass * t
         m2 = m2 + mass * t * t
@@ -129,18 +106,9 @@ def _part_of_panel(log_hazard: Array, low: float, high: float, width: float, out
 
 
 @vector_kernel
-def integrate(
-    d: Array,
-    in_time: Array,
-    x: Array,
-    columns: Array,
-    varying: Array,
-    widths: Array,
-    places: Array,
-    ends: Array,
-    reach: Array,
-) -> tuple[Array, Array, Array]:
+def integrate(d: Array, quadrature: Quadrature) -> tuple[Array, Array, Array]:
     """Each row's integral; each pattern's mass on each node; and each row's masses in its first and last panel."""
+    _, in_time, x, columns, varying, widths, places, ends, reach = quadrature
     nodes = in_time.shape[1]
     curves = np.zeros((x.shape[1], nodes))
     weights = np.empty(nodes)
@@ -153,23 +121,23 @@ def integrate(
     for c in varying:
         levels[c] = 0.0
     for g in range(nodes):
-        weights[g] = widths[g // 4] * _WEIGHTS[g % 4]
+        weights[g] = widths[g // 4] * WEIGHTS[g % 4]
     log_hazard = np.empty((len(x), nodes))
     mass = np.zeros((len(x), nodes))
     for u in range(len(x)):
-        own = log_hazard[u]
+        heights = log_hazard[u]
         masses = mass[u]
         level = 0.0
         for c in range(len(levels)):
             level += x[u, c] * levels[c]
-        own[: reach[u]] = level
+        heights[: reach[u]] = level
         for c in varying:
             weight = x[u, c]
             curve = curves[c]
             for g in range(reach[u]):
-                own[g] += weight * curve[g]
+                heights[g] += weight * curve[g]
         for g in range(reach[u]):
-            masses[g] = vector_exp(min(own[g], 200.0)) * weights[g]
+            masses[g] = vector_exp(min(heights[g], 200.0)) * weights[g]
     integrals = np.zeros(places.shape[1])
     parts = np.zeros((places.shape[1], 2, 7))
     for i in range(len(integrals)):
@@ -284,19 +252,10 @@ def add_products(moments: Array, pairs: Array, x: Array, columns: Array, out: Ar
 
 @vector_kernel
 def effect_means(
-    risk: Array,
-    mass: Array,
-    parts: Array,
-    by_node: Array,
-    x: Array,
-    columns: Array,
-    places: Array,
-    ends: Array,
-    index: Array,
-    value: Array,
-    result: Array,
+    risk: Array, mass: Array, parts: Array, by_node: Array, batch: Quadrature, index: Array, value: Array, result: Array
 ) -> None:
-    """Add to (effect, column) Z' times each row's integral of each column. The rows are sorted by pattern."""
+    """Add to (effect, column) Z' times each row's integral of each column. `by_node` is `in_time`, transposed."""
+    _, _, x, columns, _, _, places, ends, _ = batch
     count = by_node.shape[1]
     before = np.zeros((len(by_node) // 4 + 1, count))
     moments = np.empty(count)

@@ -3,6 +3,7 @@
 The likelihood is (2.1) of Du and Ma (2010). `_anova_quadrature` takes the integrals over time.
 """
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
@@ -14,7 +15,6 @@ from frailtyzoo._backend._linear_algebra import cholesky, solve_cholesky
 from frailtyzoo._backend._newton import climb
 from frailtyzoo.hazards._part import Predictor, Spans
 from frailtyzoo.hazards.sums._anova_quadrature import (
-    Batch,
     Quadrature,
     add_products,
     batches_of,
@@ -22,8 +22,8 @@ from frailtyzoo.hazards.sums._anova_quadrature import (
     effect_means,
     high_coefficients,
     integrate,
-    make_quadrature,
     missed_moments,
+    nodes_of,
     weigh_nodes,
 )
 from frailtyzoo.terms._membership import Membership
@@ -36,79 +36,70 @@ class SurfaceSums(Predictor):
         self, edges: Array, in_time: Callable[[Array], Array], x: Array, pattern: Array, columns: Array, spans: Spans
     ) -> None:
         self.spans = spans
-        self.quadrature = make_quadrature(edges, in_time, x, pattern[spans.row], columns, spans.start, spans.stop)
+        self._at_nodes = np.ascontiguousarray(in_time(nodes_of(edges)).T)
+        self.batches = batches_of(edges, self._at_nodes, x, pattern[spans.row], columns, spans.start, spans.stop)
         self.at_events = in_time(spans.stop[spans.events])[:, columns[0]] * x[pattern[spans.events]][:, columns[1]]
         self.event_sums = spans.event_weights @ self.at_events
-        self.batches = batches_of(self.quadrature)
 
     @cached_property
     def time_pairs(self) -> tuple[Array, Array, Array]:
         """The product of each two time functions, its high coefficients, and which is a function's with a column's."""
-        functions = self.quadrature.in_time
+        functions = self._at_nodes
         a, b = np.tril_indices(len(functions))
         place = np.empty((len(functions),) * 2, dtype=np.int64)
         place[a, b] = place[b, a] = np.arange(len(a))
         products = np.ascontiguousarray((functions[a] * functions[b]).T)
         high = np.ascontiguousarray(high_coefficients(functions[a], functions[b]))
-        return products, high, np.ascontiguousarray(place[:, self.quadrature.columns[0]])
+        return products, high, np.ascontiguousarray(place[:, self.batches[0].columns[0]])
 
     def at(self, coefficients: Array, eta: Array) -> "SurfaceHazards":
         return SurfaceHazards(self, coefficients, eta)
 
 
 class _Masses(NamedTuple):
-    """A batch's `rows`, their `risk`, and what `integrate` gives of them."""
+    """The `risk` of a batch's rows, and what `integrate` gives of them."""
 
-    rows: Array
-    quadrature: Quadrature
+    batch: Quadrature
     risk: Array
     integrals: Array
     mass: Array
     parts: Array
 
-    @classmethod
-    def of(cls, batch: Batch, coefficients: Array, risk: Array) -> "_Masses":
-        return cls(*batch, risk[batch.rows], *integrate(coefficients, *batch.quadrature))
-
-    def node_weights(self, pull: Array) -> Array:
-        q = self.quadrature
-        return weigh_nodes(pull[self.rows] * self.risk, self.mass, self.parts, q.places, q.ends)
-
 
 class SurfaceHazards:
     def __init__(self, owner: SurfaceSums, coefficients: Array, eta: Array) -> None:
         self._owner = owner
-        risk = np.exp(np.minimum(eta, 200.0))[owner.spans.row]
-        self._batches = [_Masses.of(batch, np.ascontiguousarray(coefficients), risk) for batch in owner.batches]
-        self.cumulative = np.empty(len(risk))
-        for own in self._batches:
-            self.cumulative[own.rows] = own.risk * own.integrals
+        risks = np.exp(np.minimum(eta, 200.0))[owner.spans.row]
+        coefficients = np.ascontiguousarray(coefficients)
+        self._masses = [_Masses(batch, risks[batch.rows], *integrate(coefficients, batch)) for batch in owner.batches]
+        self.cumulative = np.empty(len(risks))
+        for batch, risk, integrals, _, _ in self._masses:
+            self.cumulative[batch.rows] = risk * integrals
         self.log_hazard = owner.at_events @ coefficients + eta[owner.spans.events]
 
-    def gradient(self, pull: Array) -> Array:
+    def gradient(self, weights: Array) -> Array:
         gradient = self._owner.event_sums.copy()
-        for own in self._batches:
-            q = own.quadrature
-            gradient -= column_means(own.node_weights(pull), q.in_time, q.x, q.columns, q.varying, q.reach)
+        for batch, risk, _, mass, parts in self._masses:
+            by_node = weigh_nodes(weights[batch.rows] * risk, mass, parts, batch.places, batch.ends)
+            gradient -= column_means(by_node, batch.in_time, batch.x, batch.columns, batch.varying, batch.reach)
         return gradient
 
-    def information(self, pull: Array) -> Array:
+    def information(self, weights: Array) -> Array:
         products, high, pairs = self._owner.time_pairs
         lower = np.zeros((pairs.shape[1],) * 2)
-        for own in self._batches:
-            q = own.quadrature
-            weights = own.node_weights(pull)
-            missed = missed_moments(pull[own.rows] * own.risk, own.parts, q.places, len(q.x), len(q.widths))
-            moments = weights @ products[: weights.shape[1]] + missed @ high[: missed.shape[1]]
-            add_products(moments, pairs, q.x, q.columns, lower)
+        for batch, risk, _, mass, parts in self._masses:
+            weighted = weights[batch.rows] * risk
+            by_node = weigh_nodes(weighted, mass, parts, batch.places, batch.ends)
+            missed = missed_moments(weighted, parts, batch.places, len(batch.x), by_node.shape[1] // 4)
+            moments = by_node @ products[: by_node.shape[1]] + missed @ high[: missed.shape[1]]
+            add_products(moments, pairs, batch.x, batch.columns, lower)
         return lower + lower.T - np.diag(np.diag(lower))
 
     def slopes(self, z: Membership) -> Array:
         result = np.zeros((z.size, len(self._owner.event_sums)))
-        for own in self._batches:
-            q = own.quadrature
-            places = (np.ascontiguousarray(q.in_time.T), q.x, q.columns, q.places, q.ends)
-            effect_means(own.risk, own.mass, own.parts, *places, z.index[own.rows], z.value[own.rows], result)
+        for batch, risk, _, mass, parts in self._masses:
+            by_node = np.ascontiguousarray(batch.in_time.T)
+            effect_means(risk, mass, parts, by_node, batch, z.index[batch.rows], z.value[batch.rows], result)
         return result
 
     def event_slopes(self) -> Array:
@@ -136,17 +127,13 @@ class Projection:
         self.coefficients = coefficients
         self._hazards = self._sums.at(coefficients, self._eta)
         self.expected = float(self._weight @ self._hazards.cumulative)
-        self.value = (
-            float((self._sums.event_sums - self._score) @ (coefficients - self._fitted))
-            + self._expected
-            - self.expected
-        )
+        expected_sums = self._sums.event_sums - self._score
+        self.value = float(expected_sums @ (coefficients - self._fitted)) + self._expected - self.expected
         self.gradient = self._hazards.gradient(self._weight) - self._score
         return self
 
     def at(self, coefficients: Array) -> "Projection":
-        other = object.__new__(Projection)
-        vars(other).update(vars(self))
+        other = copy.copy(self)
         vars(other).pop("_information", None)
         return other._place(coefficients)
 
@@ -159,11 +146,10 @@ class Projection:
 
     def _solve(self, right: Array) -> Array:
         # The ridge is relative to each column, and leaves out only what the data do not reach.
-        own = self._information[np.ix_(self._kept, self._kept)]
+        information = self._information[np.ix_(self._kept, self._kept)]
+        ridge = np.diag(1e-9 * np.abs(np.diag(information)) + 1e-300)
         step = np.zeros(len(right))
-        step[self._kept] = solve_cholesky(
-            cholesky(own + np.diag(1e-9 * np.abs(np.diag(own)) + 1e-300)), right[self._kept]
-        )
+        step[self._kept] = solve_cholesky(cholesky(information + ridge), right[self._kept])
         return step
 
     def step_from(self, other: "Projection") -> Array:
@@ -178,9 +164,6 @@ class Projection:
     def nearest(self) -> "Projection":
         """It starts from the least-squares projection under the fitted hazard."""
         constant = self.constant()
-        start = max(
-            self.at(self._solve(self._information @ self._fitted)),
-            constant,
-            key=lambda own: np.nan_to_num(own.value, nan=-np.inf),
-        )
+        least_squares = self.at(self._solve(self._information @ self._fitted))
+        start = max(least_squares, constant, key=lambda point: np.nan_to_num(point.value, nan=-np.inf))
         return climb(start, 1e-12 - 1e-9 * constant.value)[0]

@@ -6,6 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from frailtyzoo._backend._jit import Array, kernel, vector_exp, vector_kernel
+from frailtyzoo.hazards._part import Drawn
+from frailtyzoo.terms._membership import Membership
 
 
 class Exposure(NamedTuple):
@@ -82,18 +84,9 @@ def by_piece(risk: Array, widths: Array, first: Array, last: Array, skipped: Arr
 
 
 @kernel
-def by_effect_and_piece(
-    risk: Array,
-    index: Array,
-    value: Array,
-    size: int,
-    widths: Array,
-    first: Array,
-    last: Array,
-    skipped: Array,
-    reached: Array,
-) -> Array:
+def by_effect_and_piece(risk: Array, index: Array, value: Array, size: int, exposure: Exposure) -> Array:
     """`by_piece` for each column of Z, as (effect, piece)."""
+    widths, first, last, skipped, reached = exposure
     result = np.zeros((size, len(widths)))
     # Steps in the cumulated exposure, so that one running sum finishes each effect.
     for i in range(len(risk)):
@@ -113,21 +106,19 @@ def by_effect_and_piece(
     return result
 
 
+def by_piece_and_draw(offset: Array, x: Array, z: Membership, drawn: Drawn, exposure: Exposure) -> Array:
+    """(piece, draw): `by_piece` of exp(offset + X β + Z b)."""
+    coefficients = np.ascontiguousarray(drawn.coefficients.T)
+    effects = np.ascontiguousarray(drawn.effects.T, dtype=np.float32)
+    return _by_piece_and_draw(offset, np.ascontiguousarray(x), coefficients, z.index, z.value, effects, exposure)
+
+
 @vector_kernel
-def by_piece_and_draw(
-    offset: Array,
-    x: Array,
-    coefficients: Array,
-    index: Array,
-    value: Array,
-    effects: Array,
-    widths: Array,
-    first: Array,
-    last: Array,
-    skipped: Array,
-    reached: Array,
+def _by_piece_and_draw(
+    offset: Array, x: Array, coefficients: Array, index: Array, value: Array, effects: Array, exposure: Exposure
 ) -> Array:
-    """`by_piece` of exp(offset + X β + Z b) for many draws, which are the last dimension throughout."""
+    """Draws are the last dimension throughout."""
+    widths, first, last, skipped, reached = exposure
     draws = coefficients.shape[1]
     whole = np.zeros((len(widths), draws))
     result = np.zeros((len(widths), draws))
@@ -141,9 +132,9 @@ def by_piece_and_draw(
                 risk[s] += weight * drawn[s]
         for m in range(index.shape[1]):
             weight = value[i, m]
-            own = effects[index[i, m]]
+            effect = effects[index[i, m]]
             for s in range(draws):
-                risk[s] += weight * own[s]
+                risk[s] += weight * effect[s]
         for s in range(draws):
             risk[s] = vector_exp(min(risk[s], 200.0))
         for k, share, sign in ((last[i], reached[i], 1.0), (first[i], skipped[i], -1.0)):

@@ -10,10 +10,8 @@ from frailtyzoo._backend._jit import Array, vector_exp, vector_kernel
 from frailtyzoo._backend._resources import require_memory
 from frailtyzoo.hazards._baseline import Curve, Times, Values
 from frailtyzoo.hazards._part import Hazards, Predictor, Spans
-from frailtyzoo.hazards.sums._proportional_totals import ProportionalTotals, joined
-from frailtyzoo.hazards.sums._totals import totals_of
 from frailtyzoo.terms._membership import Membership
-from frailtyzoo.terms._penalties import Coordinates
+from frailtyzoo.terms._penalties import Coordinates, block_slices
 
 # Of the central differences that give a baseline's second derivatives, to eight digits.
 _STEP = 1e-4
@@ -46,17 +44,21 @@ def _accumulate(linear: Array, row: Array, entry: Array, leaving: Array, baselin
 
 @vector_kernel
 def _distribute(
-    pull: Array, cumulative: Array, risk: Array, exact: Array, row: Array, entry: Array, leaving: Array, times: int
+    weights: Array, cumulative: Array, risk: Array, exact: Array, row: Array, entry: Array, leaving: Array, times: int
 ) -> tuple[Array, Array]:
     """The derivatives of Q by each row's linear predictor, and by the cumulative baseline at each time."""
     by_linear = exact.copy()
     by_baseline = np.zeros(times)
     for j in range(len(row)):
-        by_linear[row[j]] -= pull[j] * cumulative[j]
-        amount = pull[j] * risk[row[j]] * (leaving[j] != entry[j])
+        by_linear[row[j]] -= weights[j] * cumulative[j]
+        amount = weights[j] * risk[row[j]] * (leaving[j] != entry[j])
         by_baseline[leaving[j]] -= amount
         by_baseline[entry[j]] += amount
     return by_linear, by_baseline
+
+
+def _joined(parts: Sequence[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 class ProportionalSums(Predictor):
@@ -66,7 +68,6 @@ class ProportionalSums(Predictor):
     """
 
     def __init__(self, pieces: Sequence[Piece], x: Array, stratum: Array, spans: Spans) -> None:
-        self.pieces = pieces
         self.x = np.asfortranarray(x)
         self.spans = spans
         values, ranks = np.unique(np.concatenate([spans.start, spans.stop]), return_inverse=True)
@@ -74,90 +75,74 @@ class ProportionalSums(Predictor):
         self.entry, self.leaving = np.split(where, 2)
         self.at_event = self.leaving[spans.events]
         self.deaths = np.bincount(self.at_event, spans.event_weights, len(keys))
-        owners = keys // len(values)
-        self.times: list[Times] = []
-        self.own_times: list[slice] = []
-        self.own_parameters: list[slice] = []
-        log_units = np.zeros(len(keys))
-        self.baseline_size = 0
-        for piece in pieces:
-            bounds = np.searchsorted(owners, np.arange(piece.strata.start, piece.strata.stop + 1))
-            own = slice(bounds[0], bounds[-1])
-            log_units[own] = np.log(piece.unit)
-            self.times.append(
-                Times(
-                    values[keys[own] % len(values)] / piece.unit, bounds - bounds[0], owners[own] - piece.strata.start
-                )
-            )
-            self.own_times.append(own)
-            self.own_parameters.append(slice(self.baseline_size, self.baseline_size + len(piece.strata) * piece.width))
-            self.baseline_size = self.own_parameters[-1].stop
-        self.log_units = log_units[self.at_event]
+        self.stratum_of_time, rank = np.divmod(keys, len(values))
+        self._pieces = []
+        self._time_slices = []
+        parameter_slices = block_slices(tuple(len(piece.strata) * piece.width for piece in pieces))
+        for piece, parameters in zip(pieces, parameter_slices, strict=True):
+            bounds = np.searchsorted(self.stratum_of_time, np.arange(piece.strata.start, piece.strata.stop + 1))
+            within = slice(bounds[0], bounds[-1])
+            strata = self.stratum_of_time[within] - piece.strata.start
+            times = Times(values[rank[within]] / piece.unit, bounds - bounds[0], strata)
+            self._pieces.append((piece, parameters, times))
+            self._time_slices.append(within)
+        by_stratum = [piece for piece in pieces for _ in piece.strata]
+        self.log_units = np.log([piece.unit for piece in by_stratum])[stratum[spans.events]]
         self.to_own_units = float(spans.event_weights @ self.log_units)
+        # Each of the baselines' parameters has a stratum, and a place among that stratum's.
+        self.stratum_of_parameter = np.repeat(np.arange(len(by_stratum)), [piece.width for piece in by_stratum])
+        self.place = np.concatenate([np.arange(piece.width) for piece in by_stratum])
+        self.is_log_weight = np.concatenate([np.arange(piece.width) < piece.log_weights for piece in by_stratum])
+        self.baseline_size = len(self.place)
 
-    def curves(self, coefficients: Array) -> list[Values]:
-        return [
-            piece.curve.at(coefficients[own].reshape(-1, piece.width), times)
-            for piece, own, times in zip(self.pieces, self.own_parameters, self.times, strict=True)
-        ]
+    def baseline(self, coefficients: Array) -> Values:
+        """The pieces as one curve, over the times of all strata."""
+        curves = [piece.curve.at(coefficients[at].reshape(-1, piece.width), times) for piece, at, times in self._pieces]
+
+        def pull_back(by_log: Array, by_cumulative: Array) -> Array:
+            pieces = zip(curves, self._time_slices, strict=True)
+            return _joined([curve.pull_back(by_log[at], by_cumulative[at]).ravel() for curve, at in pieces])
+
+        log_hazard = _joined([curve.log_hazard for curve in curves])
+        return Values(log_hazard, _joined([curve.cumulative for curve in curves]), pull_back)
 
     def at(self, coefficients: Array, eta: Array) -> "ProportionalHazards":
         return ProportionalHazards(self, coefficients, eta)
 
 
-totals_of.register(ProportionalSums, ProportionalTotals)
-
-
 class ProportionalHazards:
     def __init__(self, owner: ProportionalSums, coefficients: Array, eta: Array) -> None:
         self._owner = owner
-        self._coefficients = coefficients
-        self._values = owner.curves(coefficients)
+        self._p = coefficients[: owner.baseline_size]
+        self._baseline = baseline = owner.baseline(self._p)
         linear = eta + owner.x @ coefficients[owner.baseline_size :]
-        baseline = joined([values.cumulative for values in self._values])
-        self._risk, self.cumulative = _accumulate(linear, owner.spans.row, owner.entry, owner.leaving, baseline)
-        self.log_hazard = joined([values.log_hazard for values in self._values])[owner.at_event]
-        self.log_hazard += linear[owner.spans.events] - owner.log_units
+        spans = owner.spans
+        self._risk, self.cumulative = _accumulate(linear, spans.row, owner.entry, owner.leaving, baseline.cumulative)
+        self.log_hazard = baseline.log_hazard[owner.at_event] + (linear[spans.events] - owner.log_units)
 
-    def _distributed(self, pull: Array) -> tuple[Array, Array]:
+    def _distributed(self, weights: Array) -> tuple[Array, Array]:
         owner = self._owner
         places = (owner.spans.row, owner.entry, owner.leaving)
-        return _distribute(pull, self.cumulative, self._risk, owner.spans.exact, *places, len(owner.deaths))
+        return _distribute(weights, self.cumulative, self._risk, owner.spans.exact, *places, len(owner.deaths))
 
-    def gradient(self, pull: Array) -> Array:
-        owner = self._owner
-        by_linear, by_baseline = self._distributed(pull)
-        by_curves = [
-            values.pull_back(owner.deaths[own], by_baseline[own]).ravel()
-            for values, own in zip(self._values, owner.own_times, strict=True)
-        ]
-        return np.concatenate([*by_curves, by_linear @ owner.x])
+    def gradient(self, weights: Array) -> Array:
+        by_linear, by_baseline = self._distributed(weights)
+        return np.concatenate([self._baseline.pull_back(self._owner.deaths, by_baseline), by_linear @ self._owner.x])
 
     @cached_property
-    def _moved(self) -> list[tuple[int, Array, Values, Values]]:
-        """For each piece and parameter: the piece, the parameter's place in each stratum, and the curves either side.
-
-        Strata do not interact, so one step serves them all.
-        """
-        found = []
-        for k, (piece, times) in enumerate(zip(self._owner.pieces, self._owner.times, strict=True)):
-            p = self._coefficients[self._owner.own_parameters[k]].reshape(-1, piece.width)
-            for column, step in enumerate(_STEP * np.eye(piece.width)):
-                places = self._owner.own_parameters[k].start + column + piece.width * np.arange(len(p))
-                found.append((k, places, piece.curve.at(p + step, times), piece.curve.at(p - step, times)))
-        return found
+    def _moved(self) -> list[tuple[Values, Values]]:
+        """The baseline a step up and down, for each place. Strata do not interact, so one step serves them all."""
+        owner = self._owner
+        steps = [_STEP * (owner.place == place) for place in np.unique(owner.place)]
+        return [(owner.baseline(self._p + step), owner.baseline(self._p - step)) for step in steps]
 
     def _by_time(self, curve: str) -> Array:
         """(time, baseline parameter): the derivatives of the "log_hazard" or of the "cumulative" baseline."""
         owner = self._owner
-        slopes = np.zeros((len(owner.deaths), owner.baseline_size))
-        for k, places, up, down in self._moved:
-            times = np.arange(owner.own_times[k].start, owner.own_times[k].stop)
-            with np.errstate(invalid="ignore"):
-                slopes[times, places[owner.times[k].stratum]] = (getattr(up, curve) - getattr(down, curve)) / (
-                    2 * _STEP
-                )
-        return slopes
+        with np.errstate(invalid="ignore"):
+            changes = np.column_stack([getattr(up, curve) - getattr(down, curve) for up, down in self._moved])
+        same_stratum = owner.stratum_of_time[:, None] == owner.stratum_of_parameter
+        return np.where(same_stratum, (changes / (2 * _STEP)).take(owner.place, axis=1), 0.0)
 
     @cached_property
     def _jacobian(self) -> Array:
@@ -172,30 +157,26 @@ class ProportionalHazards:
         by_baseline = (baseline[owner.leaving] - baseline[owner.entry]) * self._risk[row, None]
         return np.hstack([by_baseline, owner.x[row] * self.cumulative[:, None]])
 
-    def information(self, pull: Array) -> Array:
+    def information(self, weights: Array) -> Array:
         owner = self._owner
         size = owner.baseline_size
         information = np.zeros((self._jacobian.shape[1],) * 2)
-        information[size:] = (owner.x[owner.spans.row].T * pull) @ self._jacobian
+        information[size:] = (owner.x[owner.spans.row].T * weights) @ self._jacobian
         information[:size, size:] = information[size:, :size].T
-        by_baseline = self._distributed(pull)[1]
-        for k, places, up, down in self._moved:
-            own = owner.own_times[k]
-            change = down.pull_back(owner.deaths[own], by_baseline[own]) - up.pull_back(
-                owner.deaths[own], by_baseline[own]
-            )
-            columns = np.arange(owner.own_parameters[k].start, owner.own_parameters[k].stop).reshape(change.shape)
-            information[places[:, None], columns] = change / (2 * _STEP)
+        adjoints = (owner.deaths, self._distributed(weights)[1])
+        changes = np.array([down.pull_back(*adjoints) - up.pull_back(*adjoints) for up, down in self._moved])
+        same_stratum = owner.stratum_of_parameter[:, None] == owner.stratum_of_parameter
+        information[:size, :size] = np.where(same_stratum, changes[owner.place] / (2 * _STEP), 0.0)
         # Q is concave in a spline's weights, but its curvature in their logs has their score too, of either sign.
         # Leaving that out gives Fisher's information. Half the curvature always stays, for a weight that meets no
         # event.
-        score = self.gradient(pull)
+        score = self.gradient(weights)
         # An event in an interval adds to that curvature as an exact one does, though not within Q.
         within = owner.spans.intervals
-        curvature = np.diag(information) - (pull / self.cumulative.clip(1e-100))[within] @ self._jacobian[within] ** 2
-        for piece, own in zip(owner.pieces, owner.own_parameters, strict=True):
-            places = np.arange(own.start, own.stop).reshape(-1, piece.width)[:, : piece.log_weights]
-            information[places, places] += np.maximum(score[places], -np.abs(curvature[places]) / 2)
+        of_intervals = (weights / self.cumulative.clip(1e-100))[within] @ self._jacobian[within] ** 2
+        curvature = np.diag(information) - of_intervals
+        places = np.flatnonzero(owner.is_log_weight)
+        information[places, places] += np.maximum(score[places], -np.abs(curvature[places]) / 2)
         return (information + information.T) / 2
 
     def slopes(self, z: Membership) -> Array:
@@ -226,11 +207,11 @@ class _MappedHazards:
         self.log_hazard = inner.log_hazard
         self.cumulative = inner.cumulative
 
-    def gradient(self, pull: Array) -> Array:
-        return self._inner.gradient(pull) @ self._mapping
+    def gradient(self, weights: Array) -> Array:
+        return self._inner.gradient(weights) @ self._mapping
 
-    def information(self, pull: Array) -> Array:
-        return self._mapping.T @ self._inner.information(pull) @ self._mapping
+    def information(self, weights: Array) -> Array:
+        return self._mapping.T @ self._inner.information(weights) @ self._mapping
 
     def slopes(self, z: Membership) -> Array:
         return self._inner.slopes(z) @ self._mapping

@@ -13,10 +13,11 @@ import numpy as np
 
 from frailtyzoo._backend._jit import Array, exponentials, kernel, logarithms, vector_kernel
 from frailtyzoo._errors import check_choice
+from frailtyzoo.data._survival import SurvivalData
 
-# Rows of the table of event times, each times m. With f = k / d, JUMP sums 1 / s, SPARED sums f / s, and the BENDs sum
-# 1, f and f² over s².
-JUMP, SPARED, BEND, BEND_F, BEND_FF = range(5)
+# Rows of the table of event times, each times m. With f = k / d, JUMP sums 1 / s, SPARED sums f / s, and the
+# CURVATUREs sum 1, f and f² over s².
+JUMP, SPARED, CURVATURE, CURVATURE_F, CURVATURE_FF = range(5)
 
 
 class RiskSets(NamedTuple):
@@ -62,19 +63,14 @@ def index_risk_sets(
     return sets, values[keys % span - 1], owners
 
 
+def risk_sets_of(data: SurvivalData, ties: str) -> tuple[RiskSets, Array, Array]:
+    return index_risk_sets(data.start, data.stop, data.event * data.weight, data.rows.stratum, ties)
+
+
 @kernel
-def denominators(
-    eta: Array,
-    weight: Array,
-    entry: Array,
-    leaving: Array,
-    event: Array,
-    deaths: Array,
-    tied: Array,
-    opens: Array,
-    share: Array,
-) -> tuple[float, Array, Array, Array]:
+def denominators(eta: Array, weight: Array, sets: RiskSets) -> tuple[float, Array, Array, Array]:
     """-Σ m Σ log s; each row's risk, which is weight × exp(η - max η), and its expected events; and the table."""
+    entry, leaving, event, deaths, tied, opens, share = sets
     top = eta.max()
     count = len(deaths)
     risk = exponentials(eta - top)
@@ -104,9 +100,9 @@ def denominators(
             jump = share[t] * inverse
             table[JUMP, t] += jump
             table[SPARED, t] += f * jump
-            table[BEND, t] += jump * inverse
-            table[BEND_F, t] += f * jump * inverse
-            table[BEND_FF, t] += f * f * jump * inverse
+            table[CURVATURE, t] += jump * inverse
+            table[CURVATURE_F, t] += f * jump * inverse
+            table[CURVATURE_FF, t] += f * f * jump * inverse
         if opens[t]:
             at_risk = 0.0
     cumulative = np.empty(count)
@@ -115,8 +111,8 @@ def denominators(
     expected = np.zeros(len(eta))
     for i in range(len(eta)):
         if leaving[i] > entry[i]:
-            met = cumulative[leaving[i] - 1] - (0.0 if opens[entry[i]] else cumulative[entry[i] - 1])
-            expected[i] = risk[i] * (met - event[i] * table[SPARED, leaving[i] - 1])
+            hazard = cumulative[leaving[i] - 1] - (0.0 if opens[entry[i]] else cumulative[entry[i] - 1])
+            expected[i] = risk[i] * (hazard - event[i] * table[SPARED, leaving[i] - 1])
     logs = logarithms(inverses)
     value = 0.0
     for k in range(done):
@@ -125,10 +121,10 @@ def denominators(
 
 
 @vector_kernel
-def risk_set_sums(
-    x: Array, risk: Array, count: int, entry: Array, leaving: Array, event: Array, opens: Array
-) -> tuple[Array, Array]:
+def risk_set_sums(x: Array, risk: Array, sets: RiskSets) -> tuple[Array, Array]:
     """(time, column): Σ risk × x over those at risk, and over the dying."""
+    entry, leaving, event, _, _, opens, _ = sets
+    count = len(opens)
     width = x.shape[1]
     at_risk = np.zeros((count, width))
     dying = np.zeros((count, width))
@@ -151,32 +147,31 @@ def risk_set_sums(
 
 
 @vector_kernel
-def information_times(
-    x: Array, risk: Array, expected: Array, table: Array, entry: Array, leaving: Array, event: Array, opens: Array
-) -> Array:
+def information_times(x: Array, risk: Array, expected: Array, table: Array, sets: RiskSets) -> Array:
     """Minus the Hessian in the rows' linear predictors, times the columns of `x`.
 
     For row i that is its risk times Σ (x_i - the risk set's mean of x) × jump, over the times that it meets.
     """
+    entry, leaving, event, _, _, opens, _ = sets
     width = x.shape[1]
-    met, spared = risk_set_sums(x, risk, table.shape[1], entry, leaving, event, opens)
-    for t in range(len(met)):
+    accrued, spared = risk_set_sums(x, risk, sets)
+    for t in range(len(accrued)):
         for j in range(width):
-            at_risk = met[t, j]
+            at_risk = accrued[t, j]
             died = spared[t, j]
-            met[t, j] = table[BEND, t] * at_risk - table[BEND_F, t] * died
-            spared[t, j] = table[BEND_F, t] * at_risk - table[BEND_FF, t] * died
+            accrued[t, j] = table[CURVATURE, t] * at_risk - table[CURVATURE_F, t] * died
+            spared[t, j] = table[CURVATURE_F, t] * at_risk - table[CURVATURE_FF, t] * died
         if not opens[t]:
             for j in range(width):
-                met[t, j] += met[t - 1, j]
+                accrued[t, j] += accrued[t - 1, j]
     result = np.zeros(x.shape)
     for i in range(len(x)):
         if leaving[i] > entry[i]:
             last = leaving[i] - 1
             for j in range(width):
-                result[i, j] = expected[i] * x[i, j] - risk[i] * (met[last, j] - event[i] * spared[last, j])
+                result[i, j] = expected[i] * x[i, j] - risk[i] * (accrued[last, j] - event[i] * spared[last, j])
             if not opens[entry[i]]:
                 early = entry[i] - 1
                 for j in range(width):
-                    result[i, j] += risk[i] * met[early, j]
+                    result[i, j] += risk[i] * accrued[early, j]
     return result

@@ -12,6 +12,7 @@ import numpy as np
 
 from frailtyzoo._backend._jit import Array
 from frailtyzoo._records import record
+from frailtyzoo.terms.bases._bspline import with_fixed_signs
 
 TIME = "time()"
 STRATA = "strata()"
@@ -68,9 +69,7 @@ def linear_marginal(centre: float, scale: float) -> Marginal:
 def _eigenfunctions(kernel: Array, most: int) -> tuple[Array, Array]:
     values, vectors = (part[..., ::-1] for part in np.linalg.eigh(kernel))
     keep = (values > 1e-12 * values[0]) & (np.arange(len(values)) < most)
-    return values[keep], vectors[:, keep] * np.where(
-        np.sqrt(np.arange(1, len(kernel) + 1)) @ vectors[:, keep] < 0, -1.0, 1.0
-    )
+    return values[keep], with_fixed_signs(vectors[:, keep])
 
 
 def cubic_marginal(knots: Array, low: float, high: float, most: int) -> Marginal:
@@ -78,9 +77,8 @@ def cubic_marginal(knots: Array, low: float, high: float, most: int) -> Marginal
     unit = (knots - low) / (high - low)
     values, vectors = _eigenfunctions(cubic_kernel(unit, unit), most)
     weights = vectors / np.sqrt(values * values.sum() / len(knots))
-    return Marginal(
-        weights, values / values.sum(), unit, False, low, high, (low + high) / 2, float(knots.std()) or high - low
-    )
+    scale = float(knots.std()) or high - low
+    return Marginal(weights, values / values.sum(), unit, False, low, high, (low + high) / 2, scale)
 
 
 def factor_marginal(levels: int, ordinal: bool = False, free: bool = False) -> Marginal:
@@ -125,11 +123,6 @@ class AnovaBasis:
         marginal = self.marginals[TIME]
         return marginal.functions(np.clip(times, marginal.low, marginal.high))
 
-    def products(self) -> tuple[Array, Array]:
-        """The distinct products of covariate functions, and which of them each column has."""
-        distinct, which = np.unique(self.columns[:, 1:], axis=0, return_inverse=True)
-        return distinct, which.ravel()
-
     def in_covariates(self, values: dict[str, Array], count: int, products: Array) -> Array:
         result = np.ones((count, len(products)))
         for (label, marginal), functions in zip(list(self.marginals.items())[1:], products.T, strict=True):
@@ -141,6 +134,12 @@ class AnovaBasis:
         columns = self.columns[chosen]
         result = self.in_covariates(values, count, columns[:, 1:])
         return result * self.in_time(values[TIME])[:, columns[:, 0]] if columns[:, 0].any() else result
+
+
+def distinct_products(columns: Array) -> tuple[Array, Array]:
+    """The distinct products of covariate functions among these columns of a basis, and which of them each has."""
+    distinct, which = np.unique(columns[:, 1:], axis=0, return_inverse=True)
+    return distinct, which.ravel()
 
 
 def anova_basis(marginals: dict[str, Marginal], terms: list[tuple[str, ...]], knots: int) -> AnovaBasis:

@@ -69,6 +69,11 @@ def penalty_matrix(breaks: Array, order: int, penalty: str) -> Array:
     return curvature.T @ (curvature * (widths * weights / 2).reshape(-1, 1))
 
 
+def with_fixed_signs(vectors: Array) -> Array:
+    """An eigenvector's sign is arbitrary. Fixing it makes equal data give equal models."""
+    return vectors * np.where(np.sqrt(np.arange(1, len(vectors) + 1)) @ vectors < 0, -1.0, 1.0)
+
+
 def penalty_modes(breaks: Array, order: int, penalty: str) -> tuple[Array, Array]:
     """Orthonormal directions of the weights that sum to zero, and the penalty on each.
 
@@ -84,9 +89,7 @@ def penalty_modes(breaks: Array, order: int, penalty: str) -> tuple[Array, Array
     if size - 1 > free:
         strengths[free:] = np.maximum(strengths[free:], 1e-15 * strengths[-1])
         strengths *= np.sum(1 / strengths[free:]) / size
-    modes = contrasts @ directions
-    # An eigenvector's sign is arbitrary; fix it so that equal data give equal models.
-    return modes * np.where(np.sqrt(np.arange(1, size + 1)) @ modes < 0, -1.0, 1.0), strengths
+    return with_fixed_signs(contrasts @ directions), strengths
 
 
 def distinct_knots(places: Array, upper: float) -> Array:
