@@ -85,6 +85,11 @@ def test_hazard_matches_its_twin(name):
     np.testing.assert_allclose(function(x)[1], numeric_gradient(lambda x: function(x)[0], x), atol=1e-6)
 
 
+def test_a_baseline_hazard_has_two_names():
+    assert isinstance(lk.exponential_hazard(0.0), lk.BaselineHazard)
+    assert lk.Hazard is lk.BaselineHazard
+
+
 def test_strata_add_up():
     start, stop, event, stratum = random_rows(np.random.default_rng(1))
     weights = np.random.default_rng(2).normal(size=(2, 7))
