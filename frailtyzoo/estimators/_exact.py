@@ -32,7 +32,15 @@ from frailtyzoo.estimators._marginal import (
     MarginalPoint,
     MarginalProblem,
     Setting,
+    highest,
     maximise,
+)
+from frailtyzoo.estimators._marginal_profiles import (
+    against_zero,
+    deviation_error,
+    frailty_test,
+    profile_of,
+    profiled_powers,
 )
 from frailtyzoo.estimators._marginal_surface import (
     cluster_statistics,
@@ -42,11 +50,8 @@ from frailtyzoo.estimators._marginal_surface import (
     marginal_surface,
     sampled_shifts,
 )
-from frailtyzoo.estimators._power_intervals import profiled_powers
-from frailtyzoo.estimators._profile import Profile, Stop, follow
 from frailtyzoo.estimators._sandwich import robust_groups, sandwich, with_covariance, without_collapse
 from frailtyzoo.estimators._smoothing import Quadratic
-from frailtyzoo.estimators._variances import boundary_test, error_near_zero
 from frailtyzoo.hazards._part import Drawn
 from frailtyzoo.laws._effects import Effects
 from frailtyzoo.likelihoods._conditional import group_scores
@@ -102,9 +107,9 @@ class ExactEstimator:
 
 def _quadratic(point: MarginalPoint, mirrored: bool = False) -> Quadratic:
     """In all but the deviation. Negative curvature is set to zero, or if `mirrored` to its size."""
-    ridge = np.diag(point.setting.problem.ridge[:-1])
+    ridge = np.diag(point.problem.ridge[:-1])
     information = nearest_positive(point.information[:-1, :-1] - ridge, mirrored) + ridge
-    precision = point.setting.problem.precision[:-1] + 1e-12
+    precision = point.problem.precision[:-1] + 1e-12
     return Quadratic(information, information @ point.theta[:-1] + point.score[:-1], precision)
 
 
@@ -120,17 +125,13 @@ def _restricted(point: MarginalPoint) -> float:
     return point.value + gain - float(np.log(np.diag(point.curvature.lower)).sum())
 
 
-def _highest(*points: MarginalPoint) -> MarginalPoint:
-    return max(points, key=lambda own: np.nan_to_num(own.value, nan=-np.inf))
-
-
 def _resmoothed(point: MarginalPoint, model: Quadratic, smoothing: Array) -> MarginalPoint:
     """The maximum under another smoothing."""
-    setting = point.setting._replace(scale=point.setting.problem.scale(smoothing))
+    setting = point.setting._replace(scale=point.problem.scale(smoothing))
     # Where the smoothing has grown, the model's own mode may lie beyond its reach.
     kept = point.theta / np.maximum(setting.scale, point.setting.scale).clip(1e-300)
     guesses = [kept, np.append(model.mode(setting.scale[:-1]), point.x[-1])]
-    start = _highest(*(point.at(x, setting) for x in guesses))
+    start = highest(*(point.at(x, setting) for x in guesses))
     return maximise(start, 1e-4, Curvature(setting, point.information, point.x[-1]))
 
 
@@ -165,62 +166,9 @@ def _smoothed(problem: MarginalProblem) -> tuple[MarginalPoint, int]:
     return point, iteration
 
 
-def _held_at(deviation: float, near: MarginalPoint, x: Array, curvature: Curvature | None = None) -> MarginalPoint:
-    """The maximum at this deviation, from x or from the `near` point, whichever is better."""
-    setting = near.setting._replace(held=True)
-    start = near.at(np.append(x[:-1], deviation), setting)
-    if not start.value > near.value - 10 and x is not near.x:
-        start = _highest(start, near.at(np.append(near.x[:-1], deviation), setting))
-    return maximise(start, 1e-8 if deviation == 0 else 2e-4, curvature) if np.isfinite(start.value) else start
-
-
-def against_zero(point: MarginalPoint) -> tuple[MarginalPoint, MarginalPoint]:
-    """The maximum, which is this point unless σ = 0 is as good; and the maximum at σ = 0."""
-    null = _held_at(0.0, point, point.x)
-    if null.value > point.value - 1e-6:
-        null.converged = point.converged
-        return null, null
-    return point, null
-
-
-def frailty_test(point: MarginalPoint, null: MarginalPoint) -> dict[str, float]:
-    """Powers and an index mean nothing without frailty; counting them makes the test conservative."""
-    problem = point.setting.problem
-    extra = int(np.sum(~problem.precision[problem.size : -1]))
-    return boundary_test(point.value - null.value, np.array(["deviation"] + ["cross"] * extra))
-
-
-def profile_of(point: MarginalPoint, null: MarginalPoint, error: float) -> Profile:
-    """Of σ about the maximum, with the rest of θ at their best and the smoothing held."""
-    curvature = point.curvature
-    path = np.append(curvature.slope, 1.0)
-
-    def stop(own: MarginalPoint) -> Stop[MarginalPoint]:
-        return Stop(float(own.x[-1]), own.value, own.theta[:-1], own)
-
-    def held(deviation: float, last: Stop[MarginalPoint], before: Stop[MarginalPoint] | None) -> Stop[MarginalPoint]:
-        slope = path if before is None else (last.state.x - before.state.x) / (last.deviation - before.deviation)
-        return stop(_held_at(deviation, last.state, last.state.x + (deviation - last.deviation) * slope, curvature))
-
-    p_value = frailty_test(point, null)["p_value"]
-    return follow(stop(point), stop(null), p_value, error, point.setting.problem.law.largest_deviation, held)
-
-
-def deviation_error(point: MarginalPoint) -> float:
-    """The standard error of σ."""
-    curvature = point.curvature
-    error = max(curvature.profile + point.setting.tilt.at(point.x[-1])[2], 0.25) ** -0.5
-
-    def fall(distance: float) -> float:
-        far = point.at(point.x + distance * np.append(curvature.slope, 1.0), point.setting._replace(held=True))
-        return point.value - far.value - far.gradient @ far.step_from(far) / 2
-
-    return error_near_zero(fall, error) if point.x[-1] < error else error
-
-
 def shifts_given_deviation(point: MarginalPoint, count: int, rng: np.random.Generator) -> Array:
     """(θ, draw) less the estimate, with σ held and the smoothing drawn too."""
-    problem = point.setting.problem
+    problem = point.problem
     # Without curvature, a direction would be as free as the largest smoothing allows.
     drawn = _quadratic(point, mirrored=True).draw(point.setting.scale[:-1], problem.blocks, problem.slices, count, rng)
     return np.vstack([drawn - point.theta[:-1, None], np.zeros(count)])
@@ -237,7 +185,7 @@ def _draw(
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
     """(draw, θ), and a root of θ's covariance."""
-    problem = point.setting.problem
+    problem = point.problem
     scale = point.setting.scale
     curvature = point.curvature
     shifts = shifts_given_deviation(point, count, rng)
@@ -247,8 +195,7 @@ def _draw(
     free = len(covariance) - 1
     if problem.parts.frailty.structures:
         error = deviation_error(point)
-        path = np.append(curvature.slope, 1.0)
-        covariance += error**2 * np.outer(path, path)
+        covariance += error**2 * np.outer(curvature.path, curvature.path)
         free += 1
         profile = profile_of(point, null, error)
         deviations, others = profile.at(rng.permutation(normal_scores(count)))
@@ -275,7 +222,7 @@ def _draw(
 
 def _profile_powers(found: Draws, point: MarginalPoint, thetas: Array, root: Array) -> None:
     """For the summary alone. Predictions keep the draws in which a power goes with its transition's hazard."""
-    problem = point.setting.problem
+    problem = point.problem
     if problem.parts.powers is None or not problem.powers:
         return
     drawn = thetas[:, problem.size : problem.size + problem.powers]
@@ -292,9 +239,7 @@ def _scores(point: MarginalPoint, groups: Array) -> Array:
     likelihood = point.likelihood
     by_cluster = np.zeros((likelihood.count, len(point.psi)))
     for k, step in enumerate(1e-4 * np.eye(len(point.psi))):
-        up, down = (
-            point.setting.problem.integrate(point.channels, point.psi + sign * step)[0].value for sign in (1, -1)
-        )
+        up, down = (point.problem.integrate(point.channels, point.psi + sign * step)[0].value for sign in (1, -1))
         by_cluster[:, k] = (up - down) / 2e-4
     group_of_cluster = np.zeros(likelihood.count, dtype=np.int64)
     group_of_cluster[likelihood.cluster] = groups
@@ -309,7 +254,7 @@ def _draw_frailties(point: MarginalPoint, thetas: Array, sampled: bool, rng: np.
     then lowers log U by a share Var(U) A / E[U] of it, which is how E[U] responds. That change is linear in θ, unless
     the draws were `sampled` because nothing is.
     """
-    problem = point.setting.problem
+    problem = point.problem
     likelihood = point.likelihood
     changes = thetas[:, : problem.size] - point.coefficients
     to_log_channels: Any = point.log_slopes
@@ -341,7 +286,7 @@ def marginal_draws(
     sampled: bool = False,
 ) -> Draws:
     """The fit at a point, with these draws of θ and this root of its covariance, if there are any."""
-    problem = point.setting.problem
+    problem = point.problem
     parts = problem.parts
     hazard = parts.hazard
     size = problem.size
@@ -381,7 +326,7 @@ def marginal_draws(
 
 
 def _describe(found: Draws, point: MarginalPoint, null: MarginalPoint) -> None:
-    problem = point.setting.problem
+    problem = point.problem
     parts = problem.parts
     scale = point.setting.scale
     kept = 1 - np.diag(point.curvature.covariance()) * (problem.precision + problem.ridge * scale**2)[:-1]

@@ -22,17 +22,11 @@ from frailtyzoo.estimators._draws import (
     normal_scores,
     variance_at_zero,
 )
-from frailtyzoo.estimators._exact import (
-    against_zero,
-    deviation_error,
-    frailty_test,
-    marginal_draws,
-    profile_of,
-    shifts_given_deviation,
-)
+from frailtyzoo.estimators._exact import marginal_draws, shifts_given_deviation
 from frailtyzoo.estimators._few_clusters import with_frailty
 from frailtyzoo.estimators._laplace import add_smoothing, held_smoothing
 from frailtyzoo.estimators._marginal import MarginalPoint, MarginalProblem, Setting, Tilt, maximise
+from frailtyzoo.estimators._marginal_profiles import against_zero, deviation_error, frailty_test, profile_of
 from frailtyzoo.estimators._marginal_surface import few_cluster_noise, frailty_allowance, sampled_shifts
 from frailtyzoo.estimators._mode import (
     Mode,
@@ -266,7 +260,7 @@ def _about_maximum(
             top, null = against_zero(maximise(start, 1e-6, curvature))
             deviations, others = profile_of(top, null, error).at(rng.permutation(normal_scores(draws)))
         info["frailty_test"] = frailty_test(top, null)
-        path = scale * np.append(curvature.slope, 1.0)
+        path = scale * curvature.path
         given = scale[:, None] * np.pad(square_root(curvature.covariance()), ((0, 1), (0, 0)))
         shifts = (rng.standard_normal((draws, given.shape[1])) @ given.T).T
         few = frailty_allowance(point, data, options.restricted)
@@ -278,7 +272,7 @@ def _about_maximum(
         found = marginal_draws(point, data, thetas, root, rng, options.sampled)
     found.info |= info
     found.few_clusters = few
-    problem = point.setting.problem
+    problem = point.problem
     if draws and problem.blocks:
         thetas = np.column_stack([others, deviations]) + shifts_given_deviation(top, draws, rng).T
         add_effect_bands(found, problem.parts.hazard, thetas[:, : problem.size])

@@ -100,28 +100,28 @@ class Setting(NamedTuple):
 
 
 class Curvature:
-    """An information on θ, in the coordinates x of a setting: the `lower` factor of all but σ, their `slope` on σ, and
-    the `profile` information that is left for it."""
+    """An information on θ, in the coordinates x of a setting: the `lower` factor of all but σ, the `path` that x takes
+    for a unit of σ, and the `profile` information that is left for σ."""
 
     def __init__(self, setting: Setting, information: Array, deviation: float) -> None:
         self.matrix = information * np.outer(setting.scale, setting.scale) + np.diag(setting.problem.precision)
         self.matrix[-1, -1] -= setting.tilt.at(deviation)[2]
         self.lower = cholesky(nearest_positive(self.matrix[:-1, :-1], mirrored=True))
-        self.slope = -solve_cholesky(self.lower, self.matrix[:-1, -1])
-        self.profile = float(self.matrix[-1, -1] + self.matrix[-1, :-1] @ self.slope)
+        self.path = np.append(-solve_cholesky(self.lower, self.matrix[:-1, -1]), 1.0)
+        self.profile = float(self.matrix[-1] @ self.path)
 
     def step_from(self, point: "MarginalPoint") -> Array:
         gradient = point.gradient
         change = 0.0
         if not point.setting.held:
             deviation = point.x[-1]
-            pull = gradient[-1] + gradient[:-1] @ self.slope
+            score = gradient @ self.path
             # The likelihood is even in the deviation, so it is convex near a zero that is no maximum.
-            change = pull / self.profile if self.profile > 0 else np.sign(pull or 1.0) * 0.3
+            change = score / self.profile if self.profile > 0 else np.sign(score or 1.0) * 0.3
             reach = max(0.7, deviation / 2)
-            ends = (max(deviation / 20, LEAST_DEVIATION), point.setting.problem.law.largest_deviation)
+            ends = (max(deviation / 20, LEAST_DEVIATION), point.problem.law.largest_deviation)
             change = np.clip(deviation + np.clip(change, -reach, reach), *ends) - deviation
-        return np.append(solve_cholesky(self.lower, gradient[:-1]) + self.slope * change, change)
+        return np.append(solve_cholesky(self.lower, gradient[:-1]), 0.0) + self.path * change
 
     def covariance(self) -> Array:
         """Of x given σ."""
@@ -134,7 +134,7 @@ class MarginalPoint:
     converged = False
 
     def __init__(self, setting: Setting, x: Array, likelihood: MarginalLikelihood | None = None) -> None:
-        problem = setting.problem
+        self.problem = problem = setting.problem
         self.setting = setting
         self.x = x
         self.theta = setting.scale * x
@@ -164,12 +164,12 @@ class MarginalPoint:
     @cached_property
     def score(self) -> Array:
         """The gradient by θ, with the ridges."""
-        problem = self.setting.problem
+        problem = self.problem
         return np.append(self.hazards.gradient(self.pull), self._by_psi) - problem.ridge * (self.theta - problem.start)
 
     @cached_property
     def gradient(self) -> Array:
-        gradient = self.setting.scale * self.score - self.setting.problem.precision * self.x
+        gradient = self.setting.scale * self.score - self.problem.precision * self.x
         gradient[-1] += self.setting.tilt.at(self.x[-1])[1]
         return gradient
 
@@ -183,7 +183,7 @@ class MarginalPoint:
 
     def _channel_change(self, direction: Array) -> Array:
         """Σ_k a_j a_k (∂²Φ / ∂a_j ∂a_k) × direction_k."""
-        ps, powers = self.setting.problem.natural(self.psi[None])
+        ps, powers = self.problem.natural(self.psi[None])
         step = _STEP / np.abs(direction).max(initial=1e-100)
         found = self.likelihood.integrate(self.channels * (1 + step * direction), ps[0], powers[0], gradient=False)
         return self.channels * (found.by_channel - self.integrated.by_channel) / step
@@ -208,7 +208,7 @@ class MarginalPoint:
     @cached_property
     def information(self) -> Array:
         """On θ, with the ridges."""
-        problem = self.setting.problem
+        problem = self.problem
         size = problem.size
         slopes = self.log_slopes
         information = np.zeros((len(self.x),) * 2)
@@ -228,8 +228,12 @@ class MarginalPoint:
         return self.curvature.step_from(other)
 
     def mean_frailties(self) -> Array:
-        ps, powers = self.setting.problem.natural(self.psi[None])
+        ps, powers = self.problem.natural(self.psi[None])
         return self.likelihood.mean_frailties(self.channels, ps[0], powers[0])
+
+
+def highest(*points: MarginalPoint) -> MarginalPoint:
+    return max(points, key=lambda point: np.nan_to_num(point.value, nan=-np.inf))
 
 
 def maximise(point: MarginalPoint, tolerance: float = 1e-9, curvature: Curvature | None = None) -> MarginalPoint:

@@ -13,7 +13,7 @@ from frailtyzoo.estimators._surface import Surface
 
 
 def marginal_surface(point: MarginalPoint) -> Surface:
-    problem = point.setting.problem
+    problem = point.problem
     likelihood = point.likelihood
     size = problem.size
     (law_parameters,), (powers,) = problem.natural(point.psi[None])
@@ -43,7 +43,7 @@ def marginal_surface(point: MarginalPoint) -> Surface:
 
 def sampled_shifts(point: MarginalPoint, shifts: Array, rng: np.random.Generator, over_smoothing: bool = True) -> Array:
     """Normal (θ, draw) given σ, with the hazard's part from a short run. It keeps its regression on the rest of ψ."""
-    size = point.setting.problem.size
+    size = point.problem.size
     surface = marginal_surface(point)
     drawn = short_run(surface, shifts.shape[1], rng, over_smoothing)
     # These draws have the skew that the record would add.
@@ -56,7 +56,7 @@ def cluster_statistics(point: MarginalPoint) -> Parameters:
 
     An interval's factor 1 - exp(-BU) becomes the U^d exp(-aU) that has its two derivatives in log U at E[U].
     """
-    powers = point.setting.problem.natural(point.psi[None])[1][0]
+    powers = point.problem.natural(point.psi[None])[1][0]
     clusters = point.likelihood.clusters(point.channels, powers)
     events, sums = clusters.events, clusters.sums
     if clusters.intervals is not None:
@@ -87,7 +87,7 @@ def few_cluster_noise(point: MarginalPoint, few: FewClusters, count: int, rng: n
     """(draw, θ)."""
     if not few.add_noise:
         return 0.0
-    hazard = point.setting.problem.parts.hazard
+    hazard = point.problem.parts.hazard
     shifts, of_level = few_cluster_shifts(few, hazard, marginal_surface(point), count, rng)
     if (level := point.likelihood.predictor.level(hazard.level)) is not None:
         shifts += np.outer(level, of_level)

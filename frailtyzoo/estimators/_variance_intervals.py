@@ -17,7 +17,7 @@ from frailtyzoo._backend._jit import Array
 from frailtyzoo.estimators._criteria import Laplace
 from frailtyzoo.estimators._draws import Draws, delta_errors, normal_scores
 from frailtyzoo.estimators._penalized import Point, Variances, find_mode
-from frailtyzoo.estimators._profile import Profile, Stop, follow
+from frailtyzoo.estimators._profile import Pace, Profile, Stop, deviation_profile
 from frailtyzoo.estimators._variances import LARGEST_DEVIATION, Optimum, Search, boundary_test
 from frailtyzoo.laws._effects import Effects
 from frailtyzoo.laws._structures import Structure, split_parameters
@@ -130,15 +130,15 @@ class _Slice:
         return Stop(float(parameters[self._place]), self._search.criterion(point, self._anchor), np.zeros(0), point)
 
     def at(self, deviation: float, last: Stop[Point], before: Stop[Point] | None = None) -> Stop[Point]:
-        parameters = last.state.variances.parameters.copy()
+        parameters = last.point.variances.parameters.copy()
         if before is not None:
-            change = parameters - before.state.variances.parameters
-            parameters += change * min((deviation - last.deviation) / (last.deviation - before.deviation), 1.0)
+            change = parameters - before.point.variances.parameters
+            parameters += change * min((deviation - last.position) / (last.position - before.position), 1.0)
         parameters[self._place] = deviation
         try:
-            return self._stop(self._best(parameters, last.state))._replace(deviation=deviation)
+            return self._stop(self._best(parameters, last.point))._replace(position=deviation)
         except np.linalg.LinAlgError:
-            return last._replace(deviation=deviation, value=-np.inf)
+            return last._replace(position=deviation, value=-np.inf)
 
     def _best(self, parameters: Array, near: Point) -> Point:
         """Only a test, or a deviation that may have to leave zero, needs the whole search."""
@@ -181,15 +181,15 @@ def _profiles(
         null = Stop(0.0, likelihood(none, none), np.zeros(0), none)
         test = overall
         if len(names) > 1:
-            null = own.at(0.0, own.top) if own.top.deviation else own.top
-            test = deviation.test(highest - likelihood(null.state, null.state))
+            null = own.at(0.0, own.top) if own.top.position else own.top
+            test = deviation.test(highest - likelihood(null.point, null.point))
             if deviation.is_shown:
                 found.info.setdefault("variance_tests", {})[next(shown)] = test
         # No interval may leave out zero at a level at which the test of all the variances together finds nothing.
         p_value = max(test["p_value"], overall["p_value"] / 2)
         # Far from zero a profile is nearly straight on the scale on which it is interpolated.
         stride = _LONG_STRIDE if p_value < 1e-4 else _STRIDE
-        profiles.append(follow(own.top, null, p_value, error, LARGEST_DEVIATION, own.at, stride))
+        profiles.append(deviation_profile(own.top, null, p_value, error, LARGEST_DEVIATION, own.at, Pace(stride)))
     return profiles
 
 
