@@ -29,19 +29,19 @@ _Point = TypeVar("_Point", bound=Climber)
 def climb(
     point: _Point, tolerance: float, step_from: Callable[[_Point], Array] | None = None, fall: float = 0.01
 ) -> tuple[_Point, bool]:
-    """The maximum, and whether it was reached: whether twice the gain that a step promises is below `tolerance`.
+    """The maximum, and whether it was reached: whether the Newton decrement g' H⁻¹ g is below `tolerance`.
 
-    A curvature, at first that of `step_from`, serves for as long as each step cuts the promise to `fall` of the last.
+    A curvature, at first that of `step_from`, serves for as long as each step cuts the decrement to `fall` of the last.
     """
-    promise = np.inf
+    decrement = np.inf
     with np.errstate(all="ignore"):
         for _ in range(150):
             step = None if step_from is None else step_from(point)
-            if step is None or not 0 <= point.gradient @ step <= max(min(fall * promise, 1.0), tolerance):
+            if step is None or not 0 <= point.gradient @ step <= max(min(fall * decrement, 1.0), tolerance):
                 step_from = point.step_from
                 step = step_from(point)
-            promise = float(point.gradient @ step)
-            if promise < tolerance:
+            decrement = float(point.gradient @ step)
+            if decrement < tolerance:
                 return point, True
             floor = point.value - 1e-12 * abs(point.value)
             trials = (point.moved(step * 0.5**halving) for halving in range(40))
@@ -49,8 +49,8 @@ def climb(
             # A curvature that is not this point's own gets no last word.
             if better is None and step_from != point.step_from:
                 step_from = None
-            elif better is None or (promise < 1e-5 and better.value <= point.value and step_from == point.step_from):
-                return point, promise < 1e-5
+            elif better is None or (decrement < 1e-5 and better.value <= point.value and step_from == point.step_from):
+                return point, decrement < 1e-5
             else:
                 point = better
     return point, False

@@ -37,13 +37,15 @@ class Laplace:
             point.variances.factor(anchor.information, point.x) if self.frozen and anchor is not point else point.factor
         )
         volume = factor.log_determinant(problem.size - self.profiled)
-        if problem.gamma:
-            return (
-                point.value
-                - 0.5 * (volume - factor.log_determinant(0))
-                + _gamma_integral(problem.events_by_effect, point.variances.parameters[-1] ** 2)
-            )
-        return point.value - 0.5 * volume
+        if not problem.gamma:
+            return point.value - 0.5 * volume
+        integral = _gamma_integral(problem.events_by_effect, point.variances.frailty[-1] ** 2)
+        return point.value - 0.5 * (volume - factor.log_determinant(0)) + integral
+
+
+def integrated_over_frailties(point: Point) -> float:
+    """The log likelihood of the coefficients, without their penalty."""
+    return float(Laplace(point.problem.size)(point, point) + point.penalty)
 
 
 @dataclass(frozen=True)

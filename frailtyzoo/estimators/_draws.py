@@ -8,11 +8,13 @@ import numpy as np
 from scipy import special
 
 from frailtyzoo._backend._jit import Array
+from frailtyzoo._errors import listing
 from frailtyzoo._quantities import Parameters, Quantity
 from frailtyzoo.estimators._few_clusters import FewClusters
 from frailtyzoo.estimators._surface import Surface
 from frailtyzoo.hazards._part import FittedHazard, HazardPart
 from frailtyzoo.laws._law import FittedFrailty
+from frailtyzoo.terms._penalties import Block
 
 _NUDGE = 1e-4
 
@@ -47,6 +49,11 @@ class Draws:
         """Unlike `notes` and `problems`, this is only shown with the fit, and gives no warning."""
         self.info["notes"] = (*self.info.get("notes", ()), text)
 
+    def note_convergence(self, converged: bool, remedy: str) -> None:
+        self.info["converged"] = converged
+        if not converged:
+            self.problems.append(f"The estimator did not converge. Try {remedy}, or sample().")
+
 
 def delta_errors(rows_at: Callable[[Array], Iterable[Quantity]], centre: Array, axes: Array) -> dict[str, Array]:
     """By the delta method, for the rows that a stack of points gives. The covariance of `centre` is axes' axes."""
@@ -54,11 +61,15 @@ def delta_errors(rows_at: Callable[[Array], Iterable[Quantity]], centre: Array, 
     return {item.variable: np.linalg.norm(item.draws[1:] - item.draws[0], axis=0) / _NUDGE for item in rows}
 
 
-def coefficient_map(hazard: HazardPart) -> Array:
+def _linear_maps(hazard: HazardPart) -> dict[str, Array]:
     """(coefficient, coordinate). The coefficients that users see are linear in the hazard's coordinates."""
     size = hazard.coordinates.size
-    values = hazard.parameters(hazard.natural(np.vstack([np.zeros(size), np.eye(size)])))["coef"]
-    return (values[1:] - values[0]).T
+    values = hazard.parameters(hazard.natural(np.vstack([np.zeros(size), np.eye(size)])))
+    return {name: (values[name][1:] - values[name][0]).T for name in ("coef", "smooth") if name in values}
+
+
+def coefficient_map(hazard: HazardPart) -> Array:
+    return _linear_maps(hazard)["coef"]
 
 
 def few_cluster_shifts(
@@ -88,20 +99,39 @@ def depends_on(contrasts: Array, coordinates: Array) -> Array:
 def hazard_errors(hazard: HazardPart, coefficients: Array, root: Array) -> dict[str, Array]:
     """Of the coefficients and of the hazard's own rows, for an estimate with the covariance root root'."""
 
-    def parameters(points: Array) -> Parameters:
-        return hazard.parameters(hazard.natural(points))
+    def rows_at(points: Array) -> Iterable[Quantity]:
+        return hazard.quantities(hazard.parameters(hazard.natural(points)))
 
-    # The coefficients are linear in the coordinates.
-    linear = parameters(np.vstack([np.zeros(len(root)), np.eye(len(root))]))
-    roots = {name: root.T @ (linear[name][1:] - linear[name][0]) for name in ("coef", "smooth") if name in linear}
-    errors = delta_errors(lambda points: hazard.quantities(parameters(points)), coefficients, root.T)
-    errors |= {f"{name}_covariance": own.T @ own for name, own in roots.items()}
-    return errors | {"coef": np.linalg.norm(roots["coef"], axis=0)}
+    errors = delta_errors(rows_at, coefficients, root.T)
+    roots = {name: contrasts @ root for name, contrasts in _linear_maps(hazard).items()}
+    errors |= {f"{name}_covariance": factor @ factor.T for name, factor in roots.items()}
+    return errors | {"coef": np.linalg.norm(roots["coef"], axis=1)}
 
 
-def add_effect_bands(found: Draws, hazard: HazardPart, coefficients: Array) -> None:
+def report_smoothing(
+    fit: Draws, blocks: tuple[Block, ...], slices: list[slice], scale: Array, edf: Array, names: tuple[str, ...]
+) -> None:
+    """From each coordinate's `scale` and effective degrees of freedom. `names` are the coefficients'."""
+    fit.info["edf"] = by_term = dict.fromkeys((block.term for block in blocks), 0.0)
+    for block, columns in zip(blocks, slices, strict=True):
+        by_term[block.term] += float(edf[columns].sum()) + block.unpenalised
+        fit.info.setdefault("smoothing_var", {})[block.name] = float(scale[columns.start] * block.unit) ** 2
+    errors = fit.errors["coef"]
+    vanished = [
+        name
+        for name, error, draws in zip(names, errors, fit.parameters["coef"].T, strict=True)
+        if error < 1e-10 * errors.max() + 1e-14 and not np.ptp(draws) > 1e-8
+    ]
+    if vanished:
+        fit.notes.append(
+            f"The penalty has shrunk {listing(vanished)} to exactly zero, so those intervals say nothing. sample() "
+            "gives honest ones."
+        )
+
+
+def add_effect_bands(fit: Draws, hazard: HazardPart, coefficients: Array) -> None:
     """(draw, coefficient) for the bands of `effect` alone, where the other draws take the smoothing as known."""
-    found.parameters["smooth_effects"] = hazard.parameters(hazard.natural(coefficients))["smooth"]
+    fit.parameters["smooth_effects"] = hazard.parameters(hazard.natural(coefficients))["smooth"]
 
 
 def normal_scores(count: int) -> Array:

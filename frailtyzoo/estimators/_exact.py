@@ -5,7 +5,7 @@ Each smoothing maximises the restricted likelihood of the quadratic model at the
 until neither moves. The frailty's deviation is drawn from its profile likelihood, and the rest are normal given it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,11 +21,11 @@ from frailtyzoo.estimators._draws import (
     hazard_errors,
     information_criterion,
     normal_scores,
+    report_smoothing,
     variance_at_bound,
     variance_at_zero,
 )
 from frailtyzoo.estimators._few_clusters import FewClusters, with_sandwich
-from frailtyzoo.estimators._laplace import note_vanished
 from frailtyzoo.estimators._marginal import (
     LEAST_DEVIATION,
     Curvature,
@@ -50,7 +50,7 @@ from frailtyzoo.estimators._marginal_surface import (
     marginal_surface,
     sampled_shifts,
 )
-from frailtyzoo.estimators._sandwich import robust_groups, sandwich, with_covariance, without_collapse
+from frailtyzoo.estimators._sandwich import Sandwich, robust_groups
 from frailtyzoo.estimators._smoothing import Quadratic
 from frailtyzoo.hazards._part import Drawn
 from frailtyzoo.laws._effects import Effects
@@ -71,38 +71,35 @@ class ExactEstimator:
 
     sampled: bool = False
 
-    def for_refits(self, found: Draws) -> "ExactEstimator":
+    def for_refits(self, fit: Draws) -> "ExactEstimator":
         return self
 
+    @np.errstate(all="ignore")
     def __call__(self, parts: Parts[Effects], data: SurvivalData, draws: int, rng: np.random.Generator) -> Draws:
         data = parts.hazard.arranged(data)
         problem = MarginalProblem(parts, data)
         groups = robust_groups(data)
-        with np.errstate(all="ignore"):
-            point, iterations = _smoothed(problem)
-            null = point
-            if not point.setting.held and (draws or point.x[-1] < 0.1):
-                point, null = against_zero(point)
-            thetas = root = few = None
-            notes: list[str] = []
-            if draws:
-                few = frailty_allowance(point, data) if groups is None else with_sandwich(data, groups)
-                thetas, root = _draw(point, null, groups, few, self.sampled, draws, notes, rng)
-            found = marginal_draws(point, data, thetas, root, rng, self.sampled)
-            if thetas is not None and root is not None and point is not null and groups is None:
-                _profile_powers(found, point, thetas, root)
-        found.notes += notes
-        found.few_clusters = few
-        found.info |= {"converged": point.converged, "iterations": iterations, "criterion": "exact"}
-        if not point.converged:
-            found.problems.append(
-                "The estimator did not converge. Try a simpler hazard or law, fewer terms, or sample()."
-            )
+        point, iterations = _smoothed(problem)
+        null = point
+        if not point.setting.held and (draws or point.x[-1] < 0.1):
+            point, null = against_zero(point)
+        thetas = root = few = None
+        notes: list[str] = []
         if draws:
-            _describe(found, point, null)
+            few = frailty_allowance(point, data) if groups is None else with_sandwich(data, groups)
+            thetas, root = _draw(point, null, groups, few, self.sampled, draws, notes, rng)
+        fit = marginal_draws(point, data, thetas, root, rng, self.sampled)
+        if thetas is not None and root is not None and point is not null and groups is None:
+            _profile_powers(fit, point, thetas, root)
+        fit.notes += notes
+        fit.few_clusters = few
+        fit.note_convergence(point.converged, "a simpler hazard or law, fewer terms")
+        fit.info |= {"iterations": iterations, "criterion": "exact"}
+        if draws:
+            _describe(fit, point, null)
         if groups is not None:
-            found.info["robust_clusters"] = int(groups.max()) + 1
-        return found
+            fit.info["robust_clusters"] = int(groups.max()) + 1
+        return fit
 
 
 def _quadratic(point: MarginalPoint, mirrored: bool = False) -> Quadratic:
@@ -111,10 +108,6 @@ def _quadratic(point: MarginalPoint, mirrored: bool = False) -> Quadratic:
     information = nearest_positive(point.information[:-1, :-1] - ridge, mirrored) + ridge
     precision = point.problem.precision[:-1] + 1e-12
     return Quadratic(information, information @ point.theta[:-1] + point.score[:-1], precision)
-
-
-def _means(problem: MarginalProblem) -> Array:
-    return np.array([block.mean for block in problem.blocks])
 
 
 def _restricted(point: MarginalPoint) -> float:
@@ -137,7 +130,8 @@ def _resmoothed(point: MarginalPoint, model: Quadratic, smoothing: Array) -> Mar
 
 def _smoothed(problem: MarginalProblem) -> tuple[MarginalPoint, int]:
     """The quadratic model changes with the smoothing, so its choice is followed only as far as it truly gains."""
-    smoothing = 0.25 * _means(problem)
+    means = np.array([block.mean for block in problem.blocks])
+    smoothing = 0.25 * means
     setting = Setting(problem, problem.scale(smoothing), held=not problem.parts.frailty.structures)
     point = MarginalPoint(setting, problem.start)
     if not np.isfinite(point.value):
@@ -148,19 +142,19 @@ def _smoothed(problem: MarginalProblem) -> tuple[MarginalPoint, int]:
     for iteration in range(1, _MOST_ITERATIONS + 1):
         model = _quadratic(point)
         wanted = smoothing.copy()
-        promise = 0.0
-        for k, (own, mean) in enumerate(zip(problem.slices, _means(problem), strict=True)):
-            wanted[k], gain = model.best(problem.scale(wanted)[:-1], own, _LARGEST_SMOOTHING * mean)
-            promise += gain
+        predicted_gain = 0.0
+        for k, (block, mean) in enumerate(zip(problem.slices, means, strict=True)):
+            wanted[k], gain = model.best(problem.scale(wanted)[:-1], block, _LARGEST_SMOOTHING * mean)
+            predicted_gain += gain
         improved = False
-        for share in (1.0, 0.4, 0.15) if promise > 0.02 else (1.0,):
+        for share in (1.0, 0.4, 0.15) if predicted_gain > 0.02 else (1.0,):
             trial = smoothing + share * (wanted - smoothing)
             other = _resmoothed(point, model, trial)
             if improved := _restricted(other) > _restricted(point):
                 smoothing = trial
                 point = other
                 break
-        if not improved or promise < 0.002 * iteration:
+        if not improved or predicted_gain < 0.002 * iteration:
             return maximise(point, curvature=point.curvature), iteration
     point.converged = False
     return point, iteration
@@ -205,14 +199,14 @@ def _draw(
             notes.append(f"The data give {name} no upper limit, so its interval ends where the search did.")
     if groups is not None:
         plain = covariance[:free, :free].copy()
-        # At zero the deviation has no score, and keeps the profile's interval.
         penalty = (problem.precision + problem.ridge * scale**2)[:free]
-        penalty[len(scale) - 1 :] += (point.x[-1] == 0) / plain[-1, -1]
-        scores = (_scores(point, groups) * scale)[:, :free]
-        covariance[:free, :free] = sandwich(plain, scores, penalty)
-        for_draws = without_collapse(sandwich(plain, scores * np.sqrt(few.inflation), penalty), plain)
-        few = few.beside(covariance[:free, :free], for_draws, scale[:free])
-        shifts[:free] = with_covariance(shifts[:free], scale[:free], plain, for_draws, sampled, rng)
+        if problem.parts.frailty.structures and point.x[-1] == 0:
+            # At zero the deviation has no score, and keeps the profile's interval.
+            penalty[-1] += 1 / plain[-1, -1]
+        sandwich = Sandwich(plain, (_scores(point, groups) * scale)[:, :free], penalty, scale[:free], few.inflation)
+        covariance[:free, :free] = sandwich.reported
+        few = replace(few, sandwich=sandwich)
+        shifts[:free] = sandwich.widened(shifts[:free], rng) if sampled else sandwich.rescaled(shifts[:free])
     thetas = point.theta + shifts.T + few_cluster_noise(point, few, count, rng)
     thetas[:, -1] = thetas[:, -1].clip(0, problem.law.largest_deviation)
     impossible = ~problem.law.possible(problem.natural(thetas[:, problem.size :])[0])
@@ -220,14 +214,14 @@ def _draw(
     return thetas, scale[:, None] * square_root(covariance)
 
 
-def _profile_powers(found: Draws, point: MarginalPoint, thetas: Array, root: Array) -> None:
+def _profile_powers(fit: Draws, point: MarginalPoint, thetas: Array, root: Array) -> None:
     """For the summary alone. Predictions keep the draws in which a power goes with its transition's hazard."""
     problem = point.problem
     if problem.parts.powers is None or not problem.powers:
         return
     drawn = thetas[:, problem.size : problem.size + problem.powers]
-    found.parameters["profiled_power"], unlimited = profiled_powers(point, drawn, root @ root.T)
-    found.notes += [
+    fit.parameters["profiled_power"], unlimited = profiled_powers(point, drawn, root @ root.T)
+    fit.notes += [
         f"The data set no limit to {name} on one side or both, so its interval ends where the search did. Fix that "
         "power with power=, or use sample()."
         for name in np.array(problem.parts.powers.names(problem.parts.grouping))[unlimited]
@@ -262,12 +256,12 @@ def _draw_frailties(point: MarginalPoint, thetas: Array, sampled: bool, rng: np.
         changes = log_channel_changes(point, thetas[:, : problem.size])
         to_log_channels = sparse.eye_array(changes.shape[1], format="csr")
     effects = np.empty((len(thetas), likelihood.count), dtype=np.float32)
-    for own in np.array_split(np.argsort(thetas[:, -1], kind="stable"), min(_GROUPS, len(thetas))):
-        middle = changes[own].mean(axis=0)
-        ps, powers = problem.natural(thetas[own[len(own) // 2], None, problem.size :])
+    for members in np.array_split(np.argsort(thetas[:, -1], kind="stable"), min(_GROUPS, len(thetas))):
+        middle = changes[members].mean(axis=0)
+        ps, powers = problem.natural(thetas[members[len(members) // 2], None, problem.size :])
         channels = point.channels * np.exp((to_log_channels @ middle).clip(-30, 30))
-        effects[own] = problem.law.draw(ps[0], likelihood.clusters(channels, powers[0]), len(own), rng)
-        changes[own] -= middle
+        effects[members] = problem.law.draw(ps[0], likelihood.clusters(channels, powers[0]), len(members), rng)
+        changes[members] -= middle
     expected = Membership.each(likelihood.owner, np.abs(point.channels * point.integrated.by_channel), likelihood.count)
     totals = expected.sums(np.ones(len(likelihood.owner))).clip(1e-300)
     multipliers = np.exp((effects[:200] - effects[:200].max(axis=0)).clip(-60))
@@ -291,56 +285,43 @@ def marginal_draws(
     hazard = parts.hazard
     size = problem.size
 
-    def drawn(own: Array) -> Drawn:
-        return Drawn(hazard.natural(own[:, :size]), own[:, :0])
+    def natural(values: Array) -> Drawn:
+        return Drawn(hazard.natural(values[:, :size]), values[:, :0])
 
-    centre = drawn(point.theta[None])
-    fitted = hazard.fitted(
-        data, centre, None if thetas is None else drawn(thetas), rng, predictor=point.likelihood.predictor
-    )
-    found = Draws(
-        fitted.record,
-        problem.law.fitted(),
-        fitted.parameters,
-        fitted.point | problem.frailty_parameters(point.psi[None]),
-    )
-    found.info["log_marginal_likelihood"] = point.log_likelihood
+    drawn = None if thetas is None else natural(thetas)
+    fitted = hazard.fitted(data, natural(point.theta[None]), drawn, rng, predictor=point.likelihood.predictor)
+    estimate = fitted.point | problem.frailty_parameters(point.psi[None])
+    fit = Draws(fitted.record, problem.law.fitted(), fitted.parameters, estimate)
+    fit.info["log_marginal_likelihood"] = point.log_likelihood
     if parts.frailty.structures:
         name = parts.frailty.variance_names()[0]
-        found.point["effects_0"] = np.log(point.mean_frailties().clip(1e-30, 1e30)).astype(np.float32)[None, :, None]
-        found.point |= cluster_statistics(point)
-        found.notes += [variance_at_zero(name)] * bool(point.x[-1] <= LEAST_DEVIATION)
-        found.problems += [variance_at_bound(name)] * bool(point.x[-1] >= problem.law.largest_deviation)
+        fit.point["effects_0"] = np.log(point.mean_frailties().clip(1e-30, 1e30)).astype(np.float32)[None, :, None]
+        fit.point |= cluster_statistics(point)
+        if point.x[-1] <= LEAST_DEVIATION:
+            fit.notes.append(variance_at_zero(name))
+        if point.x[-1] >= problem.law.largest_deviation:
+            fit.problems.append(variance_at_bound(name))
     if thetas is None or root is None:
-        return found
-    found.parameters |= problem.frailty_parameters(thetas[:, size:])
+        return fit
+    fit.parameters |= problem.frailty_parameters(thetas[:, size:])
     if parts.frailty.structures:
-        found.parameters["effects_0"] = _draw_frailties(point, thetas, sampled, rng)[:, :, None]
-    found.surface = marginal_surface(point)
-    found.errors = hazard_errors(hazard, point.coefficients, root[:size])
+        fit.parameters["effects_0"] = _draw_frailties(point, thetas, sampled, rng)[:, :, None]
+    fit.surface = marginal_surface(point)
+    fit.errors = hazard_errors(hazard, point.coefficients, root[:size])
     axes = square_root(root[size:] @ root[size:].T)
-    found.errors |= delta_errors(
-        lambda psis: parts.frailty_quantities(problem.frailty_parameters(psis)), point.psi, axes
-    )
-    return found
+    fit.errors |= delta_errors(lambda psis: parts.frailty_quantities(problem.frailty_parameters(psis)), point.psi, axes)
+    return fit
 
 
-def _describe(found: Draws, point: MarginalPoint, null: MarginalPoint) -> None:
+def _describe(fit: Draws, point: MarginalPoint, null: MarginalPoint) -> None:
     problem = point.problem
     parts = problem.parts
     scale = point.setting.scale
     kept = 1 - np.diag(point.curvature.covariance()) * (problem.precision + problem.ridge * scale**2)[:-1]
-    edf = dict.fromkeys((block.term for block in problem.blocks), 0.0)
-    for block, own in zip(problem.blocks, problem.slices, strict=True):
-        edf[block.term] += float(kept[own].sum()) + block.unpenalised
-    found.info["edf"] = edf
-    if problem.blocks:
-        pairs = zip(problem.blocks, problem.slices, strict=True)
-        found.info["smoothing_var"] = {block.name: float(scale[own.start] * block.unit) ** 2 for block, own in pairs}
+    report_smoothing(fit, problem.blocks, problem.slices, scale, kept, parts.names)
     free = int(np.sum(~problem.precision)) - point.likelihood.predictor.nuisance - (not parts.frailty.structures)
     held_back = np.sum(1 - kept[: problem.size][point.likelihood.predictor.coordinates.standard_normal])
     degrees = free + kept[problem.precision[:-1]].sum() - held_back
-    found.info |= information_criterion(point.log_likelihood, degrees, parts.hazard.partial)
-    note_vanished(found, parts.names)
+    fit.info |= information_criterion(point.log_likelihood, degrees, parts.hazard.partial)
     if parts.frailty.structures:
-        found.info["frailty_test"] = frailty_test(point, null)
+        fit.info["frailty_test"] = frailty_test(point, null)

@@ -16,7 +16,6 @@ share f of the coefficient's variance lies between clusters,
     V* = (1 + f k / (G - k)) V,    df = (G - k) / f²    (Satterthwaite 1946).
 """
 
-import dataclasses
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -25,6 +24,7 @@ from scipy import special
 
 from frailtyzoo._backend._jit import Array
 from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.estimators._sandwich import Sandwich
 from frailtyzoo.terms._membership import Membership
 from frailtyzoo.terms._terms import processes_of
 
@@ -49,6 +49,11 @@ class Allowance(NamedTuple):
         """The factor on a variance at which normal draws have Student's central 95%."""
         return (special.stdtrit(self.degrees.clip(max=1e12), 0.975) / special.ndtri(0.975)) ** 2
 
+    @property
+    def level_inflation(self) -> float:
+        """The whole factor for normal draws of the last coefficient, which is the hazard's level."""
+        return float(self.factor[-1] * self.for_normal_draws[-1]) if np.isfinite(self.degrees[-1]) else 1.0
+
 
 @dataclass(frozen=True)
 class FewClusters:
@@ -61,19 +66,16 @@ class FewClusters:
     coefficients: Allowance
     inflation: float = 1.0
     level_variance: float = 0.0
-    sandwiches: tuple[Array, Array] | None = None
-
-    def beside(self, reported: Array, drawn: Array, scale: Array) -> "FewClusters":
-        """With the sandwich that is `reported` and the one that is `drawn` from, both of u, where d = scale × u."""
-        units = np.outer(scale, scale)
-        return dataclasses.replace(self, sandwiches=(reported * units, drawn * units))
+    sandwich: Sandwich | None = None
 
     def added(self, contrasts: Array, of_model: Array) -> Array:
         """The share of its model-based variance that makes each coefficient's draws as wide as its interval."""
         reported = drawn = of_model
-        if self.sandwiches is not None:
+        if self.sandwich is not None:
             size = contrasts.shape[1]
-            reported, drawn = (np.sum(contrasts @ item[:size, :size] * contrasts, axis=1) for item in self.sandwiches)
+            on_u = contrasts * self.sandwich.scale[:size]
+            reported = np.sum(on_u @ self.sandwich.reported[:size, :size] * on_u, axis=1)
+            drawn = np.sum(on_u @ self.sandwich.drawn[:size, :size] * on_u, axis=1)
         lacking = self.variances(reported, of_model) * self.coefficients.for_normal_draws - drawn
         return np.where(np.isfinite(self.coefficients.degrees), lacking.clip(0) / of_model, 0.0)
 
@@ -153,10 +155,10 @@ def with_sandwich(data: SurvivalData, groups: Array) -> FewClusters:
     allowance = Allowance.none(len(data.design.columns))
     inflation = 1.0
     for part in _by_process(data):
-        found = _for_sandwich(part, groups, data.weight)
-        for whole, values in zip(allowance, found, strict=True):
+        needed = _for_sandwich(part, groups, data.weight)
+        for whole, values in zip(allowance, needed, strict=True):
             whole[part.columns] = values[:-1]
-        inflation = float(found.factor[-1] * found.for_normal_draws[-1]) if np.isfinite(found.degrees[-1]) else 1.0
+        inflation = needed.level_inflation
     return FewClusters(allowance, inflation)
 
 
@@ -195,6 +197,5 @@ def with_frailty(data: SurvivalData, components: list[Component], restricted: bo
             fewer = needed.degrees[:-1] < allowance.degrees[part.columns]
             for whole, values in zip(allowance, needed, strict=True):
                 whole[part.columns[fewer]] = values[:-1][fewer]
-            if np.isfinite(needed.degrees[-1]):
-                level_variance = max(level_variance, of_level * (needed.factor[-1] * needed.for_normal_draws[-1] - 1))
+            level_variance = max(level_variance, of_level * (needed.level_inflation - 1))
     return FewClusters(allowance, level_variance=level_variance)

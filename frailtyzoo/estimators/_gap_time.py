@@ -13,7 +13,7 @@ import numpy as np
 from frailtyzoo._backend._jit import Array
 from frailtyzoo._backend._linear_algebra import square_root
 from frailtyzoo.data._survival import SurvivalData
-from frailtyzoo.estimators._criteria import CrossValidation, Laplace
+from frailtyzoo.estimators._criteria import CrossValidation, Laplace, integrated_over_frailties
 from frailtyzoo.estimators._draws import (
     Draws,
     add_effect_bands,
@@ -59,7 +59,7 @@ class Smoother:
         search = Search(problem, Laplace())
         self.first = search.run_holding(options.held)
         self._units = search.units[: len(problem.blocks)]
-        self.deviations = self.first.parameters[: len(problem.blocks)]
+        self.deviations = self.first.point.variances.smoothing
         self.u = self.first.point.x[: problem.size]
         self.converged = self.first.converged
 
@@ -79,7 +79,7 @@ class Smoother:
     def tilt(self, deviation: float) -> Tilt:
         """The tilt with the restriction's slope here, for one shared frailty.
 
-        Its bend changes no solution. Without it, steps toward a small variance overshoot and can cycle.
+        Its second derivative changes no solution. Without it, steps toward a small variance overshoot and can cycle.
         """
         at = max(deviation, 0.05)
         near = self.first.point
@@ -144,8 +144,7 @@ def _by_quadrature(
 ) -> tuple[MarginalPoint, int]:
     def maximum(deviation: float) -> MarginalPoint:
         setting = Setting(marginal, np.append(smoother.scale, 1.0), smoother.tilt(deviation))
-        with np.errstate(all="ignore"):
-            point = maximise(MarginalPoint(setting, np.append(smoother.u, max(deviation, 0.02))))
+        point = maximise(MarginalPoint(setting, np.append(smoother.u, max(deviation, 0.02))))
         smoother.u = point.x[:-1]
         return point
 
@@ -180,11 +179,10 @@ class GapTimeEstimator:
     held: Array | None = None
     sampled: bool = False
 
-    def for_refits(self, found: Draws) -> "GapTimeEstimator":
-        return dataclasses.replace(
-            self, approximate=self.approximate.quiet(), held=held_smoothing(self.criterion, found)
-        )
+    def for_refits(self, fit: Draws) -> "GapTimeEstimator":
+        return dataclasses.replace(self, approximate=self.approximate.quiet(), held=held_smoothing(self.criterion, fit))
 
+    @np.errstate(all="ignore")
     def __call__(self, parts: Parts[Effects], data: SurvivalData, draws: int, rng: np.random.Generator) -> Draws:
         effects = parts.frailty
         problem = Problem.of(parts, data)
@@ -196,12 +194,12 @@ class GapTimeEstimator:
             smoother.u = find_mode(smoother.point(log_frailty).variances, smoother.point(log_frailty)).x
             here = smoother.point(log_frailty)
             info |= {"converged": smoother.converged, "log_marginal_likelihood": here.evaluation.value}
-            found = _about_mode(self, parts, data, here, here.coefficients, np.zeros(0), np.zeros((0, 0)), draws, rng)
+            fit = _about_mode(self, parts, data, here, here.coefficients, np.zeros(0), np.zeros((0, 0)), draws, rng)
         elif effects.shared and (self.method == "quadrature" or not draws or not effects.law.can_be_explicit):
             point, iterations = _by_quadrature(MarginalProblem(parts, data), problem, smoother, self.start)
             info |= {"method": "quadrature", "iterations": iterations, "converged": bool(point.converged)}
             log_frailty = np.log(point.mean_frailties())[data.units]
-            found = _about_maximum(self, point, point.setting.tilt, data, draws, rng)
+            fit = _about_maximum(self, point, point.setting.tilt, data, draws, rng)
         else:
             result = self.approximate(problem, smoother, effects, data, self.start, rng)
             info |= result.info
@@ -210,30 +208,26 @@ class GapTimeEstimator:
             if effects.shared:
                 setting = Setting(MarginalProblem(parts, data), np.append(smoother.scale, 1.0))
                 point = MarginalPoint(setting, np.append(smoother.u, result.variances))
-                found = _about_maximum(self, point, smoother.tilt(point.x[-1]), data, draws, rng)
+                fit = _about_maximum(self, point, smoother.tilt(point.x[-1]), data, draws, rng)
             else:
                 mode = find_mode(Variances(problem, np.append(smoother.deviations, result.variances)))
-                found = _about_mode(
+                fit = _about_mode(
                     self, parts, data, mode, smoother.scale * smoother.u, result.effects, result.covariance, draws, rng
                 )
                 if draws:
-                    smoother.intervals(mode).add(found, effects, result.variances, result.covariance, draws, rng)
-                penalty = 0.5 * problem.precision @ mode.x[: problem.size] ** 2
-                info["log_marginal_likelihood"] = float(Laplace(problem.size)(mode, mode) + penalty)
-        found.info |= info
-        if not info["converged"]:
-            found.problems.append(
-                "The estimator did not converge. Try criterion='reml', more max_iterations, fewer terms, or sample()."
-            )
+                    smoother.intervals(mode).add(fit, effects, result.variances, result.covariance, draws, rng)
+                info["log_marginal_likelihood"] = integrated_over_frailties(mode)
+        fit.info |= info
+        fit.note_convergence(info["converged"], "criterion='reml', more max_iterations, fewer terms")
         if draws:
             here = smoother.point(log_frailty)
-            found.info["cv_score"] = float(
+            fit.info["cv_score"] = float(
                 -(smoother.score(here, here) - problem.likelihood.event @ log_frailty) / data.spells
             )
-            add_smoothing(found, here, parts)
-            degrees = problem.free + sum(found.info["edf"].values()) + len(problem.roles) - len(problem.blocks)
-            found.info |= information_criterion(found.info["log_marginal_likelihood"], degrees, partial=False)
-        return found
+            add_smoothing(fit, here, parts)
+            degrees = problem.free + sum(fit.info["edf"].values()) + len(problem.roles) - len(problem.blocks)
+            fit.info |= information_criterion(fit.info["log_marginal_likelihood"], degrees, partial=False)
+        return fit
 
 
 def _about_maximum(
@@ -245,38 +239,35 @@ def _about_maximum(
     rng: np.random.Generator,
 ) -> Draws:
     """The deviation follows its profile likelihood, restricted by the `tilt`. The coefficients are normal given it."""
-    with np.errstate(all="ignore"):
-        error = deviation_error(point)
+    error = deviation_error(point)
+    problem = point.problem
     curvature = point.curvature
     scale = point.setting.scale
     if point.x[-1] ** 2 <= 0.005 * min(error**2, 1.0):
         point = point.at(np.append(point.x[:-1], 0.0))
-    thetas = root = few = None
-    info: dict[str, Any] = {"sigma": float(point.x[-1]), "sigma_sd": error}
-    if draws:
-        with np.errstate(all="ignore"):
-            # Stochastic approximation ends near the maximum, and a profile starts from the maximum itself.
-            start = point.at(np.append(point.x[:-1], max(point.x[-1], 0.02)), point.setting._replace(tilt=tilt))
-            top, null = against_zero(maximise(start, 1e-6, curvature))
-            deviations, others = profile_of(top, null, error).at(rng.permutation(normal_scores(draws)))
-        info["frailty_test"] = frailty_test(top, null)
-        path = scale * curvature.path
-        given = scale[:, None] * np.pad(square_root(curvature.covariance()), ((0, 1), (0, 0)))
-        shifts = (rng.standard_normal((draws, given.shape[1])) @ given.T).T
-        few = frailty_allowance(point, data, options.restricted)
-        with np.errstate(all="ignore"):
-            shifts = sampled_shifts(top, shifts, rng, over_smoothing=False) if options.sampled else shifts
-            thetas = np.column_stack([others, deviations]) + shifts.T + few_cluster_noise(point, few, draws, rng)
-        root = np.column_stack([given, error * path])
-    with np.errstate(all="ignore"):
-        found = marginal_draws(point, data, thetas, root, rng, options.sampled)
-    found.info |= info
-    found.few_clusters = few
-    problem = point.problem
-    if draws and problem.blocks:
-        thetas = np.column_stack([others, deviations]) + shifts_given_deviation(top, draws, rng).T
-        add_effect_bands(found, problem.parts.hazard, thetas[:, : problem.size])
-    return found
+    if not draws:
+        fit = marginal_draws(point, data, None, None, rng)
+        fit.info |= {"sigma": float(point.x[-1]), "sigma_sd": error}
+        return fit
+    # Stochastic approximation ends near the maximum, and a profile starts from the maximum itself.
+    start = point.at(np.append(point.x[:-1], max(point.x[-1], 0.02)), point.setting._replace(tilt=tilt))
+    top, null = against_zero(maximise(start, 1e-6, curvature))
+    deviations, others = profile_of(top, null, error).at(rng.permutation(normal_scores(draws)))
+    on_profile = np.column_stack([others, deviations])
+    given = scale[:, None] * np.pad(square_root(curvature.covariance()), ((0, 1), (0, 0)))
+    shifts = given @ rng.standard_normal((draws, given.shape[1])).T
+    if options.sampled:
+        shifts = sampled_shifts(top, shifts, rng, over_smoothing=False)
+    few = frailty_allowance(point, data, options.restricted)
+    thetas = on_profile + shifts.T + few_cluster_noise(point, few, draws, rng)
+    root = np.column_stack([given, error * scale * curvature.path])
+    fit = marginal_draws(point, data, thetas, root, rng, options.sampled)
+    fit.info |= {"sigma": float(point.x[-1]), "sigma_sd": error, "frailty_test": frailty_test(top, null)}
+    fit.few_clusters = few
+    if problem.blocks:
+        thetas = on_profile + shifts_given_deviation(top, draws, rng).T
+        add_effect_bands(fit, problem.parts.hazard, thetas[:, : problem.size])
+    return fit
 
 
 def _about_mode(
@@ -295,33 +286,32 @@ def _about_mode(
     frailty = parts.frailty
     problem = mode.problem
     groupings = data.design.groupings
-    variances = mode.variances.parameters[len(problem.blocks) :]
+    variances = mode.variances.frailty
     spread = Mode.of(mode, frailty).spread
     effects = effects + spread / 2 * frailty.sloped(problem.structures)
     point = hazard.parameters(coefficients[None]) | frailty.from_variances(variances[None])
-    found = Draws(hazard.record(), frailty.fitted(), {}, point | split_effects(groupings, effects[None]))
+    fit = Draws(hazard.record(), frailty.fitted(), {}, point | split_effects(groupings, effects[None]))
     roles = problem.roles[len(problem.blocks) :]
     for name, role, value, variance in zip(
         frailty.variance_names(), roles, variances, np.diag(covariance), strict=True
     ):
         if role == "deviation" and value**2 < 0.005 * variance:
-            found.notes.append(variance_at_zero(name))
-    if draws:
-        drawn, drawn_effects = Mode(mode, effects, spread, 0.0).draw(draws, rng)
-        found.surface = surface = joint_surface(mode)
-        found.point |= effect_spreads(mode) if problem.structures else {}
-        if options.sampled:
-            sampled = short_run(surface, draws, rng, over_smoothing=False)
-            drawn_effects -= carried(mode, sampled - drawn)
-            drawn = sampled
-        found.few_clusters = few = with_frailty(data, variance_components(mode, data), options.restricted)
-        add_few_cluster_noise(Drawn(drawn.T, drawn_effects.T), mode, few, hazard, surface, rng)
-        found.parameters = hazard.parameters(drawn.T - mode.coefficients + coefficients) | split_effects(
-            groupings, drawn_effects.T
-        )
-        found.errors = hazard_errors(
-            hazard, coefficients, mode.variances.scale[:, None] * square_root(mode.factor.covariance())
-        )
-        if problem.blocks:
-            add_effect_bands(found, hazard, over_smoothing(mode, draws, rng).T - mode.coefficients + coefficients)
-    return found
+            fit.notes.append(variance_at_zero(name))
+    if not draws:
+        return fit
+    drawn, drawn_effects = Mode(mode, effects, spread, 0.0).draw(draws, rng)
+    fit.surface = surface = joint_surface(mode)
+    fit.point |= effect_spreads(mode) if problem.structures else {}
+    if options.sampled:
+        sampled = short_run(surface, draws, rng, over_smoothing=False)
+        drawn_effects -= carried(mode, sampled - drawn)
+        drawn = sampled
+    fit.few_clusters = few = with_frailty(data, variance_components(mode, data), options.restricted)
+    add_few_cluster_noise(Drawn(drawn.T, drawn_effects.T), mode, few, hazard, surface, rng)
+    shift = coefficients - mode.coefficients
+    fit.parameters = hazard.parameters(drawn.T + shift) | split_effects(groupings, drawn_effects.T)
+    root = mode.variances.scale[:, None] * square_root(mode.factor.covariance())
+    fit.errors = hazard_errors(hazard, coefficients, root)
+    if problem.blocks:
+        add_effect_bands(fit, hazard, over_smoothing(mode, draws, rng).T + shift)
+    return fit

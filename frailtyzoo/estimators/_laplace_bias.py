@@ -41,12 +41,11 @@ def remark_on_small_clusters(fit: Draws, parts: Parts[Effects], data: SurvivalDa
 def _exact_variance(parts: Parts[Effects], data: SurvivalData, mode: Mode) -> float:
     """With the smoothing held, and only as closely as the remark needs. NaN if the search fails."""
     problem = MarginalProblem(parts, data)
-    parameters = mode.point.variances.parameters
-    scale = problem.scale(parameters[:-1])
-    setting = Setting(problem, scale)
+    variances = mode.point.variances
+    setting = Setting(problem, problem.scale(variances.smoothing))
     start = problem.start.copy()
     size = mode.point.problem.size
     start[:size] = mode.point.x[:size]
-    start[-1] = abs(parameters[-1])
+    start[-1] = abs(variances.frailty[-1])
     point = maximise(MarginalPoint(setting, start), 1e-3)
     return max(float(point.x[-1]) ** 2, 1e-12) if point.converged else np.nan

@@ -80,14 +80,14 @@ class MarginalProblem:
         """Φ, and its gradient by ψ."""
         steps = _STEP * np.eye(len(psi))[self.powers :]
         ps, powers = self.natural(np.vstack([psi, psi + steps, psi - steps]))
-        found = self.likelihood.integrate(channels, ps[0], powers[0])
-        by_law = (ps[1 : 1 + len(steps)] - ps[1 + len(steps) :]) @ found.by_parameters / (2 * _STEP)
+        integral = self.likelihood.integrate(channels, ps[0], powers[0])
+        by_law = (ps[1 : 1 + len(steps)] - ps[1 + len(steps) :]) @ integral.by_parameters / (2 * _STEP)
         free = (
-            self.parts.powers.gradient(psi[: self.powers], found.by_powers)
+            self.parts.powers.gradient(psi[: self.powers], integral.by_powers)
             if self.parts.powers and self.powers
             else NOTHING
         )
-        return found, np.append(free, by_law)
+        return integral, np.append(free, by_law)
 
 
 class Setting(NamedTuple):
@@ -185,8 +185,8 @@ class MarginalPoint:
         """Σ_k a_j a_k (∂²Φ / ∂a_j ∂a_k) × direction_k."""
         ps, powers = self.problem.natural(self.psi[None])
         step = _STEP / np.abs(direction).max(initial=1e-100)
-        found = self.likelihood.integrate(self.channels * (1 + step * direction), ps[0], powers[0], gradient=False)
-        return self.channels * (found.by_channel - self.integrated.by_channel) / step
+        integral = self.likelihood.integrate(self.channels * (1 + step * direction), ps[0], powers[0], gradient=False)
+        return self.channels * (integral.by_channel - self.integrated.by_channel) / step
 
     def _channel_curvature(self, directions: Array) -> Array:
         """`_channel_change` of each column. If clusters have fewer channels than that, the same slot of every cluster
@@ -214,8 +214,8 @@ class MarginalPoint:
         information = np.zeros((len(self.x),) * 2)
         information[:size, :size] = self.hazards.information(self.pull) - slopes.T @ self._channel_curvature(slopes)
         for k, step in enumerate(10 * _STEP * np.eye(len(self.psi)), size):
-            found, by_psi = problem.integrate(self.channels, self.psi + step)
-            by_coefficients = (self.channels * (self.integrated.by_channel - found.by_channel)) @ slopes
+            integral, by_psi = problem.integrate(self.channels, self.psi + step)
+            by_coefficients = (self.channels * (self.integrated.by_channel - integral.by_channel)) @ slopes
             information[k, :size] = information[:size, k] = by_coefficients / step.max()
             information[k, size:] = (self._by_psi - by_psi) / step.max()
         return np.nan_to_num((information + information.T) / 2) + np.diag(problem.ridge)
@@ -238,6 +238,6 @@ def highest(*points: MarginalPoint) -> MarginalPoint:
 
 def maximise(point: MarginalPoint, tolerance: float = 1e-9, curvature: Curvature | None = None) -> MarginalPoint:
     """An information costs many gradients, so it serves for as long as it helps."""
-    found, converged = climb(point, tolerance, None if curvature is None else curvature.step_from, fall=0.25)
-    found.converged = converged
-    return found
+    maximum, converged = climb(point, tolerance, None if curvature is None else curvature.step_from, fall=0.25)
+    maximum.converged = converged
+    return maximum

@@ -92,9 +92,7 @@ def joint_surface(point: Point) -> Surface:
     size = problem.size
     factor = _unit_factor(point)
     loadings = factor.loadings()
-    unscaled = Variances(
-        problem, np.append(np.ones(len(problem.blocks)), point.variances.parameters[len(problem.blocks) :])
-    )
+    unscaled = Variances(problem, np.append(np.ones(len(problem.blocks)), point.variances.frailty))
 
     def at(coefficients: Array) -> Point:
         return Point(unscaled, np.append(coefficients, point.x[size:] - loadings @ (coefficients - point.coefficients)))
@@ -102,9 +100,8 @@ def joint_surface(point: Point) -> Surface:
     def value_and_score(coefficients: Array) -> tuple[float, Array]:
         other = at(coefficients)
         # A point's value and gradient hold a penalty on the coefficients.
-        penalty = problem.precision * coefficients
-        score = other.gradient[:size] + penalty - other.gradient[size:] @ loadings
-        return other.value + penalty @ coefficients / 2, score
+        score = other.gradient[:size] + problem.precision * coefficients - other.gradient[size:] @ loadings
+        return other.value + other.penalty, score
 
     def information_of(factor: Factor) -> Array:
         return factor.marginal_information() - np.eye(size)
@@ -123,7 +120,7 @@ def joint_surface(point: Point) -> Surface:
 def variance_components(point: Point, data: SurvivalData) -> list[Component]:
     """On the standardised columns, so that nothing depends on where a slope's covariate is zero."""
     structures = point.problem.structures
-    parameters = split_parameters(structures, point.variances.parameters[len(point.problem.blocks) :])
+    parameters = split_parameters(structures, point.variances.frailty)
     components = []
     for item, values, codes, slopes in zip(structures, parameters, data.rows.clusters, data.rows.slopes, strict=True):
         root = np.linalg.solve(item.standardize, item.column_root(values))
@@ -194,11 +191,10 @@ def _modes(mode: Mode, variances: Array, frailty: Effects, hazard: HazardPart) -
         return
     point = mode.point
     problem = point.problem
-    smoothing = point.variances.parameters[: len(problem.blocks)]
     for members, typical in _similar(_off_the_edge(problem.structures, variances)):
         other = mode
         with suppress(np.linalg.LinAlgError):
-            there = find_mode(Variances(problem, np.append(smoothing, typical)), point, _ROUGHLY)
+            there = find_mode(Variances(problem, np.append(point.variances.smoothing, typical)), point, _ROUGHLY)
             other = Mode.of(there, frailty, hazard.level is not None) if there.converged else mode
         yield members, other
 

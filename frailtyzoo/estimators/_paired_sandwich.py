@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 from frailtyzoo._backend._jit import Array
 from frailtyzoo._backend._linear_algebra import cholesky
 from frailtyzoo.estimators._paired import State
+from frailtyzoo.estimators._sandwich import variance_ratios
 
 
 class _Direction:
@@ -56,7 +57,5 @@ def sandwich_covariance(state: State) -> Array:
 
 def at_least(covariance: Array, floor: Array) -> Array:
     """The covariance, raised to the `floor` in each direction in which it is less."""
-    root = cholesky(floor)
-    values, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, covariance).T))
-    axes = root @ vectors
-    return (axes * values.clip(1.0)) @ axes.T
+    ratios, root = variance_ratios(cholesky(floor), covariance)
+    return (root * ratios.clip(1.0)) @ root.T

@@ -81,8 +81,10 @@ class Variances:
     def __init__(self, problem: Problem, parameters: Array) -> None:
         self.problem = problem
         self.parameters = parameters
-        self.scale = np.repeat(np.append(parameters[: len(problem.blocks)], 1.0), [*problem.blocks, problem.free])
-        self.root = Root(problem.structures, parameters[len(problem.blocks) :])
+        self.smoothing = parameters[: len(problem.blocks)]
+        self.frailty = parameters[len(problem.blocks) :]
+        self.scale = np.repeat(np.append(self.smoothing, 1.0), [*problem.blocks, problem.free])
+        self.root = Root(problem.structures, self.frailty)
 
     def expand(self, x: Array) -> tuple[Array, Array]:
         return self.scale * x[: len(self.scale)], self.root.times(x[len(self.scale) :])
@@ -91,13 +93,13 @@ class Variances:
         """The log prior up to a constant, its gradient, and its precision in v."""
         u = x[: len(self.scale)]
         v = x[len(self.scale) :]
-        pull = self.problem.precision * u
+        shrinkage = self.problem.precision * u
         if not self.problem.gamma or abs(deviation := self.parameters[-1]) < 1e-6:
-            return -0.5 * (pull @ u + v @ v), -np.concatenate([pull, v]), np.ones(len(v))
+            return -0.5 * (shrinkage @ u + v @ v), -np.concatenate([shrinkage, v]), np.ones(len(v))
         growth = np.expm1(np.minimum(deviation * v, 300.0))
         return (
-            -0.5 * pull @ u + np.sum(deviation * v - growth) / deviation**2,
-            -np.concatenate([pull, growth / deviation]),
+            -0.5 * shrinkage @ u + np.sum(deviation * v - growth) / deviation**2,
+            -np.concatenate([shrinkage, growth / deviation]),
             growth + 1,
         )
 
@@ -138,6 +140,11 @@ class Point:
     @cached_property
     def factor(self) -> Factor:
         return self.variances.factor(self.information, self.x)
+
+    @property
+    def penalty(self) -> float:
+        """That on the coefficients."""
+        return 0.5 * self.problem.precision @ self.x[: self.problem.size] ** 2
 
     def step_from(self, other: "Point") -> Array:
         return self.factor.solve(other.gradient)

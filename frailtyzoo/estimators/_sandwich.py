@@ -40,45 +40,40 @@ def robust_groups(data: SurvivalData) -> Array | None:
     return np.unique(groups, return_inverse=True)[1]
 
 
-def sandwich(covariance: Array, scores: Array, penalty: Array) -> Array:
-    return covariance @ (scores.T @ scores + np.diag(penalty)) @ covariance
+def variance_ratios(lower: Array, covariance: Array) -> tuple[Array, Array]:
+    """A covariance's eigenvalues relative to the one with this Cholesky factor, and that one's root on their axes."""
+    whitened = solve_triangular(lower, solve_triangular(lower, covariance, lower=True).T, lower=True)
+    ratios, axes = np.linalg.eigh(whitened)
+    return ratios, lower @ axes
 
 
-def without_collapse(robust: Array, plain: Array) -> Array:
-    """The `robust` covariance, with the `plain` one's variance added along each axis where it has next to none.
+class Sandwich:
+    """The `reported` covariance of u, where d = `scale` × u, and the one that is `drawn` from.
 
-    The scores sum to zero, so they say nothing of what one group alone tells, such as the baseline of its own stratum.
+    `plain` is C. For the draws, every score's variance is raised by `inflation`.
     """
-    lower = cholesky(plain)
-    ratios, axes = _ratios(lower, robust)
-    root = lower @ axes * np.exp(-((ratios / _COLLAPSED) ** 2) / 2)
-    return robust + root @ root.T
 
+    def __init__(self, plain: Array, scores: Array, penalty: Array, scale: Array, inflation: float) -> None:
+        self.plain = plain
+        self.scale = scale
+        self.reported = plain @ (scores.T @ scores + np.diag(penalty)) @ plain
+        inflated = plain @ (inflation * scores.T @ scores + np.diag(penalty)) @ plain
+        # The scores sum to zero, so they say nothing of what one group alone tells, such as the baseline of its own
+        # stratum. The plain variance is added along each axis where they give next to none.
+        ratios, root = variance_ratios(cholesky(plain), inflated)
+        root *= np.exp(-((ratios / _COLLAPSED) ** 2) / 2)
+        self.drawn = inflated + root @ root.T
 
-def _ratios(lower: Array, covariance: Array) -> tuple[Array, Array]:
-    """The eigenvalues and axes of a covariance, relative to the one with this Cholesky factor."""
-    return np.linalg.eigh(solve_triangular(lower, solve_triangular(lower, covariance, lower=True).T, lower=True))
+    def rescaled(self, shifts: Array) -> Array:
+        """(coefficient, draw): shifts of d with the plain covariance get the `drawn` one, by a triangular map."""
+        units = np.sqrt(np.diag(self.plain))
+        old, new = (cholesky(covariance / np.outer(units, units)) for covariance in (self.plain, self.drawn))
+        change = solve_triangular(old, new.T, lower=True, trans="T").T - np.eye(len(old))
+        size = self.scale * units
+        return shifts + size[:, None] * (change @ (shifts / np.where(size != 0, size, np.inf)[:, None]))
 
-
-def with_covariance(
-    shifts: Array, scale: Array, old: Array, new: Array, sampled: bool, rng: np.random.Generator
-) -> Array:
-    """(coefficient, draw): shifts of d = scale × u, whose u had the `old` covariance, with the `new` one instead.
-
-    A linear map would move `sampled` shifts off a curved ridge. They get normal noise where the new one is larger.
-    """
-    if not sampled:
-        return rescaled(shifts, scale, old, new)
-    lower = cholesky(old)
-    ratios, axes = _ratios(lower, new)
-    root = scale[:, None] * (lower @ axes) * np.sqrt((ratios - 1).clip(0))
-    return shifts + root @ rng.standard_normal(shifts.shape)
-
-
-def rescaled(shifts: Array, scale: Array, old: Array, new: Array) -> Array:
-    """`with_covariance`, by a triangular map."""
-    units = np.sqrt(np.diag(old))
-    first, second = (cholesky(own / np.outer(units, units)) for own in (old, new))
-    change = solve_triangular(first, second.T, lower=True, trans="T").T - np.eye(len(old))
-    size = scale * units
-    return shifts + size[:, None] * (change @ (shifts / np.where(size != 0, size, np.inf)[:, None]))
+    def widened(self, shifts: Array, rng: np.random.Generator) -> Array:
+        """A linear map would move sampled shifts off a curved ridge. They get normal noise where `drawn` is larger."""
+        ratios, root = variance_ratios(cholesky(self.plain), self.drawn)
+        root = self.scale[:, None] * root * np.sqrt((ratios - 1).clip(0))
+        return shifts + root @ rng.standard_normal(shifts.shape)

@@ -5,7 +5,6 @@ approximation, -log density = z'z / 2 + R(z). The first part is integrated exact
 points of one trajectory are kept, each by a Metropolis test of its own (Nishimura and Dunson 2020).
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -29,25 +28,16 @@ _MOST_HALVINGS = 5
 _DURATION = np.pi / 2
 
 
-@dataclass(frozen=True)
 class _Point:
     """The penalised log likelihood at d = scale × u."""
 
-    surface: Surface
-    scale: Array
-    u: Array
-
-    @cached_property
-    def _evaluated(self) -> tuple[float, Array]:
-        return self.surface.with_ridge(self.scale * self.u)
-
-    @property
-    def value(self) -> float:
-        return self._evaluated[0] - self.surface.penalised @ self.u**2 / 2
-
-    @property
-    def gradient(self) -> Array:
-        return self.scale * self._evaluated[1] - self.surface.penalised * self.u
+    def __init__(self, surface: Surface, scale: Array, u: Array) -> None:
+        self.surface = surface
+        self.scale = scale
+        self.u = u
+        value, score = surface.with_ridge(scale * u)
+        self.value = value - surface.penalised @ u**2 / 2
+        self.gradient = scale * score - surface.penalised * u
 
     @cached_property
     def factor(self) -> Array:

@@ -8,6 +8,7 @@ on where the covariate's zero lies. The level's variance at zero, which the summ
 """
 
 import dataclasses
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -74,6 +75,10 @@ class _Deviation:
         root = np.linalg.inv(self.item.standardize) @ self.item.column_root(parameters[..., self.first :])
         return np.linalg.norm(self.weights @ root, axis=-1) / np.linalg.norm(self.weights)
 
+    def of_draws(self, normal: Array, estimate: Array) -> Array:
+        """One that is `alone` keeps its sign, so that draws beyond zero rank lowest."""
+        return normal[:, self.place] * np.copysign(1.0, estimate[self.place]) if self.alone else self.of(normal)
+
     def turned(self, parameters: Array) -> tuple[Structure, Array]:
         """The same covariance with the axes turned, so that this deviation is the factor's first entry."""
         item = self.item
@@ -98,8 +103,8 @@ def _deviations(structures: tuple[Structure, ...]) -> list[_Deviation]:
     count = sum(len(item.roles) for item in structures)
     places = split_parameters(structures, np.arange(count))
     return [
-        _Deviation(g, item, column, int(own[0]), at_zero)
-        for g, (item, own) in enumerate(zip(structures, places, strict=True))
+        _Deviation(g, item, column, int(entries[0]), at_zero)
+        for g, (item, entries) in enumerate(zip(structures, places, strict=True))
         for column in range(item.width)
         for at_zero in ((False, True) if column == 0 and _is_centred(item) else (False,))
     ]
@@ -110,16 +115,16 @@ class _Slice:
 
     def __init__(self, search: Search, optimum: Optimum, deviation: _Deviation) -> None:
         problem = search.problem
-        blocks = len(problem.blocks)
-        item, turned = deviation.turned(optimum.parameters[blocks:])
-        structures = tuple(item if g == deviation.g else own for g, own in enumerate(problem.structures))
+        variances = optimum.point.variances
+        item, turned = deviation.turned(variances.frailty)
+        structures = tuple(item if g == deviation.g else other for g, other in enumerate(problem.structures))
         if not deviation.alone:
             search = Search(dataclasses.replace(problem, structures=structures), search.criterion, search.units)
         self._search = search
         self._anchor = optimum.point
-        self._place = blocks + deviation.place
+        self._place = len(problem.blocks) + deviation.place
         self._held = (problem.roles == "smoothing") | (np.arange(len(problem.roles)) == self._place)
-        parameters = np.append(optimum.parameters[:blocks], turned)
+        parameters = np.append(variances.smoothing, turned)
         same = deviation.alone and np.array_equal(parameters, optimum.parameters)
         self.top = self._stop(
             optimum.point if same else find_mode(Variances(search.problem, parameters), optimum.point)
@@ -153,46 +158,6 @@ class _Slice:
         return search.climb(w, point, free, _ROUGHLY)[1] if free.any() else point
 
 
-def _likelihood(search: Search) -> Laplace:
-    """What the tests compare."""
-    return Laplace(getattr(search.criterion, "profiled", 0))
-
-
-def _no_frailty(search: Search, optimum: Optimum, resmooth: bool) -> Point:
-    frailty = search.problem.roles != "smoothing"
-    start = np.where(frailty, 0.0, optimum.parameters)
-    if resmooth and not frailty.all():
-        return search.run(start, frailty, optimum.point, 1e-4).point
-    return find_mode(Variances(search.problem, start), optimum.point)
-
-
-def _profiles(
-    found: Draws, names: list[str], search: Search, optimum: Optimum, errors: list[float], resmooth: bool
-) -> list[Profile]:
-    """Of each deviation. The tests that their lower ends agree with go into `found`."""
-    likelihood = _likelihood(search)
-    highest = likelihood(optimum.point, optimum.point)
-    none = _no_frailty(search, optimum, resmooth)
-    overall = found.info["frailty_test"] = boundary_test(highest - likelihood(none, none), search.problem.roles)
-    profiles = []
-    shown = iter(names)
-    for deviation, error in zip(_deviations(search.problem.structures), errors, strict=True):
-        own = _Slice(search, optimum, deviation)
-        null = Stop(0.0, likelihood(none, none), np.zeros(0), none)
-        test = overall
-        if len(names) > 1:
-            null = own.at(0.0, own.top) if own.top.position else own.top
-            test = deviation.test(highest - likelihood(null.point, null.point))
-            if deviation.is_shown:
-                found.info.setdefault("variance_tests", {})[next(shown)] = test
-        # No interval may leave out zero at a level at which the test of all the variances together finds nothing.
-        p_value = max(test["p_value"], overall["p_value"] / 2)
-        # Far from zero a profile is nearly straight on the scale on which it is interpolated.
-        stride = _LONG_STRIDE if p_value < 1e-4 else _STRIDE
-        profiles.append(deviation_profile(own.top, null, p_value, error, LARGEST_DEVIATION, own.at, Pace(stride)))
-    return profiles
-
-
 def _recentred(deviations: Array, centre: float, estimate: float) -> Array:
     """The variances below `centre` scaled and those above it shifted, so that it falls on `estimate` and zero stays."""
     below = deviations <= centre
@@ -213,53 +178,79 @@ class VarianceIntervals:
     resmooth: bool = False
     recentre: bool = False
 
+    def _no_frailty(self) -> Point:
+        frailty = self.search.problem.roles != "smoothing"
+        start = np.where(frailty, 0.0, self.optimum.parameters)
+        if self.resmooth and not frailty.all():
+            return self.search.run(start, frailty, self.optimum.point, 1e-4).point
+        return find_mode(Variances(self.search.problem, start), self.optimum.point)
+
+    def _profiles(self, fit: Draws, names: list[str], errors: list[float]) -> Iterator[Profile]:
+        """Of each deviation. The tests that their lower ends agree with go into the `fit`."""
+        problem = self.search.problem
+        likelihood = Laplace(getattr(self.search.criterion, "profiled", 0))
+        highest = likelihood(self.optimum.point, self.optimum.point)
+        none = self._no_frailty()
+        null = Stop(0.0, likelihood(none, none), np.zeros(0), none)
+        test = overall = fit.info["frailty_test"] = boundary_test(highest - null.value, problem.roles)
+        shown = iter(names)
+        for deviation, error in zip(_deviations(problem.structures), errors, strict=True):
+            line = _Slice(self.search, self.optimum, deviation)
+            if len(names) > 1:
+                null = line.at(0.0, line.top) if line.top.position else line.top
+                test = deviation.test(highest - likelihood(null.point, null.point))
+                if deviation.is_shown:
+                    fit.info.setdefault("variance_tests", {})[next(shown)] = test
+            # No interval may leave out zero at a level at which the test of all the variances together finds nothing.
+            p_value = max(test["p_value"], overall["p_value"] / 2)
+            # Far from zero a profile is nearly straight on the scale on which it is interpolated.
+            pace = Pace(_LONG_STRIDE if p_value < 1e-4 else _STRIDE)
+            yield deviation_profile(line.top, null, p_value, error, LARGEST_DEVIATION, line.at, pace)
+
     def add(
-        self, found: Draws, effects: Effects, estimate: Array, covariance: Array, count: int, rng: np.random.Generator
+        self, fit: Draws, effects: Effects, estimate: Array, covariance: Array, count: int, rng: np.random.Generator
     ) -> Array:
-        """Give `found` the tests, and the draws and standard errors of an estimate with this covariance.
+        """Give the `fit` the tests, and the draws and standard errors of an estimate with this covariance.
 
         The draws are also returned, as (draw, parameter of the structures).
         """
         values, vectors = np.linalg.eigh(covariance)
         axes = (vectors * np.sqrt(values.clip(0))).T
-        found.errors |= delta_errors(lambda points: effects.quantities(effects.from_variances(points)), estimate, axes)
+        fit.errors |= delta_errors(lambda points: effects.quantities(effects.from_variances(points)), estimate, axes)
 
         scores = normal_scores(count)
         normal = estimate + rng.permuted(np.tile(scores, (len(estimate), 1)), axis=1).T @ axes
         deviations = _deviations(self.search.problem.structures)
         roles = self.search.problem.roles[len(self.search.problem.blocks) :]
         names = [name for name, role in zip(effects.variance_names(), roles, strict=True) if role == "deviation"]
-        sizes = [
-            normal[:, own.place] * np.copysign(1.0, estimate[own.place]) if own.alone else own.of(normal)
-            for own in deviations
-        ]
+        sizes = [deviation.of_draws(normal, estimate) for deviation in deviations]
         errors = [float(np.clip(size.std(), 1e-4, 1.0)) for size in sizes]
-        profiles = _profiles(found, names, self.search, self.optimum, errors, self.resmooth)
+        profiles = self._profiles(fit, names, errors)
 
         drawn = []
-        for own, size, profile in zip(deviations, sizes, profiles, strict=True):
+        for deviation, size, profile in zip(deviations, sizes, profiles, strict=True):
             values = profile.at(scores[np.argsort(np.argsort(size))])[0]
             if self.recentre:
-                centre = own.of(self.optimum.parameters[len(self.search.problem.blocks) :])
-                values = _recentred(values, float(centre), float(own.of(estimate)))
+                centre = deviation.of(self.optimum.point.variances.frailty)
+                values = _recentred(values, float(centre), float(deviation.of(estimate)))
             drawn.append(values)
-            if own.alone:
-                normal[:, own.place] = values
+            if deviation.alone:
+                normal[:, deviation.place] = values
         parameters = effects.from_variances(normal)
-        for own, size, values in zip(deviations, sizes, drawn, strict=True):
-            if own.at_zero:
-                parameters[f"level_variance_{own.g}"] = values**2 * (own.weights @ own.weights)
-            elif not own.alone:
-                ratios = np.where(own.weights == 1, (values / size.clip(1e-300))[:, None], 1.0)
-                stretch = (own.item.standardize * ratios[:, None, :]) @ np.linalg.inv(own.item.standardize)
-                name = f"covariance_{own.g}"
+        for deviation, size, values in zip(deviations, sizes, drawn, strict=True):
+            if deviation.at_zero:
+                parameters[f"level_variance_{deviation.g}"] = values**2 * (deviation.weights @ deviation.weights)
+            elif not deviation.alone:
+                ratios = np.where(deviation.weights == 1, (values / size.clip(1e-300))[:, None], 1.0)
+                stretch = (deviation.item.standardize * ratios[:, None, :]) @ np.linalg.inv(deviation.item.standardize)
+                name = f"covariance_{deviation.g}"
                 parameters[name] = stretch @ parameters[name] @ stretch.transpose(0, 2, 1)
-        found.parameters |= parameters
-        for own in deviations:
-            if not own.alone and not own.column and not own.at_zero:
-                inverse = np.linalg.inv(own.item.standardize)
-                standardised = inverse @ parameters[f"covariance_{own.g}"] @ inverse.T
-                jitter = 1e-10 * (1 + np.abs(standardised).max()) * np.eye(own.item.width)
-                entries = np.linalg.cholesky(standardised + jitter)[:, *own.item.entries]
-                normal[:, own.first : own.first + entries.shape[1]] = entries
+        fit.parameters |= parameters
+        for deviation in deviations:
+            if not deviation.alone and not deviation.column and not deviation.at_zero:
+                inverse = np.linalg.inv(deviation.item.standardize)
+                standardised = inverse @ parameters[f"covariance_{deviation.g}"] @ inverse.T
+                jitter = 1e-10 * (1 + np.abs(standardised).max()) * np.eye(deviation.item.width)
+                entries = np.linalg.cholesky(standardised + jitter)[:, *deviation.item.entries]
+                normal[:, deviation.first : deviation.first + entries.shape[1]] = entries
         return normal

@@ -15,6 +15,7 @@ from frailtyzoo._backend._jit import Array
 from frailtyzoo._backend._linear_algebra import residual_information
 from frailtyzoo.estimators._criteria import Criterion
 from frailtyzoo.estimators._penalized import Point, Problem, Variances, find_mode
+from frailtyzoo.terms._penalties import block_slices
 
 LARGEST_DEVIATION = 4.0
 _STEP = 1e-4
@@ -23,7 +24,6 @@ _STEP = 1e-4
 @dataclass(frozen=True)
 class Optimum:
     point: Point
-    value: float
     converged: bool
     at_bound: Array
     iterations: int
@@ -50,7 +50,7 @@ class Search:
         if problem.blocks:
             null = Point(Variances(problem, np.zeros(len(problem.roles))), np.zeros(problem.size + problem.z.size))
             information = np.diag(residual_information(null.information.dense, problem.free))
-            units = [max(own.sum(), 1e-12) ** -0.5 for own in np.split(information, np.cumsum(problem.blocks)[:-1])]
+            units = [max(information[block].sum(), 1e-12) ** -0.5 for block in block_slices(problem.blocks)]
         for item in problem.structures:
             unit = (problem.likelihood.event.sum() / np.sqrt(item.clusters)) ** -0.5
             units += [1.0 if role == "decay" else unit for role in item.roles]
@@ -60,11 +60,8 @@ class Search:
         return np.where(self.problem.roles == "decay", w, self.units * np.sinh(w))
 
     def place(self, parameters: Array) -> Array:
-        return np.clip(
-            np.where(self.problem.roles == "decay", parameters, np.arcsinh(parameters / self.units)),
-            -self.bounds,
-            self.bounds,
-        )
+        w = np.where(self.problem.roles == "decay", parameters, np.arcsinh(parameters / self.units))
+        return np.clip(w, -self.bounds, self.bounds)
 
     def start(self) -> Array:
         roles = self.problem.roles
@@ -73,7 +70,7 @@ class Search:
     def mode(self, w: Array, near: Point | None) -> Point:
         return find_mode(Variances(self.problem, self.parameters(w)), near, 1e-10)
 
-    def slopes(self, w: Array, point: Point, which: Array) -> tuple[Array, Array]:
+    def derivatives(self, w: Array, point: Point, which: Array) -> tuple[Array, Array]:
         """The criterion's gradient, by differences along the mode's tangent, and a guess at its curvature."""
         base = self.criterion(point, point)
         gradient = np.zeros(len(w))
@@ -88,15 +85,15 @@ class Search:
         return gradient, curvature
 
     def climb(self, w: Array, point: Point, which: Array, tolerance: float) -> tuple[Array, Point, bool, int]:
-        gradient, curvature = self.slopes(w, point, which)
+        gradient, curvature = self.derivatives(w, point, which)
         hessian = np.diag(curvature)
         for iteration in range(200):
             moving = which & ~((np.abs(w) >= self.bounds) & (gradient * w > 0))
             step = np.zeros(len(w))
             step[moving] = np.linalg.solve(hessian[np.ix_(moving, moving)], gradient[moving])
-            promise = gradient @ step
-            # The slopes are differences over `_STEP`, and place the top no more finely than that.
-            if promise < tolerance or np.abs(step).max() < _STEP:
+            decrement = gradient @ step
+            # The derivatives are differences over `_STEP`, and place the top no more finely than that.
+            if decrement < tolerance or np.abs(step).max() < _STEP:
                 return w, point, True, iteration
             step /= max(np.abs(step).max() / 1.5, 1.0)
             base = self.criterion(point, point)
@@ -105,12 +102,12 @@ class Search:
                 with suppress(np.linalg.LinAlgError):
                     trial = self.mode(new, point)
                     if trial.converged and self.criterion(trial, point) > base:
-                        new_gradient = self.slopes(new, trial, which)[0]
+                        new_gradient = self.derivatives(new, trial, which)[0]
                         break
                 step *= 0.3
             else:
-                # The slopes are only as exact as the information; a gain of a tenth is no difference.
-                return w, point, bool(promise < 0.2), iteration
+                # The derivatives are only as exact as the information; a gain of a tenth is no difference.
+                return w, point, bool(decrement < 0.2), iteration
             step = new - w
             change = gradient - new_gradient
             pushed = hessian @ step
@@ -142,43 +139,39 @@ class Search:
         # Zero is always level, so a search that ends near it is checked from both sides.
         if (small := deviations & (np.abs(w) < 0.2)).any():
             probe = np.where(small, 0.2, w)
-            rising = small & (self.slopes(probe, self.mode(probe, point), small)[0] > 0.01)
+            rising = small & (self.derivatives(probe, self.mode(probe, point), small)[0] > 0.01)
             if rising.any():
                 again = np.where(rising, 1.0, w)
                 other = self.climb(again, self.mode(again, point), which, tolerance)
                 if self.criterion(other[1], point) > self.criterion(point, point):
                     w, point, converged, iterations = *other[:3], iterations + other[3]
-        for candidates in (
-            deviations & (np.abs(w) < 0.2),
-            *(np.diag(deviations & (roles == "deviation") & (np.abs(w) < 0.2))),
-        ):
+        small = deviations & (np.abs(w) < 0.2)
+        for candidates in (small, *np.diag(small & (roles == "deviation"))):
             if (w[candidates] != 0).any():
                 trial = self.mode(np.where(candidates, 0.0, w), point)
                 if self.criterion(trial, point) > self.criterion(point, point) - tolerance:
                     w = np.where(candidates, 0.0, w)
                     point = trial
         point = find_mode(point.variances, point, 1e-14 * len(self.problem.offset))
-        return Optimum(
-            point, self.criterion(point, point), converged and point.converged, np.abs(w) >= self.bounds, iterations
-        )
+        return Optimum(point, converged and point.converged, np.abs(w) >= self.bounds, iterations)
 
     def run_holding(self, smoothing: Array | None) -> Optimum:
         """With the blocks' deviations held at these, if any are given."""
         if smoothing is None:
             return self.run()
-        return self.run(
-            np.append(smoothing, self.parameters(self.start())[len(smoothing) :]), self.problem.roles == "smoothing"
-        )
+        start = np.append(smoothing, self.parameters(self.start())[len(smoothing) :])
+        return self.run(start, self.problem.roles == "smoothing")
 
     def covariance(self, optimum: Optimum, which: Array) -> Array:
         """Of the chosen parameters on their own scale, from the criterion's curvature with the others held."""
         w = self.place(optimum.parameters)
         chosen = np.flatnonzero(which)
-        gradient = self.slopes(w, optimum.point, which)[0]
+        gradient = self.derivatives(w, optimum.point, which)[0]
         hessian = np.empty((len(chosen), len(chosen)))
         for position, k in enumerate(chosen):
             moved = w + 0.01 * (np.arange(len(w)) == k)
-            hessian[position] = (gradient - self.slopes(moved, self.mode(moved, optimum.point), which)[0])[which] / 0.01
+            there = self.derivatives(moved, self.mode(moved, optimum.point), which)[0]
+            hessian[position] = (gradient - there)[which] / 0.01
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
         stretch = np.where(self.problem.roles == "decay", 1.0, self.units * np.cosh(w))[which]
         covariance = (vectors / np.maximum(values, 0.25)) @ vectors.T * np.outer(stretch, stretch)
@@ -216,11 +209,8 @@ def boundary_p_value(statistic: float, roles: Array) -> float:
     variances = int(np.sum(roles == "deviation"))
     others = int(np.isin(roles, ("cross", "decay")).sum())
     counts = np.arange(1, variances + 1)
-    return (
-        float(stats.binom.pmf(counts, variances, 0.5) @ stats.chi2.sf(statistic, counts + others))
-        if statistic > 1e-9
-        else 1.0
-    )
+    tails = stats.chi2.sf(statistic, counts + others)
+    return float(stats.binom.pmf(counts, variances, 0.5) @ tails) if statistic > 1e-9 else 1.0
 
 
 def boundary_test(gain: float, roles: Array) -> dict[str, float]:
