@@ -61,15 +61,14 @@ def delta_errors(rows_at: Callable[[Array], Iterable[Quantity]], centre: Array, 
     return {item.variable: np.linalg.norm(item.draws[1:] - item.draws[0], axis=0) / _NUDGE for item in rows}
 
 
-def _linear_maps(hazard: HazardPart) -> dict[str, Array]:
+def _linear_maps(hazard: HazardPart, size: int) -> dict[str, Array]:
     """(coefficient, coordinate). The coefficients that users see are linear in the hazard's coordinates."""
-    size = hazard.coordinates.size
     values = hazard.parameters(hazard.natural(np.vstack([np.zeros(size), np.eye(size)])))
     return {name: (values[name][1:] - values[name][0]).T for name in ("coef", "smooth") if name in values}
 
 
 def coefficient_map(hazard: HazardPart) -> Array:
-    return _linear_maps(hazard)["coef"]
+    return _linear_maps(hazard, hazard.coordinates.size)["coef"]
 
 
 def few_cluster_shifts(
@@ -103,7 +102,7 @@ def hazard_errors(hazard: HazardPart, coefficients: Array, root: Array) -> dict[
         return hazard.quantities(hazard.parameters(hazard.natural(points)))
 
     errors = delta_errors(rows_at, coefficients, root.T)
-    roots = {name: contrasts @ root for name, contrasts in _linear_maps(hazard).items()}
+    roots = {name: contrasts @ root for name, contrasts in _linear_maps(hazard, len(root)).items()}
     errors |= {f"{name}_covariance": factor @ factor.T for name, factor in roots.items()}
     return errors | {"coef": np.linalg.norm(roots["coef"], axis=1)}
 
