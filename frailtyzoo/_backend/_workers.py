@@ -3,6 +3,8 @@
 On Linux the workers are forked, and inherit the task ready to run. Elsewhere forking is unsafe or impossible, so
 they are new interpreters: each imports the package, makes the task for itself, and stays for the next fit. That
 takes seconds. A worker is given a seed only once it is ready, so this process never waits for one to start.
+
+An executor would not serve: it cannot ask a running task for what it has, and one killed worker ends all its tasks.
 """
 
 import multiprocessing
@@ -18,9 +20,8 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from enum import Enum, auto
 from multiprocessing.connection import Connection
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, Literal, NamedTuple, NoReturn, Protocol, TypeVar
 
 import cloudpickle
 import loky.backend
@@ -66,46 +67,31 @@ class Task(Protocol[Seed, Result]):
     def __call__(self, seed: Seed, watch: Watch, /) -> Result: ...
 
 
-class _Kind(Enum):
-    TASK = auto()
-    SEED = auto()
-    STOP = auto()
-    RELEASE = auto()
-    READY = auto()
-    TICKS = auto()
-    RESULT = auto()
-    FAILURE = auto()
-
-
 class _Message(NamedTuple):
-    kind: _Kind
+    """The first four kinds go to a worker, and the rest come from it."""
+
+    kind: Literal["task", "seed", "stop", "release", "ticks", "answer", "failure"]
     content: Any = None
 
 
 class _RemoteWatch:
     def __init__(self, connection: Connection) -> None:
+        self.ticks = 0
         self._connection = connection
-        self._ticks = 0
-        self._sent_at = self._heard_at = time.monotonic()
+        self._reported_at = time.monotonic()
         self._stopped = False
 
     def tick(self) -> None:
-        self._ticks += 1
-        if time.monotonic() - self._sent_at > _POLL_SECONDS:
-            self.flush()
-
-    def flush(self) -> None:
-        self._connection.send(_Message(_Kind.TICKS, self._ticks))
-        self._ticks = 0
-        self._sent_at = time.monotonic()
+        self.ticks += 1
 
     def stop(self) -> None:
         self._stopped = True
 
     def stopped(self) -> bool:
-        if time.monotonic() - self._heard_at > _POLL_SECONDS:
-            self._heard_at = time.monotonic()
-            # While a seed is running, the only message that can come is STOP.
+        if time.monotonic() - self._reported_at > _POLL_SECONDS:
+            self._reported_at = time.monotonic()
+            self._connection.send(_Message("ticks", self.ticks))
+            # While a seed is running, the only message that can come is "stop".
             self._stopped |= self._connection.poll()
         return self._stopped
 
@@ -124,23 +110,23 @@ def _serve(connection: Connection, parent_id: int, task: Any = None) -> None:
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     threading.Thread(target=_exit_with, args=(parent_id,), daemon=True).start()
     with suppress(EOFError, OSError), one_blas_thread():
-        connection.send(_Message(_Kind.READY))
+        connection.send(_Message("answer"))
         while connection.poll(_IDLE_SECONDS if task is None else None):
             message = connection.recv()
             try:
-                if message.kind is _Kind.TASK:
+                if message.kind == "task":
                     task = pickle.loads(message.content)
                     task.prepare()
-                    connection.send(_Message(_Kind.READY, task.fingerprint()))
-                elif message.kind is _Kind.SEED:
+                    connection.send(_Message("answer", task.fingerprint()))
+                elif message.kind == "seed":
                     watch = _RemoteWatch(connection)
                     result = task(message.content, watch)
-                    watch.flush()
-                    connection.send(_Message(_Kind.RESULT, result))
-                elif message.kind is _Kind.RELEASE:
+                    connection.send(_Message("ticks", watch.ticks))
+                    connection.send(_Message("answer", result))
+                elif message.kind == "release":
                     task = None
             except Exception as error:
-                connection.send(_Message(_Kind.FAILURE, traceback.format_exception_only(error)[0].strip()))
+                connection.send(_Message("failure", traceback.format_exception_only(error)[0].strip()))
 
 
 class _Run(Generic[Seed, Result]):
@@ -156,7 +142,7 @@ class _Run(Generic[Seed, Result]):
         self.changed = threading.Condition()
         self._waiting = deque(range(len(seeds)))
         self._running: set[int] = set()
-        self._own = 0
+        self._current = 0
         self._stopped = False
         self._update = update
         self.interrupts = interrupts
@@ -177,8 +163,12 @@ class _Run(Generic[Seed, Result]):
                 self._waiting.appendleft(index)
             self.changed.notify_all()
 
+    def dismiss(self, reason: str) -> NoReturn:
+        self.troubles.append(reason)
+        raise _Unfit
+
     def tick(self) -> None:
-        self.ticks[self._own] += 1
+        self.ticks[self._current] += 1
         self._update(sum(self.ticks))
 
     def stop(self) -> None:
@@ -191,7 +181,7 @@ class _Run(Generic[Seed, Result]):
         """Take seeds until every one has its result, or the run is stopped and no worker is busy."""
         while True:
             if (index := self.claim()) is not None:
-                self._own = index
+                self._current = index
                 try:
                     self.results[index] = task(self.seeds[index], self)
                 finally:
@@ -205,7 +195,7 @@ class _Run(Generic[Seed, Result]):
 
 
 class _Unfit(Exception):
-    """A worker cannot do the task."""
+    """A worker cannot do the task. The reason is among the run's `troubles`."""
 
 
 class _Worker:
@@ -252,63 +242,49 @@ class _Worker:
         self._runs.put(None)
 
     def _attend(self) -> None:
-        started = False
-        with self._connection:
-            while (run := self._runs.get()) is not None:
-                try:
-                    if not started:
-                        self._connection.recv()
-                        started = True
-                    self._take_part(run)
-                except Exception as error:
-                    if isinstance(error, _Unfit):
-                        run.troubles.append(str(error))
-                    with suppress(OSError):
-                        self._process.terminate()
-                    return
+        # Whatever ends a worker, another process runs its seed, and raises in full an error of the task itself.
+        with self._connection, suppress(Exception):
+            self._connection.recv()
+            for run in iter(self._runs.get, None):
+                self._take_part(run)
                 # An idle worker must not keep a finished run's results in memory.
                 del run
+        with suppress(OSError):
+            self._process.terminate()
 
     def _take_part(self, run: _Run[Any, Any]) -> None:
         if run.stopped():
             return
         if run.pickled is not None:
-            self._connection.send(_Message(_Kind.TASK, run.pickled))
-            theirs = self._answer(run)
+            theirs = self._ask(run, _Message("task", run.pickled))
             if theirs.shape != run.fingerprint.shape or not np.allclose(theirs, run.fingerprint, 1e-9, 1e-12, True):
-                raise _Unfit("it computed other numbers, as when a module has been edited since it was imported")
+                run.dismiss("it computed other numbers, as when a module has been edited since it was imported")
         while (index := run.claim()) is not None:
             self.busy = True
             try:
-                self._connection.send(_Message(_Kind.SEED, run.seeds[index]))
-                run.results[index] = self._answer(run, index)
+                run.results[index] = self._ask(run, _Message("seed", run.seeds[index]), index)
             except (EOFError, OSError):
-                run.troubles.append("it was killed, perhaps for lack of memory")
-                raise
-            except _Unfit as error:
-                # Where the task itself is at fault, this process will raise the error in full.
-                run.troubles.append(str(error))
-                raise EOFError from error
+                run.dismiss("it was killed, perhaps for lack of memory")
             finally:
                 self.busy = False
                 run.finish(index)
-        self._connection.send(_Message(_Kind.RELEASE))
+        self._connection.send(_Message("release"))
 
-    def _answer(self, run: _Run[Any, Any], index: int | None = None) -> Any:
+    def _ask(self, run: _Run[Any, Any], request: _Message, index: int = 0) -> Any:
+        """The worker's answer. Its ticks meanwhile count toward the seed at this index."""
+        self._connection.send(request)
         told = False
         while True:
             if run.stopped() and not told:
-                self._connection.send(_Message(_Kind.STOP))
+                self._connection.send(_Message("stop"))
                 told = True
-            if not self._connection.poll(_POLL_SECONDS):
-                continue
-            message = self._connection.recv()
-            if message.kind is _Kind.FAILURE:
-                raise _Unfit(message.content)
-            if message.kind is not _Kind.TICKS:
-                return message.content
-            assert index is not None
-            run.ticks[index] += message.content
+            if self._connection.poll(_POLL_SECONDS):
+                kind, content = self._connection.recv()
+                if kind == "answer":
+                    return content
+                if kind == "failure":
+                    run.dismiss(content)
+                run.ticks[index] = content
 
 
 # New interpreters that wait for the next fit, by the process that owns them.
