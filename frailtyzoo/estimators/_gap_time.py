@@ -191,8 +191,9 @@ class GapTimeEstimator:
         info: dict[str, Any] = {"criterion": self.criterion, "method": self.method}
         if not problem.structures:
             smoother.choose(log_frailty)
-            smoother.u = find_mode(smoother.point(log_frailty).variances, smoother.point(log_frailty)).x
-            here = smoother.point(log_frailty)
+            near = smoother.point(log_frailty)
+            here = find_mode(near.variances, near)
+            smoother.u = here.x
             info |= {"converged": smoother.converged, "log_marginal_likelihood": here.evaluation.value}
             fit = _about_mode(self, parts, data, here, here.coefficients, np.zeros(0), np.zeros((0, 0)), draws, rng)
         elif effects.shared and (self.method == "quadrature" or not draws or not effects.law.can_be_explicit):
@@ -221,9 +222,8 @@ class GapTimeEstimator:
         fit.note_convergence(info["converged"], "criterion='reml', more max_iterations, fewer terms")
         if draws:
             here = smoother.point(log_frailty)
-            fit.info["cv_score"] = float(
-                -(smoother.score(here, here) - problem.likelihood.event @ log_frailty) / data.spells
-            )
+            score = smoother.score(here, here) - problem.likelihood.event @ log_frailty
+            fit.info["cv_score"] = float(-score / data.spells)
             add_smoothing(fit, here, parts)
             degrees = problem.free + sum(fit.info["edf"].values()) + len(problem.roles) - len(problem.blocks)
             fit.info |= information_criterion(fit.info["log_marginal_likelihood"], degrees, partial=False)

@@ -155,7 +155,7 @@ class _Slice:
         if (free & (search.problem.roles == "deviation") & (np.abs(w) < 0.2)).any():
             return search.run(parameters, self._held, near, _ROUGHLY).point
         point = find_mode(Variances(search.problem, search.parameters(w)), near, 1e-5)
-        return search.climb(w, point, free, _ROUGHLY)[1] if free.any() else point
+        return search.climb(w, point, free, _ROUGHLY)[1]
 
 
 def _recentred(deviations: Array, centre: float, estimate: float) -> Array:

@@ -1,4 +1,4 @@
-"""Choose smoothing parameters and variance components together, by a bounded quasi-Newton search.
+"""Choose smoothing parameters and variance components together, by SciPy's quasi-Newton method SLSQP.
 
 The search runs on w, where a deviation is ``unit × sinh(w)``. That is logarithmic for a large deviation, and
 makes zero an ordinary point, which the search reaches in a few steps.
@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy import optimize, stats
 
 from frailtyzoo._backend._jit import Array
 from frailtyzoo._backend._linear_algebra import residual_information
@@ -19,6 +19,8 @@ from frailtyzoo.terms._penalties import block_slices
 
 LARGEST_DEVIATION = 4.0
 _STEP = 1e-4
+# The loss where no mode can be found. An infinite one would spoil the line search's interpolation.
+_HOPELESS = 1e10
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,9 @@ class Search:
         w = np.where(self.problem.roles == "decay", parameters, np.arcsinh(parameters / self.units))
         return np.clip(w, -self.bounds, self.bounds)
 
+    def at_bound(self, w: Array) -> Array:
+        return np.abs(w) > self.bounds - _STEP
+
     def start(self) -> Array:
         roles = self.problem.roles
         return np.select([roles == "smoothing", roles == "deviation"], [2.0, self.place(np.full(len(roles), 0.5))], 0.0)
@@ -85,41 +90,40 @@ class Search:
         return gradient, curvature
 
     def climb(self, w: Array, point: Point, which: Array, tolerance: float) -> tuple[Array, Point, bool, int]:
-        gradient, curvature = self.derivatives(w, point, which)
-        hessian = np.diag(curvature)
-        for iteration in range(200):
-            moving = which & ~((np.abs(w) >= self.bounds) & (gradient * w > 0))
-            step = np.zeros(len(w))
-            step[moving] = np.linalg.solve(hessian[np.ix_(moving, moving)], gradient[moving])
-            decrement = gradient @ step
-            # The derivatives are differences over `_STEP`, and place the top no more finely than that.
-            if decrement < tolerance or np.abs(step).max() < _STEP:
-                return w, point, True, iteration
-            step /= max(np.abs(step).max() / 1.5, 1.0)
-            base = self.criterion(point, point)
-            while np.abs(step).max() > _STEP / 4:
-                new = np.clip(w + step, -self.bounds, self.bounds)
-                with suppress(np.linalg.LinAlgError):
-                    trial = self.mode(new, point)
-                    if trial.converged and self.criterion(trial, point) > base:
-                        new_gradient = self.derivatives(new, trial, which)[0]
-                        break
-                step *= 0.3
-            else:
-                # The derivatives are only as exact as the information; a gain of a tenth is no difference.
-                return w, point, bool(decrement < 0.2), iteration
-            step = new - w
-            change = gradient - new_gradient
-            pushed = hessian @ step
-            # Powell's damping keeps the matrix positive where the criterion is not concave.
-            if step @ change < 0.2 * step @ pushed:
-                weight = 0.8 * step @ pushed / (step @ pushed - step @ change)
-                change = weight * change + (1 - weight) * pushed
-            hessian += np.outer(change, change) / (step @ change) - np.outer(pushed, pushed) / (step @ pushed)
-            w = new
-            point = trial
-            gradient = new_gradient
-        return w, point, False, 200
+        """The best w and its mode, whether the search converged, and its iterations. `which` entries are free."""
+        if not which.any():
+            return w, point, True, 0
+        start = w
+        first_gradient, curvature = self.derivatives(w, point, which)
+        # SciPy's first Hessian is the identity, so it moves z, where w = start + errors × z.
+        errors = np.diag(curvature**-0.5)[:, which]
+        least = 0.0
+
+        def loss(z: Array) -> float:
+            """Measured from the best point so far, since the paper's criterion only compares near points."""
+            nonlocal w, point, least
+            if not z.any():
+                return 0.0
+            new = np.clip(start + errors @ z, -self.bounds, self.bounds)
+            with suppress(np.linalg.LinAlgError):
+                if (trial := self.mode(new, point)).converged:
+                    value = least + self.criterion(point, point) - self.criterion(trial, point)
+                    if value < least:
+                        w, point, least = new, trial, value
+                    return value
+            return _HOPELESS
+
+        def gradient(z: Array) -> Array:
+            """SLSQP asks for it only at the point that it has accepted."""
+            return -(self.derivatives(w, point, which)[0] if z.any() else first_gradient) @ errors
+
+        # Given as bounds, these would make SciPy 1.15 warn whenever rounding crosses one.
+        inside = optimize.LinearConstraint(errors, -self.bounds - start, self.bounds - start)
+        origin = np.zeros(which.sum())
+        result = optimize.minimize(loss, origin, method="SLSQP", jac=gradient, constraints=inside, tol=tolerance)
+        # SLSQP counts a line search that stalls as a success. That is so only if under a tenth is left to gain.
+        score = result.jac[~self.at_bound(w)[which]]
+        return w, point, bool(result.success and score @ score < 0.2), result.nit
 
     def run(
         self,
@@ -153,7 +157,7 @@ class Search:
                     w = np.where(candidates, 0.0, w)
                     point = trial
         point = find_mode(point.variances, point, 1e-14 * len(self.problem.offset))
-        return Optimum(point, converged and point.converged, np.abs(w) >= self.bounds, iterations)
+        return Optimum(point, converged and point.converged, self.at_bound(w), iterations)
 
     def run_holding(self, smoothing: Array | None) -> Optimum:
         """With the blocks' deviations held at these, if any are given."""
