@@ -31,44 +31,44 @@ class FullEvaluation:
         spans = likelihood.spans
         rows = len(eta)
         self.value = float(spans.event_weights @ hazards.log_hazard - spans.weight[:rows] @ hazards.cumulative[:rows])
-        self._pull = spans.weight
+        self._weights = spans.weight
         if len(spans) > rows:
             within = hazards.cumulative[rows:].clip(1e-300)
             self.value += float(spans.weight[rows:] @ np.log(-np.expm1(-within)))
-            self._pull = np.append(spans.weight[:rows], -spans.weight[rows:] / np.expm1(within))
-        self.expected = likelihood.event - spans.exact + spans.by_row(self._pull * hazards.cumulative)
+            self._weights = np.append(spans.weight[:rows], -spans.weight[rows:] / np.expm1(within))
+        self.expected = likelihood.event - spans.exact + spans.by_row(self._weights * hazards.cumulative)
 
     @cached_property
     def gradient(self) -> Array:
-        return self._hazards.gradient(self._pull)
+        return self._hazards.gradient(self._weights)
 
     def information(self, z: Membership) -> Information:
         spans = self._likelihood.spans
         hazards = self._hazards
         cumulative = hazards.cumulative.clip(1e-300)
-        # Minus the second derivative by H, and `slope` that by H and η. Only intervals bend.
-        bend = np.zeros(len(spans))
-        bend[spans.intervals] = (self._pull / np.expm1(-cumulative))[spans.intervals]
-        slope = self._pull + bend * cumulative
-        dense = hazards.information(self._pull)
-        if bend.any():
+        # Minus the second derivative by H, and `mixed` that by H and η. Only intervals have any.
+        curvature = np.zeros(len(spans))
+        curvature[spans.intervals] = (self._weights / np.expm1(-cumulative))[spans.intervals]
+        mixed = self._weights + curvature * cumulative
+        dense = hazards.information(self._weights)
+        if curvature.any():
             by_span = hazards.slopes(Membership.each(np.arange(len(spans))))
-            dense += (by_span.T * bend) @ by_span
+            dense += (by_span.T * curvature) @ by_span
         cross = np.zeros((0, len(dense)))
         if z.size:
-            cross = hazards.slopes(Membership(z.index[spans.row], z.value[spans.row] * slope[:, None], z.size))
-        return Information(dense, cross, z.gram(spans.by_row(slope * hazards.cumulative)), np.zeros((z.size, 0)))
+            cross = hazards.slopes(Membership(z.index[spans.row], z.value[spans.row] * mixed[:, None], z.size))
+        return Information(dense, cross, z.gram(spans.by_row(mixed * hazards.cumulative)), np.zeros((z.size, 0)))
 
     def scores(self, groups: Array, carried: Array) -> Array:
         """A group's effects are at their mode and move no other's, so they add nothing."""
-        return group_scores(self._hazards, self._likelihood.spans, self._pull, groups)
+        return group_scores(self._hazards, self._likelihood.spans, self._weights, groups)
 
 
-def group_scores(hazards: Hazards, spans: Spans, pull: Array, groups: Array) -> Array:
+def group_scores(hazards: Hazards, spans: Spans, weights: Array, groups: Array) -> Array:
     """(group, coefficient): the gradient of Q over each group's rows."""
     count = int(groups.max()) + 1
     at_events = Membership.each(groups[spans.events], spans.event_weights, count).transposed @ hazards.event_slopes()
-    return at_events - hazards.slopes(Membership.each(groups[spans.row], pull, count))
+    return at_events - hazards.slopes(Membership.each(groups[spans.row], weights, count))
 
 
 @dataclass(frozen=True)
@@ -81,5 +81,5 @@ class GivenEffects:
     z: Membership
 
     def __call__(self, coefficients: Array, effects: Array) -> tuple[float, Array, Array]:
-        found = self.likelihood.at(coefficients, self.z.add(self.offset, effects))
-        return found.value, found.gradient, self.z.sums(self.likelihood.event - found.expected)
+        evaluation = self.likelihood.at(coefficients, self.z.add(self.offset, effects))
+        return evaluation.value, evaluation.gradient, self.z.sums(self.likelihood.event - evaluation.expected)

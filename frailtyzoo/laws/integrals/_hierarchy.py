@@ -39,21 +39,21 @@ class Cells:
     def value(self, s: Array) -> Array:
         u = np.exp(s)
         value = self.events * s - self.sums * u
-        value[self.within] += self.weights * np.log(-np.expm1(-self._met(u)))
+        value[self.within] += self.weights * np.log(-np.expm1(-self._within_hazards(u)))
         return value
 
-    def slope_and_bend(self, s: Array) -> tuple[Array, Array]:
+    def score_and_curvature(self, s: Array) -> tuple[Array, Array]:
         """The first derivative by s, and minus the second."""
         u = np.exp(s)
-        bend = self.sums * u
-        slope = self.events - bend
-        x = self._met(u)
+        curvature = self.sums * u
+        score = self.events - curvature
+        x = self._within_hazards(u)
         ratio = x / np.expm1(x)
-        slope[self.within] += self.weights * ratio
-        bend[self.within] += self.weights * ratio * (ratio + x - 1)
-        return slope, bend
+        score[self.within] += self.weights * ratio
+        curvature[self.within] += self.weights * ratio * (ratio + x - 1)
+        return score, curvature
 
-    def _met(self, u: Array) -> Array:
+    def _within_hazards(self, u: Array) -> Array:
         return (self.hazards * u[self.within]).clip(1e-300, 600)
 
 
@@ -92,9 +92,9 @@ def _joint_mode(cells: Cells, levels: list[Level]) -> tuple[list[_Normal], Array
     modes = [np.zeros((len(level.parent), loadings.shape[2])) for level in levels]
     s = np.zeros(loadings.shape[1:])
     for _ in range(_MOST_STEPS):
-        slope, bend = cells.slope_and_bend(s)
-        gradient = np.add.reduceat(loadings * slope, firsts, axis=1)
-        information = np.add.reduceat(loadings[:, None] * (loadings * bend), firsts, axis=2)
+        score, curvature = cells.score_and_curvature(s)
+        gradient = np.add.reduceat(loadings * score, firsts, axis=1)
+        information = np.add.reduceat(loadings[:, None] * (loadings * curvature), firsts, axis=2)
         normals: list[_Normal] = []
         steps: list[Array] = []
         for k in reversed(range(len(levels))):
