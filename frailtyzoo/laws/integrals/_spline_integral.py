@@ -48,7 +48,7 @@ def _shared_panels(knots: Array, events: Array, sums: Array, panels: Array) -> t
 
 
 @inner_kernel
-def _own_panels(knots: Array, count: float, total: float, mode: float, panels: Array) -> int:
+def _cluster_panels(knots: Array, count: float, total: float, mode: float, panels: Array) -> int:
     """Panels that spread out from one cluster's mode until its likelihood has vanished."""
     intervals = len(knots) - 1
     used = 0
@@ -185,19 +185,19 @@ def spline_moments(
             continue
         mode = lowest if count == 0.0 else min(max(count / total, lowest), highest)
         steep = (total - count / lowest) * first_width > 4.0 or (count / highest - total) * last_width > 4.0
-        own = int(steep or count > _SHARED_EVENTS or total > largest)
+        which = int(steep or count > _SHARED_EVENTS or total > largest)
         used = shared
-        if own:
-            used = _own_panels(knots, count, total, mode, panels[1])
+        if which:
+            used = _cluster_panels(knots, count, total, mode, panels[1])
             _fill_grid(knots, mixture, panels[1], used, grids[1])
             totals[1, :, : 8 * used] = 0.0
         peak = -total * mode if count == 0.0 else count * math.log(mode) - total * mode
-        integral, first = _integrate(grids[own], 8 * used, count, total, peak)
+        integral, first = _integrate(grids[which], 8 * used, count, total, peak)
         value[i] = peak + np.log(integral)
         mean[i] = first / integral
         if len(weights):
-            _leave_totals(grids[own, HEIGHT], 8 * used, weights[i] / integral, count, total, totals[own])
-            if own:
+            _leave_totals(grids[which, HEIGHT], 8 * used, weights[i] / integral, count, total, totals[which])
+            if which:
                 _collect(knots, panels[1], used, grids[1], totals[1], by_mixture, by_knots)
     if len(weights):
         _collect(knots, panels[0], shared, grids[0], totals[0], by_mixture, by_knots)
@@ -206,6 +206,41 @@ def spline_moments(
         for k in range(len(by_shape)):
             gradient[1 + k] = by_shape[k]
     return value, mean, gradient
+
+
+@kernel
+def _bound_polynomial(coefficients: Array, middle: float, radius: float, taylor: Array) -> float:
+    """Fill in its `taylor` expansion about the `middle`, and give that one's bound within the `radius`."""
+    for r in range(len(taylor)):
+        taylor[r] = coefficients[r].real
+    bound = 0.0
+    for r in range(len(taylor)):
+        for j in range(len(taylor) - 2, r - 1, -1):
+            taylor[j] += middle * taylor[j + 1]
+        bound += abs(taylor[r]) * radius**r
+    return bound
+
+
+@kernel
+def _draw_in_panel(
+    knots: Array, mixture: Array, panel: Array, tilt: tuple, taylor: Array, rng: np.random.Generator
+) -> tuple[float, float]:
+    """U and its log, by rejection from the density times u^D exp(-uA). `tilt` is D, A and that factor's mode."""
+    count, total, mode = tilt
+    i, left, right = int(panel[0]), panel[1], panel[2]
+    inverse = 1.0 / (knots[i + 1].real - knots[i].real)
+    middle = (0.5 * (left + right) - knots[i].real) * inverse
+    bound = _bound_polynomial(mixture[i], middle, 0.5 * (right - left) * inverse, taylor)
+    top = min(max(mode, left), right)
+    log_top = math.log(top)
+    while True:
+        u = right - (right - left) * rng.random()
+        log_u = math.log(u)
+        density = 0.0
+        for r in range(len(taylor) - 1, -1, -1):
+            density = density * ((u - knots[i].real) * inverse - middle) + taylor[r]
+        if not rng.random() * bound > density * math.exp(count * (log_u - log_top) - total * (u - top)):
+            return u, log_u
 
 
 @kernel
@@ -233,7 +268,7 @@ def spline_draws(
             count = events[cluster]
             anchor = total
             mode = knots[0].real if count == 0.0 else min(max(count / total, knots[0].real), knots[-1].real)
-            used = _own_panels(knots, count, total, mode, panels)
+            used = _cluster_panels(knots, count, total, mode, panels)
             _fill_grid(knots, mixture, panels, used, grid)
             integral, first = _integrate(grid, 8 * used, count, total, count * math.log(mode) - total * mode)
             mean = first / integral
@@ -247,31 +282,7 @@ def spline_draws(
             panel = 0
             for k in range(used - 1):
                 panel += below[k] <= choice
-            i = int(panels[panel, 0])
-            left = panels[panel, 1]
-            right = panels[panel, 2]
-            inverse = 1.0 / (knots[i + 1].real - knots[i].real)
-            # Bound the polynomial by its Taylor expansion about the panel's middle.
-            middle = (0.5 * (left + right) - knots[i].real) * inverse
-            for r in range(len(taylor)):
-                taylor[r] = mixture[i, r].real
-            bound = 0.0
-            power = 1.0
-            for r in range(len(taylor)):
-                for j in range(len(taylor) - 2, r - 1, -1):
-                    taylor[j] += middle * taylor[j + 1]
-                bound += abs(taylor[r]) * power
-                power *= 0.5 * (right - left) * inverse
-            top = min(max(mode, left), right)
-            log_top = math.log(top)
-            while True:
-                u = right - (right - left) * rng.random()
-                log_u = math.log(u)
-                density = 0.0
-                for r in range(len(taylor) - 1, -1, -1):
-                    density = density * ((u - knots[i].real) * inverse - middle) + taylor[r]
-                if not rng.random() * bound > density * math.exp(count * (log_u - log_top) - anchor * (u - top)):
-                    break
+            u, log_u = _draw_in_panel(knots, mixture, panels[panel], (count, anchor, mode), taylor, rng)
             if rng.random() < math.exp((anchor - total) * u):
                 drawn[done, cluster] = log_u
                 done += 1
