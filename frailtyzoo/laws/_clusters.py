@@ -8,6 +8,7 @@ D_t counts the exact events of transition t, A_t is the hazard that was survived
 the hazard within an interval that holds an event, and w_j that row's weight.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -61,4 +62,6 @@ class Integral(NamedTuple):
     by_parameters: Array
 
 
+# A law's `integrate`, or a shortcut that stands for it: from its parameters, the clusters and their weights.
+Integrate = Callable[[Array, Clusters, Array | None], Integral]
 NOTHING = np.zeros(0)

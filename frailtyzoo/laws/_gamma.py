@@ -8,8 +8,9 @@ from scipy import special
 from frailtyzoo._backend._jit import Array, kernel
 from frailtyzoo._backend._lazy import TensorVariable, pt
 from frailtyzoo.laws._clusters import Moments
-from frailtyzoo.laws._law import SharedLaw, named_law
+from frailtyzoo.laws._law import ExplicitLaw, named_law
 from frailtyzoo.laws._table import TAIL, LawTable, even_grid
+from frailtyzoo.laws.integrals._quadrature import Reach
 
 
 def stirling_error(x: Array) -> Array:
@@ -45,10 +46,10 @@ def _whole_moments(events: Array, sums: Array, variance: float) -> tuple[Array, 
         inverse = 1.0 / (1.0 + x)
         # log(1 + x) / x, and minus its derivative.
         ratio = 1.0 - x * (1 / 2 - x / 3) if x < 1e-4 else log / x
-        bend = 1 / 2 - x * (2 / 3 - x * 3 / 4) if x < 1e-4 else (log - x * inverse) / (x * x)
+        fall = 1 / 2 - x * (2 / 3 - x * 3 / 4) if x < 1e-4 else (log - x * inverse) / (x * x)
         value[i] = rising[int(count)] - count * log - total * ratio
         mean[i] = (1.0 + count * variance) * inverse
-        by_variance[i] = rising_slope[int(count)] - count * total * inverse + total * total * bend
+        by_variance[i] = rising_slope[int(count)] - count * total * inverse + total * total * fall
         fractions |= count != int(count)
     return value, mean, by_variance, fractions
 
@@ -62,10 +63,8 @@ def _fraction(events: Array, variance: float) -> Array:
 
 
 @named_law
-class Gamma(SharedLaw):
+class Gamma(ExplicitLaw):
     name = "gamma"
-    can_be_explicit = True
-    is_penalty = True
 
     def log_density(self, p: Array, log_u: Array) -> Array:
         shape = 1 / p[0]
@@ -75,6 +74,9 @@ class Gamma(SharedLaw):
         shape = 1 / variance
         exact = pt.gammaln(shape) - (shape - 0.5) * pt.log(shape) + shape - 0.5 * np.log(2 * np.pi)
         return shape * (log_u + log_u**2 / 2 - pt.expm1(log_u)) - pt.switch(shape > 100, variance / 12, exact)
+
+    def reach(self, p: Array) -> Reach:
+        return super().reach(p)._replace(tail=-5.0)
 
     def moments(self, p: Array, events: Array, sums: Array, weights: Array | None = None) -> Moments:
         value, mean, by_variance, fractions = _whole_moments(events, sums, p[0])

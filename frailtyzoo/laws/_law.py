@@ -17,8 +17,10 @@ from frailtyzoo._quantities import Parameters, Quantity, count_draws, quantity
 from frailtyzoo._records import record
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.data.formula._design import Rows
-from frailtyzoo.laws._clusters import NOTHING, Clusters, Integral, Moments
+from frailtyzoo.hazards._part import Sampling
+from frailtyzoo.laws._clusters import NOTHING, Clusters, Integral, Integrate, Moments
 from frailtyzoo.laws._table import TAIL, LawTable, even_grid
+from frailtyzoo.laws.integrals._few_intervals import FewIntervals
 from frailtyzoo.laws.integrals._quadrature import Nodes, Reach, even_nodes, integrate
 from frailtyzoo.terms._penalties import Coordinates
 
@@ -29,22 +31,13 @@ _STEP = 1e-5
 
 class SharedLaw:
     name: ClassVar[str]
-    # Intervals and powers of U need a density, and case weights may make D a fraction.
     has_density: ClassVar[bool] = True
-    takes_fractions: ClassVar[bool] = True
-    has_mean: ClassVar[bool] = True
-    # Whether there is anything to integrate over.
-    varies: ClassVar[bool] = True
-    # Whether `moments` takes a quadrature for each cluster, so that a sampler does better to interpolate it.
-    is_costly: ClassVar[bool] = False
-    has_free_knots = False
-    # Whether log U is normal with mean zero, and whether `log_density_over_normal` lets a sampler keep U explicit.
-    is_normal = False
     can_be_explicit: ClassVar[bool] = False
-    # Whether the papers' penalised likelihood has it as a penalty on log U.
     is_penalty: ClassVar[bool] = False
-    # Whether the shape is a spline's, and where the search for the deviation stops.
     is_flexible: ClassVar[bool] = False
+    # Whether log U is normal with mean zero, so that it can be one of several effects.
+    is_normal = False
+    # Where the search for the deviation stops.
     largest_deviation: ClassVar[float] = 10.0
 
     def __str__(self) -> str:
@@ -53,6 +46,48 @@ class SharedLaw:
     def beside(self, mean_one: bool) -> "SharedLaw":
         """The law as it stands beside a hazard that does, or does not, ask for a frailty of mean one."""
         return self
+
+    def mixture_part(self) -> "SharedLaw | None":
+        """The law as a spline density's partner, for which it needs a density and no parameter but its variance."""
+        return self
+
+    # What it refuses. Each message says what to use instead.
+
+    def check_data(self, data: SurvivalData, with_powers: bool) -> None:
+        """Raise if it cannot integrate the likelihood of these rows."""
+
+    def check_history(self) -> None:
+        """Raise if it cannot condition on past events in intervals."""
+
+    def check_mean(self) -> None:
+        """Raise if an average over new clusters is infinite."""
+
+    def check_cox(self) -> None:
+        """Raise if it cannot stand beside Cox's baseline."""
+
+    def check_estimating(self) -> None:
+        """Raise if it has no estimate."""
+
+    def check_cox_posterior(self) -> None:
+        """Raise if a sampler cannot keep U explicit, as Cox's partial likelihood needs."""
+        raise ValueError(
+            f"With Cox's baseline, the posterior takes frailty='gamma' or 'lognormal', not the {self} law. "
+            "Use estimate(), or hazard='penalized'."
+        )
+
+    # How it is fitted.
+
+    def sampling(self, defaults: Sampling) -> Sampling:
+        """The defaults of `sample`, from those of the other parts."""
+        return defaults
+
+    def integration_method(self, asked: str) -> str:
+        """Stochastic approximation, if it is `asked` for, needs an explicit U."""
+        return "quadrature"
+
+    def as_penalty(self) -> "SharedLaw | None":
+        """The law as a penalty on log U, if the papers' penalised likelihood has it."""
+        return None
 
     # Its piece of the likelihood.
 
@@ -71,12 +106,10 @@ class SharedLaw:
         return Reach(-7.5 * sd - 24 * variance, 7.5 * sd, np.sqrt(variance))
 
     def nodes(self, p: Array, ranges: Array) -> Nodes:
-        return self.even_nodes(np.maximum(p, LEAST_VARIANCE), ranges)
+        return self.nodes_at(np.maximum(p, LEAST_VARIANCE), *even_nodes(ranges))
 
-    def even_nodes(self, p: Array, ranges: Array) -> Nodes:
-        log_u, log_spacing, ends = even_nodes(ranges)
-
-        def pull_back(by_mass: Array, by_place: Array) -> Array:
+    def nodes_at(self, p: Array, log_u: Array, log_spacing: Array, ends: Array) -> Nodes:
+        def by_parameters(by_mass: Array, by_place: Array) -> Array:
             used = by_mass != 0
             gradient = np.empty(len(p))
             for k, step in enumerate(np.diag(_STEP * p)):
@@ -84,19 +117,33 @@ class SharedLaw:
                 gradient[k] = by_mass[used] @ np.where(np.isfinite(change), change, 0.0) / (2 * step[k])
             return gradient
 
-        return Nodes(log_u, self.log_density(p, log_u) + log_spacing, ends, pull_back)
+        return Nodes(log_u, self.log_density(p, log_u) + log_spacing, ends, by_parameters)
 
     def moments(self, p: Array, events: Array, sums: Array, weights: Array | None = None) -> Moments:
         """log E[U^D exp(-UA)]. The gradient is that of the clusters' sum under `weights`, if they are given."""
         with np.errstate(all="ignore"):
-            found = integrate(self, p, Clusters(events[None], sums[None]), weights)
-        return Moments(found.value, -found.by_sums[0], found.by_parameters)
+            integral = integrate(self, p, Clusters(events[None], sums[None]), weights)
+        return Moments(integral.value, -integral.by_sums[0], integral.by_parameters)
 
     def integrate(self, p: Array, clusters: Clusters, weights: Array | None = None) -> Integral:
         if not clusters.plain:
             return integrate(self, p, clusters, weights)
         value, mean, gradient = self.moments(p, clusters.events[0], clusters.sums[0], weights)
         return Integral(value, -mean[None], NOTHING, NOTHING, gradient)
+
+    def integral_for_events(self, events: Array) -> Integrate:
+        """The quickest `integrate` for plain clusters with these events."""
+        return self.integrate
+
+    def integral_for_sampler(self, clusters: Clusters) -> Integrate:
+        """The quickest `integrate` for clusters with the events and intervals of these, whatever their hazards."""
+        # With several transitions there are powers, and a cluster's integral is no function of one sum.
+        if len(clusters.events) > 1:
+            return self.integrate
+        if clusters.intervals is None:
+            return self.integral_for_events(clusters.events[0])
+        by_subsets = FewIntervals(self.integrate, self.integral_for_events, clusters)
+        return by_subsets if by_subsets.pays else self.integrate
 
     # Its draws and curves.
 
@@ -129,6 +176,14 @@ class SharedLaw:
         rough = LawTable(wide, np.array(list(map(distribution, ps, wide))))
         grid = even_grid(*rough.log_quantiles(np.array([TAIL, 1 - TAIL])).T)
         return LawTable(grid, np.array(list(map(distribution, ps, grid))))
+
+    def cells(self, ps: Array, table: LawTable) -> tuple[Array, Array]:
+        """Edges in log U, and log masses up to a constant. Many events draw U beyond the `table`."""
+        grid = even_grid(table.grid[:, 0], table.grid[:, -1] + np.ptp(table.grid, axis=1).clip(max=3.0))
+        middles = (grid[:, 1:] + grid[:, :-1]) / 2
+        with np.errstate(all="ignore"):
+            heights = list(map(self.log_density, np.where(ps == 0, LEAST_VARIANCE, ps), middles))
+        return grid, np.nan_to_num(heights, nan=-1e100).clip(-1e100)
 
     # Its priors and PyMC variables.
 
@@ -175,6 +230,22 @@ class SharedLaw:
 
     def quantities(self, parameters: Parameters, grouping: str) -> list[Quantity]:
         return [quantity("frailty_var", parameters["frailty_law"][:, 0], "grouping", [grouping])]
+
+
+class ExplicitLaw(SharedLaw):
+    """One whose frailties can stay in a model as variables: a normal log U, or one with `log_density_over_normal`."""
+
+    can_be_explicit = True
+    is_penalty = True
+
+    def check_cox_posterior(self) -> None:
+        pass
+
+    def integration_method(self, asked: str) -> str:
+        return asked
+
+    def as_penalty(self) -> SharedLaw | None:
+        return self
 
 
 LAWS: dict[str, Callable[[], SharedLaw]] = {}
@@ -249,11 +320,7 @@ class FittedLaw:
         return self.law.table(self.law.stacked(parameters))
 
     def unknown_table(self, parameters: Parameters, row: Rows) -> LawTable:
-        if not self.law.has_mean:
-            raise ValueError(
-                f"The {self.law} law has no mean, so an average over new clusters is infinite. "
-                "Ask for frailty='cluster' or 'none'."
-            )
+        self.law.check_mean()
         return self.table(parameters)
 
     def unknown_law(self, parameters: Parameters, row: Rows) -> tuple[SharedLaw, Array]:

@@ -15,9 +15,10 @@ from frailtyzoo._quantities import Parameters, Quantity, count_draws, quantity
 from frailtyzoo._records import record
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.data.formula._design import Rows
-from frailtyzoo.laws._clusters import Moments
-from frailtyzoo.laws._law import LEAST_VARIANCE, FittedFrailty, SharedLaw, named_law
+from frailtyzoo.laws._clusters import Integrate, Moments
+from frailtyzoo.laws._law import LEAST_VARIANCE, ExplicitLaw, FittedFrailty, SharedLaw, named_law
 from frailtyzoo.laws._table import LawTable, normal_table
+from frailtyzoo.laws.integrals._interpolation import Interpolant
 from frailtyzoo.laws.integrals._quadrature import Reach
 
 # The integrand is followed until it has fallen by this many units of log.
@@ -57,7 +58,7 @@ def mean_one_moments(events: Array, sums: Array, log_variance: float) -> tuple[A
         mode = _mode(count, sums[i], log_variance)
         at_mode = sums[i] * math.exp(mode) if sums[i] != 0.0 else 0.0
         centred = mode + 0.5 * log_variance
-        pull = count - centred / log_variance
+        score = count - centred / log_variance
         step = 1.0 / math.sqrt((at_mode + 1.0 / log_variance) / 0.9 + 5.0)
         mass = first = second = 0.0
         if at_mode > 1e10:
@@ -69,7 +70,7 @@ def mean_one_moments(events: Array, sums: Array, log_variance: float) -> tuple[A
             offset = 0.0 if direction > 0 else -step
             growth = 1.0 if direction > 0 else factor
             while not at_mode > 1e10:
-                fall = offset * (pull - 0.5 * offset / log_variance) - at_mode * (growth - 1.0)
+                fall = offset * (score - 0.5 * offset / log_variance) - at_mode * (growth - 1.0)
                 if not fall + max(offset, 0.0) > -_DEPTH:
                     break
                 height = math.exp(fall)
@@ -96,44 +97,11 @@ def normal_moments(events: Array, sums: Array, log_variance: float, mean_one: bo
     return value + events * log_variance / 2, mean, by_variance + (events - sums * mean) / 2
 
 
-@kernel
-def _draw(events: Array, sums: Array, log_variance: float, count: int, rng: np.random.Generator) -> Array:
-    """log U given the data at mean one, by rejection from a flat top with exponential sides."""
-    log_variance = max(log_variance, 1e-30)
-    drawn = np.full((count, len(events)), np.nan)
-    for i in range(len(events)):
-        mode = _mode(events[i], sums[i], log_variance)
-        at_mode = sums[i] * math.exp(mode)
-        reach = 1.0 / math.sqrt(at_mode + 1.0 / log_variance)
-        right = -0.5 * reach**2 / log_variance - at_mode * (math.expm1(reach) - reach)
-        left = -0.5 * reach**2 / log_variance - at_mode * (math.expm1(-reach) + reach)
-        right_slope = reach / log_variance + at_mode * math.expm1(reach)
-        left_slope = reach / log_variance - at_mode * math.expm1(-reach)
-        right_mass = math.exp(right) / right_slope
-        left_mass = math.exp(left) / left_slope
-        done = 0
-        while done < count and reach > 0.0:
-            choice = rng.random() * (2.0 * reach + right_mass + left_mass)
-            offset = choice - reach
-            envelope = 0.0
-            if choice >= 2.0 * reach:
-                drop = -math.log1p(-rng.random())
-                on_right = choice < 2.0 * reach + right_mass
-                offset = reach + drop / right_slope if on_right else -reach - drop / left_slope
-                envelope = (right if on_right else left) - drop
-            fall = -0.5 * offset**2 / log_variance - at_mode * (math.expm1(offset) - offset)
-            if rng.random() < math.exp(fall - envelope):
-                drawn[done, i] = mode + offset
-                done += 1
-    return drawn
-
-
 @named_law
 class Lognormal(SharedLaw):
     """With mean one. `p` is the multiplier's variance."""
 
     name = "lognormal"
-    is_costly = True
     largest_deviation = 4.0
 
     def beside(self, mean_one: bool) -> SharedLaw:
@@ -157,10 +125,9 @@ class Lognormal(SharedLaw):
         value, mean, by_log_variance = mean_one_moments(events, sums, np.log1p(p[0]))
         return Moments(value, mean, np.array([0.0 if weights is None else weights @ by_log_variance / (1 + p[0])]))
 
-    def draw_given(self, p: Array, events: Array, sums: Array, count: int, rng: np.random.Generator) -> Array:
-        mean, variance = map(float, self._normal(p))
-        log_mean = mean + variance / 2
-        return _draw(events, sums * np.exp(log_mean), variance, count, rng) + log_mean
+    def integral_for_events(self, events: Array) -> Integrate:
+        interpolant = Interpolant(self.moments, events, shift=0.005)
+        return interpolant if interpolant.pays else self.integrate
 
     def table(self, ps: Array) -> LawTable:
         return normal_table(*self._normal(np.maximum(ps, 1e-12)))
@@ -176,12 +143,10 @@ class Lognormal(SharedLaw):
         ]
 
 
-class NormalLog(Lognormal):
+class NormalLog(Lognormal, ExplicitLaw):
     """With a log of mean zero, as R has it and as nested, crossed and sloped frailties do. `p` is s²."""
 
     is_normal = True
-    can_be_explicit = True
-    is_penalty = True
 
     def beside(self, mean_one: bool) -> SharedLaw:
         return self

@@ -9,29 +9,59 @@ from frailtyzoo._backend._lazy import TensorVariable, pt
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity, quantity
 from frailtyzoo.data._survival import SurvivalData
-from frailtyzoo.laws._clusters import Clusters, Integral, Moments
+from frailtyzoo.hazards._part import Sampling
+from frailtyzoo.laws._clusters import Clusters, Integral, Integrate, Moments
 from frailtyzoo.laws._law import FittedFrailty, FittedLaw, SharedLaw
 from frailtyzoo.laws._table import LawTable, even_grid
+from frailtyzoo.laws.integrals._interpolation import Interpolant
 from frailtyzoo.terms._penalties import Coordinates
 from frailtyzoo.terms._splines import WEIGHT_RIDGE
 
 
-class Mixture(SharedLaw):
+class FlexibleLaw(SharedLaw):
+    """What holds of a spline density, alone or in a mixture."""
+
+    is_flexible = True
+    largest_deviation = 4.0
+
+    def mixture_part(self) -> None:
+        return None
+
+    def check_cox(self) -> None:
+        raise ValueError(
+            "Cox's baseline cannot have a spline frailty law. Use hazard='penalized', or a parametric law."
+        )
+
+    def sampling(self, defaults: Sampling) -> Sampling:
+        return defaults._replace(target_accept=max(defaults.target_accept, 0.93))
+
+    def integral_for_events(self, events: Array) -> Integrate:
+        """The density ends near U = 20, so the shift can be large. Many clusters can show its fine detail."""
+        interpolant = Interpolant(self.moments, events, shift=0.2, effort=2.0 if len(events) >= 1500 else 1.0)
+        return interpolant if interpolant.pays else self.integrate
+
+    def cells(self, ps: Array, table: LawTable) -> tuple[Array, Array]:
+        return table.cells()
+
+
+class Mixture(FlexibleLaw):
     """`p` is the spline's, which begins with the variance, and then the weight."""
 
     name = "mixture"
-    is_costly = True
-    is_flexible = True
-    largest_deviation = 4.0
 
     def __init__(self, spline: SharedLaw, parametric: SharedLaw, order: int) -> None:
         self._spline = spline
         self._parametric = parametric
         self._order = order
-        self.has_free_knots = spline.has_free_knots
 
     def __str__(self) -> str:
         return f"{self._spline}, mixed with {self._parametric}"
+
+    def check_estimating(self) -> None:
+        self._spline.check_estimating()
+
+    def sampling(self, defaults: Sampling) -> Sampling:
+        return self._spline.sampling(defaults)
 
     def _values(self, p: Array, clusters: Clusters) -> tuple[Array, Array, Array]:
         """Each cluster's log likelihood under the spline, under the other part, and under their mixture."""

@@ -7,17 +7,14 @@ from frailtyzoo._backend._lazy import TensorVariable, pt
 from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity
 from frailtyzoo.data._survival import SurvivalData
-from frailtyzoo.laws._clusters import NOTHING, Clusters, Integral, Moments
-from frailtyzoo.laws._law import FittedFrailty, FittedLaw, SharedLaw
+from frailtyzoo.laws._clusters import NOTHING, Clusters, Integral, Integrate, Moments
+from frailtyzoo.laws._law import ExplicitLaw, FittedFrailty, FittedLaw
 from frailtyzoo.terms._penalties import Coordinates
 
 
-class NoFrailty(SharedLaw):
+class NoFrailty(ExplicitLaw):
     name = "none"
-    varies = False
     is_normal = True
-    can_be_explicit = True
-    is_penalty = True
 
     def moments(self, p: Array, events: Array, sums: Array, weights: Array | None = None) -> Moments:
         return Moments(-sums, np.ones(len(sums)), np.zeros(len(p)))
@@ -32,6 +29,9 @@ class NoFrailty(SharedLaw):
             value += np.bincount(owner, counts * np.log(-np.expm1(-hazards)), len(clusters))
             by_intervals = counts / np.expm1(hazards)
         return Integral(value, np.full(clusters.sums.shape, -1.0), by_intervals, NOTHING, np.zeros(len(p)))
+
+    def integral_for_sampler(self, clusters: Clusters) -> Integrate:
+        return self.integrate
 
     def declare(self, table: Priors, grouping: str) -> None:
         pass

@@ -13,9 +13,9 @@ from frailtyzoo._backend._jit import Array
 from frailtyzoo._backend._lazy import TensorVariable, pm, pt, pytensor
 from frailtyzoo._quantities import Parameters
 from frailtyzoo._records import record
-from frailtyzoo.laws._law import LEAST_VARIANCE, FittedFrailty, FittedLaw, SharedLaw
+from frailtyzoo.laws._law import LEAST_VARIANCE, ExplicitLaw, FittedFrailty, FittedLaw, SharedLaw
 from frailtyzoo.laws._table import LawTable
-from frailtyzoo.laws.integrals._quadrature import STEP, Nodes, Reach
+from frailtyzoo.laws.integrals._quadrature import STEP, Nodes, Reach, even_nodes
 
 _NODES = 400
 _EXAMPLE = "lambda variance: pm.Wald.dist(mu=1, lam=1 / variance)"
@@ -52,9 +52,9 @@ class Law:
         return OwnLaw(self.distribution)
 
 
-class OwnLaw(SharedLaw):
+class OwnLaw(ExplicitLaw):
     name = "own"
-    can_be_explicit = True
+    is_penalty = False
 
     def __init__(self, distribution: Callable[[TensorVariable], TensorVariable]) -> None:
         self._distribution = distribution
@@ -73,6 +73,9 @@ class OwnLaw(SharedLaw):
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_distribution": self._distribution}
+
+    def as_penalty(self) -> None:
+        return None
 
     def _graph(self, log_u: TensorVariable, variance: TensorVariable) -> TensorVariable:
         return pm.logp(self._distribution(variance), pt.exp(log_u)) + log_u
@@ -152,7 +155,7 @@ class _Tabulated(SharedLaw):
             and ranges[STEP, 0] >= grid[1] - grid[0]
         ):
             return Nodes(grid, log_mass, np.array([0, len(grid)]), lambda by_mass, by_place: np.zeros(len(p)))
-        return self.even_nodes(p, ranges)
+        return self.nodes_at(p, *even_nodes(ranges))
 
     def table(self, ps: Array) -> LawTable:
         grid, log_mass = np.split(ps, 2, axis=1)

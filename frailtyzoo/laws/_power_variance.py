@@ -21,7 +21,14 @@ from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.laws._clusters import Moments
 from frailtyzoo.laws._law import LEAST_VARIANCE, SharedLaw, named_law
 from frailtyzoo.laws._table import LawTable, even_grid
-from frailtyzoo.laws._tempered import MOST_EVENTS, check_events, draw_tempered, invert_transform, power_sums
+from frailtyzoo.laws._tempered import (
+    MOST_EVENTS,
+    TemperedLaw,
+    check_events,
+    draw_tempered,
+    invert_transform,
+    power_sums,
+)
 from frailtyzoo.terms._penalties import Coordinates
 
 
@@ -33,12 +40,10 @@ def _exprel_slope(x: Array) -> Array:
 
 
 @named_law
-class PowerVariance(SharedLaw):
+class PowerVariance(TemperedLaw):
     """`p` is the variance and the index, which is estimated unless given."""
 
     name = "pvf"
-    has_density = False
-    takes_fractions = False
 
     def __init__(self, index: float | None = None) -> None:
         self._index = index
@@ -58,8 +63,8 @@ class PowerVariance(SharedLaw):
         total = power_sums(events, log_mass, index)
         value = log_transform + total.value - events * (np.log(rate) + stretch)
         # Minus the derivative by the stretch, log(z / δ).
-        pull = np.exp(log_mass) + events - index * total.by_log_mass
-        mean = pull / (rate + sums)
+        fall = np.exp(log_mass) + events - index * total.by_log_mass
+        mean = fall / (rate + sums)
         if weights is None:
             return Moments(value, mean, np.zeros(2))
         by_log_rate = weights @ (log_transform + total.by_log_mass - events + mean * sums)

@@ -15,9 +15,10 @@ from frailtyzoo._errors import DataError, check_choice, listing
 from frailtyzoo._prior_table import Priors, shrunk
 from frailtyzoo._quantities import Parameters, Quantity, quantity
 from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.hazards._part import Sampling
 from frailtyzoo.laws._clusters import NOTHING, Moments
 from frailtyzoo.laws._law import LAWS, FittedFrailty, FittedLaw, SharedLaw
-from frailtyzoo.laws._mixture import Mixture
+from frailtyzoo.laws._mixture import FlexibleLaw, Mixture
 from frailtyzoo.laws._spline_density import SCORE_BOUND, mass_polynomials, place_knots, pull_back
 from frailtyzoo.laws._table import LawTable, even_grid
 from frailtyzoo.laws.integrals._quadrature import Nodes, Reach
@@ -43,15 +44,18 @@ _CENTRE_PRIORS = {
 # A cluster's D events tell of the law's first D moments, so with fewer than this on average the centre is a gamma.
 _LEAST_EVENTS = 2.0
 _SCORES = np.linspace(-SCORE_BOUND, SCORE_BOUND, 201)
+# These hold of a hazard's free knots too.
+FREE_KNOT_DRAWS = 2500
+FREE_KNOT_TUNE = 400
+NO_FREE_KNOT_ESTIMATE = (
+    "Free knots have a posterior but no estimate. Use sample(), or 'penalized' in place of 'adaptive'."
+)
 
 
-class SplineDensity(SharedLaw):
+class SplineDensity(FlexibleLaw):
     """`p` is the variance, then the shape, then the knots as normal scores."""
 
     name = "spline"
-    is_costly = True
-    is_flexible = True
-    largest_deviation = 4.0
 
     def __init__(self, order: int) -> None:
         self.order = order
@@ -248,8 +252,6 @@ class PenalisedDensity(SplineDensity):
 
 
 class FreeKnotDensity(SplineDensity):
-    has_free_knots = True
-
     def __init__(self, spec: AdaptiveSpline) -> None:
         super().__init__(spec.order)
         self._spec = spec
@@ -257,6 +259,12 @@ class FreeKnotDensity(SplineDensity):
 
     def __str__(self) -> str:
         return describe(self._spec, len(self._places) - 2)
+
+    def check_estimating(self) -> None:
+        raise ValueError(NO_FREE_KNOT_ESTIMATE)
+
+    def sampling(self, defaults: Sampling) -> Sampling:
+        return super().sampling(defaults._replace(draws=FREE_KNOT_DRAWS, tune=FREE_KNOT_TUNE))
 
     def declare(self, table: Priors, grouping: str) -> None:
         super().declare(table, grouping)
@@ -283,18 +291,13 @@ class FreeKnotDensity(SplineDensity):
         ]
 
 
-def mixable_laws() -> dict[str, SharedLaw]:
-    """The laws of mean one that have a density and no parameter but their variance."""
-    laws = {name: make() for name, make in LAWS.items()}
-    return {name: law for name, law in laws.items() if law.has_density and not law.is_flexible}
-
-
 def spline_law(spec: Spline | AdaptiveSpline) -> SharedLaw:
     spline = PenalisedDensity(spec) if isinstance(spec, Spline) else FreeKnotDensity(spec)
     if spec.parametric is None:
         return spline
-    check_choice("The frailty's parametric", spec.parametric, mixable_laws())
-    return Mixture(spline, LAWS[spec.parametric](), spec.order)
+    partners = {name: part for name, make in LAWS.items() if (part := make().mixture_part())}
+    check_choice("The frailty's parametric", spec.parametric, partners)
+    return Mixture(spline, partners[spec.parametric], spec.order)
 
 
 LAWS["penalized"] = lambda: spline_law(Spline())

@@ -13,25 +13,35 @@ from frailtyzoo._prior_table import Priors
 from frailtyzoo._quantities import Parameters, Quantity, quantity
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.laws._clusters import Moments
-from frailtyzoo.laws._law import SharedLaw, named_law
+from frailtyzoo.laws._law import named_law
 from frailtyzoo.laws._table import LawTable, even_grid
-from frailtyzoo.laws._tempered import MOST_EVENTS, check_events, draw_tempered, invert_transform, power_sums
+from frailtyzoo.laws._tempered import (
+    MOST_EVENTS,
+    TemperedLaw,
+    check_events,
+    draw_tempered,
+    invert_transform,
+    power_sums,
+)
 from frailtyzoo.terms._penalties import Coordinates
 
 _LARGEST_INDEX = 1 - 1e-9
 
 
 @named_law
-class Stable(SharedLaw):
+class Stable(TemperedLaw):
     """`p` is the index."""
 
     name = "stable"
-    has_density = False
-    has_mean = False
-    takes_fractions = False
 
     def __str__(self) -> str:
         return "positive stable"
+
+    def check_mean(self) -> None:
+        raise ValueError(
+            f"The {self} law has no mean, so an average over new clusters is infinite. "
+            "Ask for frailty='cluster' or 'none'."
+        )
 
     def moments(self, p: Array, events: Array, sums: Array, weights: Array | None = None) -> Moments:
         check_events(events, MOST_EVENTS, f"{self} law")

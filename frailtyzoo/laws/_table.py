@@ -24,6 +24,10 @@ class LawTable:
         at_zero = (probabilities < self.cdf[:, :1]) & (self.cdf[:, :1] > 1e-4)
         return np.where(at_zero, _LOG_ZERO, found)
 
+    def cells(self) -> tuple[Array, Array]:
+        """Edges and log masses. The first cell takes the chance that U is zero."""
+        return self.grid, np.log(np.diff(self.cdf[:, 1:], prepend=0.0).clip(1e-300))
+
     def density(self, u: Array) -> Array:
         middles = (self.grid[:, 1:] + self.grid[:, :-1]) / 2
         slopes = np.diff(self.cdf) / np.diff(self.grid)

@@ -19,13 +19,41 @@ from scipy.interpolate import PchipInterpolator
 
 from frailtyzoo._backend._jit import Array, kernel
 from frailtyzoo._errors import DataError
-from frailtyzoo.laws._table import CELLS
+from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.data.columns._columns import rows as name_rows
+from frailtyzoo.laws._law import SharedLaw
+from frailtyzoo.laws._table import CELLS, LawTable
 
 # Beyond this w / γ, a tempered stable draw is a shifted gamma with its first three cumulants.
 _MOST_PIECES = 20.0
 _TINY = 1e-280
 # In one cluster. The coefficients for so many take some tenths of a second, at every new index.
 MOST_EVENTS = 20_000
+
+
+class TemperedLaw(SharedLaw):
+    """Intervals and powers of U need a density, which it lacks; and the recursion needs a whole D."""
+
+    has_density = False
+
+    def mixture_part(self) -> None:
+        return None
+
+    def check_data(self, data: SurvivalData, with_powers: bool) -> None:
+        remedy = "Use frailty='gamma', 'lognormal', 'inverse_gaussian' or 'penalized'."
+        if data.intervals.any() or with_powers:
+            what = "Events in intervals" if data.intervals.any() else "Powers of the frailty"
+            raise ValueError(f"{what} need a law with a density in closed form, and the {self} has none. {remedy}")
+        fractions = (data.weight != np.round(data.weight)) & (data.event == 1)
+        if fractions.any():
+            where = name_rows(data.frame.index, fractions)
+            raise DataError(f"The {self} takes only whole weights, and there are others in {where}. {remedy}")
+
+    def check_history(self) -> None:
+        raise DataError(f"The {self} has no density in closed form, so history cannot have events in intervals.")
+
+    def cells(self, ps: Array, table: LawTable) -> tuple[Array, Array]:
+        return table.cells()
 
 
 class Sums(NamedTuple):

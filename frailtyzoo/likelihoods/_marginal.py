@@ -7,7 +7,6 @@ chance that the cluster was seen.
 """
 
 import copy
-from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,7 +15,7 @@ import numpy as np
 from frailtyzoo._backend._jit import Array
 from frailtyzoo.hazards._part import Hazards, Predictor, Spans
 from frailtyzoo.hazards.sums._totals import Channels
-from frailtyzoo.laws._clusters import Clusters, Integral, Intervals
+from frailtyzoo.laws._clusters import Clusters, Integrate, Intervals
 from frailtyzoo.laws._law import SharedLaw
 from frailtyzoo.terms._membership import Membership
 
@@ -49,7 +48,7 @@ class MarginalLikelihood:
         self.spans = spans
         self.offset = offset
         self.law = law
-        self._integral: Callable[[Array, Clusters, Array | None], Integral] = law.integrate
+        self._integral: Integrate = law.integrate
         self.cluster = cluster
         self.count = count = int(cluster.max()) + 1
         cell = cluster if transition is None else transition * count + cluster
@@ -77,7 +76,7 @@ class MarginalLikelihood:
         other.predictor = predictor
         return other
 
-    def with_integral(self, integral: Callable[[Array, Clusters, Array | None], Integral]) -> "MarginalLikelihood":
+    def with_integral(self, integral: Integrate) -> "MarginalLikelihood":
         """With something else in place of the law's `integrate`, for the likelihood itself."""
         other = copy.copy(self)
         other._integral = integral
@@ -119,40 +118,31 @@ class MarginalLikelihood:
         return Clusters(events, sums, powers if len(powers) else None, intervals)
 
     def integrate(self, channels: Array, p: Array, powers: Array, gradient: bool = True) -> Integrated:
-        found = self._integral(p, self.clusters(channels, powers, unseen=True), self._signs if gradient else None)
-        value = found.value
-        by_channel = found.by_sums.ravel()
+        integral = self._integral(p, self.clusters(channels, powers, unseen=True), self._signs if gradient else None)
+        value = integral.value
+        by_channel = integral.by_sums.ravel()
         if self._truncated:
             value = value[: self.count] - value[self.count :]
-            by_seen, by_unseen = np.split(found.by_sums, 2, axis=1)
+            by_seen, by_unseen = np.split(integral.by_sums, 2, axis=1)
             by_channel = np.append(by_seen, by_seen - by_unseen)
-        if len(found.by_intervals):
-            by_channel = np.append(by_channel, found.by_intervals)
-        if not self.law.has_mean:
-            # No coefficient moves a hazard of zero, where the derivative is then infinite.
-            by_channel = np.where(channels > 0, by_channel, 0.0)
-        return Integrated(value, by_channel, found.by_powers, found.by_parameters)
-
-    def pointwise(self, hazards: Hazards, integrated: Integrated) -> Array:
-        """Each cluster's log likelihood."""
-        spans = self.spans
-        return (
-            np.bincount(self.cluster[spans.events], spans.event_weights * hazards.log_hazard, self.count)
-            + integrated.value
-        )
+        if len(integral.by_intervals):
+            by_channel = np.append(by_channel, integral.by_intervals)
+        # No coefficient moves a hazard of zero, where a law without a mean has an infinite derivative.
+        by_channel = np.where(channels > 0, by_channel, 0.0)
+        return Integrated(value, by_channel, integral.by_powers, integral.by_parameters)
 
     def mean_frailties(self, channels: Array, p: Array, powers: Array) -> Array:
         """E[U | data] is the likelihood with one more event of the first transition, over the likelihood."""
         clusters = self.clusters(channels, powers)
-        found = self.law.integrate(p, clusters)
+        integral = self.law.integrate(p, clusters)
         if clusters.intervals is None:
-            return -found.by_sums[0]
+            return -integral.by_sums[0]
         more = Clusters(clusters.events + 1, clusters.sums, None, clusters.intervals)
-        return np.exp(self.law.integrate(p, more).value - found.value)
+        return np.exp(self.law.integrate(p, more).value - integral.value)
 
     def __call__(self, coefficients: Array, p: Array, powers: Array) -> tuple[float, Array, Array, Array]:
         """The log likelihood, and its gradients. `SampledLikelihood` is held to this."""
         hazards = self.predictor.at(coefficients, self.offset)
-        found = self.integrate(self.channels(hazards), p, powers)
-        value = self.spans.event_weights @ hazards.log_hazard + found.value.sum() + self.predictor.to_own_units
-        return value, hazards.gradient(self.pull(found.by_channel)), found.by_parameters, found.by_powers
+        integral = self.integrate(self.channels(hazards), p, powers)
+        value = self.spans.event_weights @ hazards.log_hazard + integral.value.sum() + self.predictor.to_own_units
+        return value, hazards.gradient(self.pull(integral.by_channel)), integral.by_parameters, integral.by_powers

@@ -19,6 +19,7 @@ from frailtyzoo.estimators._draws import Draws
 from frailtyzoo.hazards._part import Drawn, Sampling
 from frailtyzoo.laws._clusters import NOTHING, Clusters
 from frailtyzoo.laws._effects import Frailty, split_effects
+from frailtyzoo.laws._spline import FREE_KNOT_DRAWS, FREE_KNOT_TUNE
 from frailtyzoo.likelihoods._conditional import GivenEffects
 from frailtyzoo.likelihoods._op import log_likelihood
 from frailtyzoo.likelihoods._parts import Parts
@@ -51,20 +52,14 @@ class Posterior:
         return {name: vars(self)[name] for name in ("_parts", "_data", "_table")}
 
     @property
-    def has_free_knots(self) -> bool:
-        return self._parts.hazard.has_free_knots or self._parts.frailty.law.has_free_knots
-
-    @property
     def defaults(self) -> Sampling:
         defaults = self._parts.hazard.sampling
         if self._parts.powers is not None:
             # Each gradient takes a quadrature for every cluster, and the draws are nearly independent.
             defaults = defaults._replace(draws=700, tune=200, target_accept=0.85)
-        if self.has_free_knots:
-            defaults = defaults._replace(draws=2500, tune=400)
-        if self._parts.frailty.law.is_flexible:
-            defaults = defaults._replace(target_accept=max(defaults.target_accept, 0.93))
-        return defaults
+        if self._parts.hazard.has_free_knots:
+            defaults = defaults._replace(draws=FREE_KNOT_DRAWS, tune=FREE_KNOT_TUNE)
+        return self._parts.frailty.law.sampling(defaults)
 
     @cached_property
     def _integrated(self) -> SampledLikelihood:
@@ -107,15 +102,15 @@ class Posterior:
 
     def chain(self, tune: int, draws: int, target_accept: float) -> tuple[Layout, Chain]:
         keep_freed_memory()
-        if not self.has_free_knots:
+        model = self.built[0]
+        splines = [rv.name for rv in model.free_RVs if isinstance(rv.owner.op, FreeKnotsRV)]
+        if not splines:
             layout, density, centre = self.compiled
             # The joint mode of explicit frailties and their variance says little of the posterior.
             has_mode = (self._parts.integrated or not self._data.design.groupings) and layout.size <= _MOST_DENSE
             chains = Gradients(density, centre, tune, draws, target_accept, has_mode, self.defaults.low_rank)
             return layout, Chain(chains.run, chains.fingerprint)
-        model = self.built[0]
         point = central_point(model)
-        splines = [rv.name for rv in model.free_RVs if isinstance(rv.owner.op, FreeKnotsRV)]
         jumps = [_FRAILTY_JUMPS if name == "frailty" else _HAZARD_JUMPS for name in splines]
         step = GuidedJumps(model=model, jumps=jumps, point=point, target_accept=target_accept)
         step.step(point)
@@ -204,7 +199,7 @@ class Posterior:
             ):
                 pointwise[draw], clusters = likelihood.by_cluster(coefficients, p, powers)
                 if effects.size:
-                    effects[draw] = likelihood.draw(p, clusters, rng)
+                    effects[draw] = self._parts.frailty.law.draw(p, clusters, 1, rng)[0]
         return effects, pointwise
 
     def _given_nothing(self, values: Parameters, rng: np.random.Generator) -> Array:

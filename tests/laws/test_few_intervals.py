@@ -29,7 +29,7 @@ def test_the_sum_over_subsets_is_the_integral(name, count):
     for variance in (0.1, 1.5):
         p = np.array([variance])
         with np.errstate(all="ignore"):
-            found = FewIntervals(law, clusters).integrate(p, clusters, weights)
+            found = FewIntervals(law.integrate, law.integral_for_events, clusters)(p, clusters, weights)
         expected = law.integrate(p, clusters, weights)
         np.testing.assert_allclose(found.value, expected.value, atol=1e-3)
         np.testing.assert_allclose(found.by_sums, expected.by_sums, rtol=1e-3)
@@ -46,6 +46,6 @@ def test_drawn_frailties_have_the_conditional_mean(name, hazards):
     ends = np.arange(count + 1) * len(hazards)
     intervals = Intervals(np.tile(hazards, count), np.ones(ends[-1]), ends)
     clusters = Clusters(np.zeros((1, count)), np.full((1, count), 1.5), None, intervals)
-    drawn = np.exp(FewIntervals(law, clusters).draw(p, clusters, np.random.default_rng(1)))
+    drawn = np.exp(law.draw(p, clusters, 1, np.random.default_rng(1))[0])
     mean = -law.integrate(p, clusters).by_sums[0, 0]
     assert drawn.mean() == pytest.approx(mean, abs=4 * drawn.std() / np.sqrt(count))

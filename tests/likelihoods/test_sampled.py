@@ -35,7 +35,7 @@ def test_the_interpolant_is_the_exact_integral(eyes, monkeypatch, name, variance
     sizes = []
     moments = law.moments
     monkeypatch.setattr(law, "moments", lambda p, own, *rest: sizes.append(len(own)) or moments(p, own, *rest))
-    found = Interpolant(law, events[order]).integrate(p, clusters, weights)
+    found = law.integral_for_events(events[order])(p, clusters, weights)
     assert max(sizes) < len(events) / 2
     np.testing.assert_allclose(found.value, exact.value, rtol=0, atol=1e-6)
     # Coefficients move a sum in proportion to itself.
@@ -47,7 +47,9 @@ def test_the_interpolant_is_the_exact_integral(eyes, monkeypatch, name, variance
 def test_a_wild_sum_spoils_no_other_cluster(eyes, odd):
     law, p = law_at(eyes, "penalized", 1.0, np.random.default_rng(1))
     clusters = Clusters(np.ones((1, 100)), np.append(np.linspace(0.1, 3, 99), odd)[None])
-    found = Interpolant(law, np.ones(100)).integrate(p, clusters)
+    interpolant = law.integral_for_events(np.ones(100))
+    assert isinstance(interpolant, Interpolant)
+    found = interpolant(p, clusters)
     np.testing.assert_allclose(found.value, law.integrate(p, clusters).value, atol=1e-6)
 
 
@@ -102,5 +104,7 @@ def test_the_samplers_likelihood_is_the_exact_one(eyes, lenient, name):
         np.testing.assert_allclose(found, wanted, rtol=1e-7, atol=1e-5)
     assert fast.value(*vectors) == pytest.approx(expected[0], abs=1e-5)
     hazards = exact.predictor.at(vectors[0], exact.offset)
-    pointwise = exact.pointwise(hazards, exact.integrate(exact.channels(hazards), *vectors[1:]))
+    spans = exact.spans
+    at_events = np.bincount(exact.cluster[spans.events], spans.event_weights * hazards.log_hazard, exact.count)
+    pointwise = at_events + exact.integrate(exact.channels(hazards), *vectors[1:]).value
     np.testing.assert_allclose(fast.by_cluster(*vectors)[0], pointwise, rtol=0, atol=1e-6)
