@@ -196,7 +196,7 @@ class GapTimeEstimator:
             smoother.u = here.x
             info |= {"converged": smoother.converged, "log_marginal_likelihood": here.evaluation.value}
             fit = _about_mode(self, parts, data, here, here.coefficients, np.zeros(0), np.zeros((0, 0)), draws, rng)
-        elif effects.shared and (self.method == "quadrature" or not draws or not effects.law.can_be_explicit):
+        elif effects.shared and (effects.law.integration_method(self.method) == "quadrature" or not draws):
             point, iterations = _by_quadrature(MarginalProblem(parts, data), problem, smoother, self.start)
             info |= {"method": "quadrature", "iterations": iterations, "converged": bool(point.converged)}
             log_frailty = np.log(point.mean_frailties())[data.units]

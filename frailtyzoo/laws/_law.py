@@ -31,10 +31,6 @@ _STEP = 1e-5
 
 class SharedLaw:
     name: ClassVar[str]
-    has_density: ClassVar[bool] = True
-    can_be_explicit: ClassVar[bool] = False
-    is_penalty: ClassVar[bool] = False
-    is_flexible: ClassVar[bool] = False
     # Whether log U is normal with mean zero, so that it can be one of several effects.
     is_normal = False
     # Where the search for the deviation stops.
@@ -235,9 +231,6 @@ class SharedLaw:
 class ExplicitLaw(SharedLaw):
     """One whose frailties can stay in a model as variables: a normal log U, or one with `log_density_over_normal`."""
 
-    can_be_explicit = True
-    is_penalty = True
-
     def check_cox_posterior(self) -> None:
         pass
 
@@ -277,11 +270,8 @@ class FittedFrailty(Protocol):
     def table(self, parameters: Parameters, grouping: int, z: Array) -> LawTable:
         """The law of a grouping's effects times `z`."""
 
-    def unknown_table(self, parameters: Parameters, row: Rows) -> LawTable:
-        """The law of that part of one row's frailty which is not known."""
-
     def unknown_law(self, parameters: Parameters, row: Rows) -> tuple[SharedLaw, Array]:
-        """The same as a law with its `ps`, to condition on more than D and A."""
+        """The law of that part of one row's frailty which is not known, with its `ps`."""
 
 
 @record("shared-law")
@@ -318,10 +308,6 @@ class FittedLaw:
 
     def table(self, parameters: Parameters, grouping: int = 0, z: Array | None = None) -> LawTable:
         return self.law.table(self.law.stacked(parameters))
-
-    def unknown_table(self, parameters: Parameters, row: Rows) -> LawTable:
-        self.law.check_mean()
-        return self.table(parameters)
 
     def unknown_law(self, parameters: Parameters, row: Rows) -> tuple[SharedLaw, Array]:
         return self.law, self.law.stacked(parameters)

@@ -232,10 +232,6 @@ class NormalEffects:
             variance = parameters.get(f"level_variance_{grouping}", variance)
         return normal_table(-variance / 2 * self.mean_one, variance)
 
-    def unknown_table(self, parameters: Parameters, row: Rows) -> LawTable:
-        variance = self._unknown_variance(parameters, row)[:, 0]
-        return normal_table(-variance / 2 * self.mean_one, variance)
-
     def unknown_law(self, parameters: Parameters, row: Rows) -> tuple[SharedLaw, Array]:
         variance = self._unknown_variance(parameters, row)
         return (Lognormal(), np.expm1(variance)) if self.mean_one else (NormalLog(), variance)

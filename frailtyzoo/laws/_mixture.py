@@ -21,7 +21,6 @@ from frailtyzoo.terms._splines import WEIGHT_RIDGE
 class FlexibleLaw(SharedLaw):
     """What holds of a spline density, alone or in a mixture."""
 
-    is_flexible = True
     largest_deviation = 4.0
 
     def mixture_part(self) -> None:

@@ -54,7 +54,6 @@ class Law:
 
 class OwnLaw(ExplicitLaw):
     name = "own"
-    is_penalty = False
 
     def __init__(self, distribution: Callable[[TensorVariable], TensorVariable]) -> None:
         self._distribution = distribution

@@ -34,8 +34,6 @@ MOST_EVENTS = 20_000
 class TemperedLaw(SharedLaw):
     """Intervals and powers of U need a density, which it lacks; and the recursion needs a whole D."""
 
-    has_density = False
-
     def mixture_part(self) -> None:
         return None
 

@@ -343,7 +343,9 @@ class Model:
         """Whether the papers' penalised likelihood, with its explicit frailties, can fit this model."""
         frailty = self._parts.frailty
         return (
-            frailty.law.is_penalty and not self._parts.survived and not (frailty.shared and self._data.intervals.any())
+            frailty.law.as_penalty() is not None
+            and not self._parts.survived
+            and not (frailty.shared and self._data.intervals.any())
         )
 
     def _papers_or_general(self, papers: Estimator, criterion: str, default: str, applies: bool) -> Estimator:

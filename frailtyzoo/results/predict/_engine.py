@@ -203,11 +203,9 @@ class _Group:
 
     def _counts(self, graph: Graph, times: Array) -> Array:
         hazards, frailty = self._parts(graph)
-        if not graph.exits(self._start) and frailty.varies and not frailty.evidence.any:
+        if not graph.exits(self._start) and not frailty.evidence.any:
             # With nothing to end the recurrences, they need the law's mean.
-            first = {name: values[:1] for name, values in hazards.parameters.items()}
-            if any(codes[0] < 0 for codes in self._subjects.rows[0].clusters):
-                self._fit.frailty.unknown_table(first, self._subjects.rows[0].take(slice(1)))
+            frailty.check_mean()
         if len(graph.moves) > 1 or graph.semi_markov:
             return self._paths(graph, times, loops=True).counts
         cumulative = hazards.between(0, self._subjects.since, times)[1]

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import special
 
 from frailtyzoo._backend._jit import Array
-from frailtyzoo._errors import DataError
 from frailtyzoo._quantities import Parameters, count_draws
 from frailtyzoo.data._individuals import individuals_of
 from frailtyzoo.data._survival import SurvivalData
@@ -41,9 +40,7 @@ def with_rows(fit: FitState, parameters: Parameters, evidence: Evidence, past: S
     joined = Evidence(evidence.events + events @ by_transition, evidence.sums + (sums @ by_transition)[:, None])
     if not past.intervals.any():
         return joined
-    law = fit.frailty.unknown_law(parameters, without_clusters(past.rows.take(slice(1))))[0]
-    if not law.has_density:
-        raise DataError(f"The {law} has no density in closed form, so history cannot have events in intervals.")
+    fit.frailty.unknown_law(parameters, without_clusters(past.rows.take(slice(1))))[0].check_history()
     return dataclasses.replace(joined, within=within[:, past.intervals], weights=past.weight[past.intervals])
 
 

@@ -19,9 +19,9 @@ from scipy import special, stats
 from frailtyzoo._backend._jit import Array
 from frailtyzoo._errors import warn
 from frailtyzoo.laws._clusters import Clusters, Intervals
-from frailtyzoo.laws._law import LEAST_VARIANCE, SharedLaw
+from frailtyzoo.laws._law import SharedLaw
 from frailtyzoo.laws._lognormal import NormalLog
-from frailtyzoo.laws._table import TAIL, LawTable, even_grid
+from frailtyzoo.laws._table import TAIL, LawTable
 
 # Gauss-Hermite points on each axis, by the number of axes. More axes take Sobol's points.
 _PER_AXIS = {1: 21, 2: 11, 3: 9}
@@ -82,6 +82,9 @@ class Frailty(ABC):
     @abstractmethod
     def _points(self, draw: Array, row: Array) -> tuple[Array, Array]:
         """y and its weights."""
+
+    def check_mean(self) -> None:  # noqa: B027
+        """Raise if the multiplier has no mean."""
 
     def batches(self, width: int) -> Iterator[tuple[slice, Points]]:
         """The cases in turn, for work that holds so many numbers for each point."""
@@ -152,16 +155,7 @@ class Quantiles:
 
     @cached_property
     def _cells(self) -> tuple[Array, Array]:
-        """Edges, and log masses up to a constant. Many events draw U beyond the table, where a density can follow."""
-        grid = self._table.grid
-        if self.law.is_flexible or not self.law.has_density:
-            # The first cell takes the chance that U is zero.
-            return grid, np.log(np.diff(self._table.cdf[:, 1:], prepend=0.0).clip(1e-300))
-        grid = even_grid(grid[:, 0], grid[:, -1] + np.ptp(grid, axis=1).clip(max=3.0))
-        ps = np.where(self.ps == 0, LEAST_VARIANCE, self.ps)
-        with np.errstate(all="ignore"):
-            heights = list(map(self.law.log_density, ps, (grid[:, 1:] + grid[:, :-1]) / 2))
-        return grid, np.nan_to_num(heights, nan=-1e100).clip(-1e100)
+        return self.law.cells(self.ps, self._table)
 
     def tilted(self, evidence: Evidence, draw: Array, row: Array) -> Array:
         grid, log_mass = (values[draw] for values in self._cells)
@@ -185,6 +179,9 @@ class Shared(Frailty):
     @property
     def size(self) -> int:
         return len(self._quantiles.scores)
+
+    def check_mean(self) -> None:
+        self._quantiles.law.check_mean()
 
     def marginal(self, ahead: Array) -> tuple[Array, Array]:
         return _integrated(self._quantiles.law, self._quantiles.ps, self.evidence, ahead)
