@@ -100,8 +100,9 @@ def joint_surface(point: Point) -> Surface:
     def value_and_score(coefficients: Array) -> tuple[float, Array]:
         other = at(coefficients)
         # A point's value and gradient hold a penalty on the coefficients.
-        score = other.gradient[:size] + problem.precision * coefficients - other.gradient[size:] @ loadings
-        return other.value + other.penalty, score
+        penalty = problem.precision * coefficients
+        score = other.gradient[:size] + penalty - other.gradient[size:] @ loadings
+        return other.value + penalty @ coefficients / 2, score
 
     def information_of(factor: Factor) -> Array:
         return factor.marginal_information() - np.eye(size)
