@@ -10,7 +10,6 @@ from frailtyzoo._backend._lazy import TensorVariable, pt
 from frailtyzoo.laws._clusters import Moments
 from frailtyzoo.laws._law import ExplicitLaw, named_law
 from frailtyzoo.laws._table import TAIL, LawTable, even_grid
-from frailtyzoo.laws.integrals._quadrature import Reach
 
 
 def stirling_error(x: Array) -> Array:
@@ -74,9 +73,6 @@ class Gamma(ExplicitLaw):
         shape = 1 / variance
         exact = pt.gammaln(shape) - (shape - 0.5) * pt.log(shape) + shape - 0.5 * np.log(2 * np.pi)
         return shape * (log_u + log_u**2 / 2 - pt.expm1(log_u)) - pt.switch(shape > 100, variance / 12, exact)
-
-    def reach(self, p: Array) -> Reach:
-        return super().reach(p)._replace(tail=-5.0)
 
     def moments(self, p: Array, events: Array, sums: Array, weights: Array | None = None) -> Moments:
         value, mean, by_variance, fractions = _whole_moments(events, sums, p[0])

@@ -5,10 +5,6 @@ the log integral is a posterior mean of the log integrand's.
 
 All clusters first try one set of nodes. A cluster whose posterior is too narrow for their step, or runs off their end,
 gets nodes of its own, until they suit it. The error is then below 1e-7.
-
-Ranges, steps and variances are those of a node's *place* s, where y = s - exp(s₀ - s). Above the knee s₀ that is nearly
-y itself. Below it, where no hazard matters any longer, a gamma law's long tail takes a few nodes in place of hundreds.
-Without such a tail s₀ is -∞.
 """
 
 import math
@@ -19,6 +15,7 @@ import numpy as np
 
 from frailtyzoo._backend._jit import Array, kernel, vector_exp, vector_kernel, vector_log
 from frailtyzoo.laws._clusters import NOTHING, Clusters, Integral, Intervals
+from frailtyzoo.laws.integrals._power_quadrature import integrate_easy
 
 # The integrand is followed until it has fallen by this many units of log.
 _DEPTH = 23.0
@@ -29,8 +26,6 @@ _MOST_NODES = 4000
 _SHARED_EVENTS = 24.0
 # exp(y) must stay a normal number.
 _FARTHEST = 690.0
-# In places below the knee, which reach y = -22,000.
-_LONGEST_TAIL = 10.0
 # Rows of a table of ranges.
 LOW, HIGH, STEP = range(3)
 
@@ -48,24 +43,20 @@ class Nodes(NamedTuple):
 
 
 class Reach(NamedTuple):
-    """Where log U has its mass, and the narrowest feature of its density. If `closed`, it has none beyond.
-
-    Below `tail` the log density is nearly a straight line.
-    """
+    """Where log U has its mass, and the narrowest feature of its density. If `closed`, it has none beyond."""
 
     low: float
     high: float
     width: float
     closed: bool = False
-    tail: float = -np.inf
 
 
 class Discretised(Protocol):
+    def log_density(self, p: Array, log_u: Array) -> Array: ...
+
     def reach(self, p: Array) -> Reach: ...
 
     def nodes(self, p: Array, ranges: Array) -> Nodes: ...
-
-    def nodes_at(self, p: Array, log_u: Array, log_spacing: Array, ends: Array) -> Nodes: ...
 
 
 class _Factors(NamedTuple):
@@ -81,7 +72,6 @@ class _Factors(NamedTuple):
 class _Grid(NamedTuple):
     """The nodes of one range. `raised` is U^α, as (transition, node)."""
 
-    place: Array
     log_u: Array
     log_mass: Array
     u: Array
@@ -152,13 +142,13 @@ def _step_for(curvature: float, steepest: float) -> float:
 
 
 @vector_kernel
-def _grid(place: Array, log_u: Array, log_mass: Array, powers: Array) -> _Grid:
+def _grid(log_u: Array, log_mass: Array, powers: Array) -> _Grid:
     u = np.exp(log_u)
     raised = np.empty((len(powers), len(u)))
     for t in range(len(powers)):
         for k in range(len(u)):
             raised[t, k] = u[k] if powers[t] == 1.0 else math.exp(min(powers[t] * log_u[k], 300.0))
-    return _Grid(place, log_u, log_mass, u, raised)
+    return _Grid(log_u, log_mass, u, raised)
 
 
 @vector_kernel
@@ -224,18 +214,18 @@ def _add_interval(heights: Array, u: Array, hazard: float, weight: float, scores
 
 
 @vector_kernel
-def _normalise(heights: Array, peak: float, place: Array) -> tuple[float, float]:
-    """Turn log heights into probabilities. Gives the log of their total, and the variance of the place."""
+def _normalise(heights: Array, peak: float, y: Array) -> tuple[float, float]:
+    """Turn log heights into probabilities. Gives the log of their total, and the variance of y."""
     total = 0.0
     for k in range(len(heights)):
         # The floor keeps products clear of subnormal numbers, which are slow.
         heights[k] = vector_exp(max(heights[k] - peak, -200.0))
         total += heights[k]
-    centre = _mean(heights, place) / total
+    centre = _mean(heights, y) / total
     variance = 0.0
     for k in range(len(heights)):
         heights[k] *= 1.0 / total
-        variance += heights[k] * (place[k] - centre) ** 2
+        variance += heights[k] * (y[k] - centre) ** 2
     return peak + math.log(total), variance
 
 
@@ -248,23 +238,23 @@ def _posterior(grid: _Grid, cluster: _Factors) -> _Posterior:
     for j in range(len(scores)):
         _add_interval(heights, grid.u[first:], cluster.hazards[j], cluster.counts[j], scores[j])
     low, high, peak = _window(heights, _DEPTH) if len(scores) else (0, len(heights), peak)
-    log_integral, variance = _normalise(heights, peak, grid.place[first:])
+    log_integral, variance = _normalise(heights, peak, grid.log_u[first:])
     return _Posterior(first, heights, scores, first + low, first + high, peak, log_integral, variance)
 
 
 @vector_kernel
-def _refine(posterior: _Posterior, place: Array, extent: Array, demands: _Demands, better: Array) -> bool:
+def _refine(posterior: _Posterior, y: Array, extent: Array, demands: _Demands, better: Array) -> bool:
     """Whether the range `extent` is too short or too coarse for this posterior. If so, fill in a `better` one."""
     open_below = posterior.low == 0 and extent[LOW] > demands.low
-    open_above = posterior.high == len(place) and extent[HIGH] < demands.high
+    open_above = posterior.high == len(y) and extent[HIGH] < demands.high
     spacing = _spacing(extent)
     wanted = demands.fineness * _step_for(1.0 / max(posterior.variance, (spacing / 8) ** 2), demands.steepest)
     # Past this height, a step would be lost in the rounding of the log integrand.
     coarse = spacing > wanted and spacing > 1e-7 and abs(posterior.peak) < 1e11
     if not (demands.fineness and (coarse or open_below or open_above)):
         return False
-    lowest = place[posterior.low - 1] if posterior.low else extent[LOW]
-    highest = place[posterior.high] if posterior.high < len(place) else extent[HIGH]
+    lowest = y[posterior.low - 1] if posterior.low else extent[LOW]
+    highest = y[posterior.high] if posterior.high < len(y) else extent[HIGH]
     span = max(extent[HIGH] - extent[LOW], 2 * spacing)
     better[LOW] = max(lowest - span * open_below, demands.low)
     better[HIGH] = min(highest + span * open_above, demands.high)
@@ -306,22 +296,22 @@ def _add_by_nodes(
 
 
 @vector_kernel
-def _invert(chances: Array, place: Array, spacing: float, uniforms: Array) -> None:
-    """Turn uniform numbers into draws of the place, with each node's probability spread over its cell."""
+def _invert(chances: Array, y: Array, spacing: float, uniforms: Array) -> None:
+    """Turn uniform numbers into draws of y, with each node's probability spread over its cell."""
     cumulative = np.cumsum(chances)
     for s in range(len(uniforms)):
-        k = min(np.searchsorted(cumulative, uniforms[s]), len(place) - 1)
-        below = place[k] - place[k - 1] if k else spacing
-        above = place[k + 1] - place[k] if k + 1 < len(place) else spacing
+        k = min(np.searchsorted(cumulative, uniforms[s]), len(y) - 1)
+        below = y[k] - y[k - 1] if k else spacing
+        above = y[k + 1] - y[k] if k + 1 < len(y) else spacing
         share = min(max(1.0 - (cumulative[k] - uniforms[s]) / chances[k], 0.0), 1.0)
-        uniforms[s] = place[k] - below / 2 + share * (below + above) / 2
+        uniforms[s] = y[k] - below / 2 + share * (below + above) / 2
 
 
 @kernel
 def _one_pass(
     pending: Array,
     ranges: Array,
-    nodes: tuple[Array, Array, Array, Array],
+    nodes: tuple[Array, Array, Array],
     demands: _Demands,
     clusters: tuple[_Factors, Array],
     weights: Array,
@@ -331,13 +321,13 @@ def _one_pass(
 
     Gives a better range for each, whose step is zero if the nodes suited it and its `results` are filled in.
     """
-    place, log_u, log_mass, ends = nodes
+    log_u, log_mass, ends = nodes
     (events, sums, powers, hazards, counts), bounds = clusters
     integral, totals, uniforms = results
     better = np.zeros((3, len(pending)))
     for r in range(ranges.shape[1]):
         span = slice(ends[r], ends[r + 1])
-        grid = _grid(place[span], log_u[span], log_mass[span], powers)
+        grid = _grid(log_u[span], log_mass[span], powers)
         for position in range(r, len(pending), ranges.shape[1]):
             c = pending[position]
             intervals = slice(bounds[c], bounds[c + 1])
@@ -345,39 +335,16 @@ def _one_pass(
             posterior = _posterior(grid, cluster)
             if not np.isfinite(posterior.peak):
                 continue
-            if _refine(posterior, grid.place, ranges[:, r], demands, better[:, position]):
+            if _refine(posterior, grid.log_u, ranges[:, r], demands, better[:, position]):
                 continue
             integral.value[c] = posterior.log_integral
             _by_hazards(posterior, grid, cluster, integral.by_sums[:, c], integral.by_intervals[intervals])
             if len(weights):
                 _add_by_nodes(posterior, grid, cluster, weights[c], totals, ends[r] + posterior.first)
             if len(uniforms):
-                cells = grid.place[posterior.first : posterior.first + len(posterior.chances)]
+                cells = grid.log_u[posterior.first : posterior.first + len(posterior.chances)]
                 _invert(posterior.chances, cells, _spacing(ranges[:, r]), uniforms[c])
     return better
-
-
-def _knee(reach: Reach, clusters: Clusters) -> float:
-    """s₀, which lies in the law's tail and below every cliff exp(-A exp(αy)); -∞ if that leaves nothing to gain."""
-    if clusters.powers is None or clusters.intervals is not None:
-        return -np.inf
-    knee = reach.tail
-    for power, sums in zip(clusters.powers, clusters.sums, strict=True):
-        if power > 0:
-            knee = min(knee, -math.log(sums.max(initial=1.0)) / max(power, 0.5) - 1.5)
-        elif power < 0:
-            knee = min(knee, (math.log(sums[sums > 0].min(initial=1.0)) - 2.0) / -power)
-    return knee if knee > reach.low + 2 else -np.inf
-
-
-def _nodes(law: Discretised, p: Array, ranges: Array, knee: float) -> tuple[Array, Nodes]:
-    """The places, and the law's nodes there."""
-    if knee == -np.inf:
-        nodes = law.nodes(p, ranges)
-        return nodes.log_u, nodes
-    place, log_spacing, ends = even_nodes(ranges)
-    drop = np.exp(knee - place)
-    return place, law.nodes_at(p, place - drop, log_spacing + np.log1p(drop), ends)
 
 
 def integrate(
@@ -405,28 +372,26 @@ def integrate(
     step = 0.9 * fineness * _step_for(steepest * most_events + reach.width**-2, steepest)
     low, high = (float(reach.low), float(reach.high)) if reach.closed else (-_FARTHEST, _FARTHEST)
     ranges = np.array([[max(reach.low, low)], [min(reach.high, high)], [step]])
-    if (knee := _knee(reach, clusters)) > -np.inf:
-        low = float(knee - _LONGEST_TAIL)
-        ranges[LOW] = max(knee - math.log(knee - reach.low) - 0.5, low)
     pending = np.arange(count)
     weights = NOTHING if weights is None else weights
     uniforms = np.zeros((0, 0)) if uniforms is None else uniforms
+    if clusters.powers is not None and clusters.intervals is None and not reach.closed and p.min() > 1e-7:
+        pending = integrate_easy(law.log_density, p, reach, clusters, weights, (integral, uniforms))
     for passes_left in reversed(range(_MOST_PASSES)):
-        place, nodes = _nodes(law, p, ranges, knee)
+        if not len(pending):
+            break
+        nodes = law.nodes(p, ranges)
         size = len(nodes.log_u)
         totals = _ByNodes(np.zeros(size), np.zeros((len(powers), size)), np.zeros(size))
         demands = _Demands(low, high, steepest, fineness if passes_left else 0.0)
         results = (integral, totals, uniforms)
-        ranges = _one_pass(pending, ranges, (place, *nodes[:3]), demands, (factors, bounds), weights, results)
+        ranges = _one_pass(pending, ranges, nodes[:3], demands, (factors, bounds), weights, results)
         if len(weights):
             by_place = powers @ totals.log_raised + totals.intervals
             integral.by_parameters[:] += nodes.gradient(totals.log_mass, by_place)
             if clusters.powers is not None:
                 integral.by_powers[:] += totals.log_raised @ nodes.log_u
         unsuited = ranges[STEP] > 0
-        if not unsuited.any():
-            break
         pending = pending[unsuited]
         ranges = ranges.compress(unsuited, axis=1)
-    uniforms -= np.exp(knee - uniforms)
     return integral
