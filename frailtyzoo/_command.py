@@ -126,9 +126,6 @@ def _parser() -> argparse.ArgumentParser:
 
 def _keywords(options: argparse.Namespace, group: str, function: Callable[..., Any], owner: str) -> dict[str, Any]:
     valid = list(inspect.signature(function).parameters)
-    if "options" in valid:
-        # A recipe passes these on to the general model.
-        valid += ["weights", "left_truncation", "subject", "missing"]
     keywords = {}
     for name in _FLAGS[group]:
         if (value := getattr(options, name)) is not None:

@@ -69,7 +69,7 @@ def _clusters(data: SurvivalData) -> list[Array]:
 
 
 def by_process(data: SurvivalData, labels: list[Array]) -> Array:
-    return _codes(len(data), [*labels, data.design.process_codes(data.rows)])
+    return _codes(len(data), [*labels, data.process])
 
 
 def take_turns(data: SurvivalData, owner: Array) -> bool:

@@ -63,6 +63,10 @@ class SurvivalData:
         )
 
     @property
+    def process(self) -> Array:
+        return self.design.process_codes(self.rows)
+
+    @property
     def transition(self) -> Array:
         return self.design.transition_codes(self.rows)
 

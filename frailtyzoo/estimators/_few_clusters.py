@@ -26,7 +26,6 @@ from frailtyzoo._backend._jit import Array
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.estimators._sandwich import Sandwich
 from frailtyzoo.terms._membership import Membership
-from frailtyzoo.terms._terms import processes_of
 
 # From here on Student's quantile is within 2.5% of the normal one, and the intervals are R's.
 ENOUGH = 50.0
@@ -108,7 +107,7 @@ class _Rows(NamedTuple):
 def _by_process(data: SurvivalData) -> list[_Rows]:
     """The process with the most events comes last."""
     design = data.design
-    process = processes_of(data)
+    process = data.process
     owners = np.array([0 if design.process is None else column.levels[0] for column in design.columns])
     parts = []
     for code in np.unique(process):

@@ -19,7 +19,7 @@ from frailtyzoo.hazards._piecewise import Breaks, PiecewiseRates, place_breaks
 from frailtyzoo.hazards.sums._exposure import Exposure, exposure_in
 from frailtyzoo.laws._paired import PairedFrailties
 from frailtyzoo.likelihoods._parts import Parts
-from frailtyzoo.terms._terms import Terms, processes_of
+from frailtyzoo.terms._terms import Terms
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ def _components(frailties: PairedFrailties, state: State, data: SurvivalData) ->
     """Each level with each process. A multiplier's variance stands for that of its log."""
     covariances = (state.predictor.within, state.predictor.between)
     return [
-        Component(data.rows.clusters[g], (processes_of(data) == process) * 1.0, covariance[process, process])
+        Component(data.rows.clusters[g], (data.process == process) * 1.0, covariance[process, process])
         for g, covariance in zip(frailties.levels[::-1], covariances, strict=False)
         for process in range(frailties.width)
     ]
@@ -105,7 +105,7 @@ def _components(frailties: PairedFrailties, state: State, data: SurvivalData) ->
 def paired_rows(
     data: SurvivalData, terms: Terms, frailties: PairedFrailties, breaks: list[Array], exact_means: bool = False
 ) -> Paired:
-    process = processes_of(data)
+    process = data.process
     unit = 2 * frailties.subject(data) + process
     owner = individuals_of(data).code
     order = np.lexsort((data.start, data.origin, owner))

@@ -25,7 +25,7 @@ from frailtyzoo.hazards._proportional import ProportionalHazard
 from frailtyzoo.hazards._step import StepBaseline
 from frailtyzoo.hazards.sums._exposure import Exposure, by_piece, by_piece_and_draw, by_row, exposure_in
 from frailtyzoo.terms._membership import Membership
-from frailtyzoo.terms._terms import Terms, check_proportional, processes_of
+from frailtyzoo.terms._terms import Terms, check_proportional
 from frailtyzoo.terms.bases._breaks import equal_breaks, quantile_breaks, with_events
 
 Breaks = str | Sequence[float] | Mapping[str, Sequence[float]]
@@ -46,7 +46,7 @@ def place_breaks(data: SurvivalData, discretization: float, breaks: Breaks) -> l
         times = np.sort(data.stop[members][data.event[members] == 1])
         begin = data.start[members].min() if len(members) else 0.0
         end = data.stop[members].max(initial=0.0) or float(data.stop.max()) or 1.0
-        process = processes_of(data)[members].max(initial=0)
+        process = data.process[members].max(initial=0)
         asked = breaks.get(names[process], "quantile") if isinstance(breaks, Mapping) else breaks
         if isinstance(asked, str):
             place = quantile_breaks if asked == "quantile" else equal_breaks

@@ -19,7 +19,7 @@ from frailtyzoo.hazards._baseline import Baseline, FittedBaseline, Scope, requir
 from frailtyzoo.hazards._part import FittedHazard, HazardPart, Predictor, Sampling, Spans
 from frailtyzoo.hazards.sums._proportional_sums import Mapped, Piece, ProportionalSums
 from frailtyzoo.terms._penalties import Coordinates, WeakPrior, block_slices
-from frailtyzoo.terms._terms import Terms, check_proportional, processes_of
+from frailtyzoo.terms._terms import Terms, check_proportional
 from frailtyzoo.terms.bases._natural import NaturalSpline
 
 MakeBaseline = Callable[[Scope], Baseline]
@@ -141,7 +141,7 @@ def _scopes(data: SurvivalData) -> dict[str, Scope]:
         return {"": Scope(data, range(len(design.strata)))}
     scopes = {}
     for code, name in enumerate(design.variables[design.process].levels):
-        part = data.take(np.flatnonzero(processes_of(data) == code))
+        part = data.take(np.flatnonzero(data.process == code))
         scopes[name] = Scope(part, range(part.rows.stratum.min(), part.rows.stratum.max() + 1), f"{name}.")
     return scopes
 

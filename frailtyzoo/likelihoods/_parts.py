@@ -14,7 +14,6 @@ from frailtyzoo.laws._effects import Frailty
 from frailtyzoo.laws._powers import Powers
 from frailtyzoo.likelihoods._conditional import FullLikelihood
 from frailtyzoo.likelihoods._marginal import MarginalLikelihood
-from frailtyzoo.terms._terms import processes_of
 
 _Frailty = TypeVar("_Frailty", bound=Frailty, covariant=True)
 # The summary ends with rows of these kinds, the hazard's before the frailty's.
@@ -57,7 +56,7 @@ class Parts(Generic[_Frailty]):
 
     def marginal(self, data: SurvivalData, estimated: bool = False) -> MarginalLikelihood:
         hazard = self.hazard
-        transition = processes_of(data)
+        transition = data.process
         spans = Spans.of(data)
         if self.survived:
             late = self._late(data)

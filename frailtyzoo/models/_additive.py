@@ -1,5 +1,6 @@
 """Yu, Lin and Tu (2012), Biometrics 68, 429-436."""
 
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from typing import Any
 
@@ -7,7 +8,7 @@ from frailtyzoo._errors import check_choice, reject_keywords
 from frailtyzoo.estimators._laplace import LaplaceEstimator
 from frailtyzoo.laws._choice import FrailtyChoice
 from frailtyzoo.models._estimation import Request, Seed
-from frailtyzoo.models._model import Model, options_of
+from frailtyzoo.models._model import Model
 from frailtyzoo.results._fit import Fit
 
 
@@ -24,8 +25,8 @@ class AdditiveFrailty(Model):
         "lognormal", or for a single ``(1 | g)`` any parametric law of `Model`.
     ties : {"efron", "breslow"}
         The partial likelihood's rule for tied event times.
-    **options
-        Those of `Model`: `covariance`, `priors`, `weights`, `left_truncation`, `missing` and `subject`.
+    covariance, priors, weights, left_truncation, clock, subject, missing
+        As for `Model`.
 
     Examples
     --------
@@ -37,9 +38,36 @@ class AdditiveFrailty(Model):
     """
 
     def __init__(
-        self, formula: str, data: Any, *, frailty: FrailtyChoice = "lognormal", ties: str = "efron", **options: Any
+        self,
+        formula: str,
+        data: Any,
+        *,
+        frailty: FrailtyChoice = "lognormal",
+        ties: str = "efron",
+        covariance: Mapping[str, Any] | None = None,
+        priors: Mapping[str, Any] | None = None,
+        weights: str | None = None,
+        left_truncation: bool = False,
+        clock: str = "calendar",
+        subject: str | None = None,
+        missing: str = "drop",
+        **unknown: Any,
     ) -> None:
-        super().__init__(formula, data, "cox", frailty, ties=ties, **options_of(self, options, "knots"))
+        reject_keywords(AdditiveFrailty.__init__, unknown)
+        super().__init__(
+            formula,
+            data,
+            "cox",
+            frailty,
+            ties=ties,
+            covariance=covariance,
+            priors=priors,
+            weights=weights,
+            left_truncation=left_truncation,
+            clock=clock,
+            subject=subject,
+            missing=missing,
+        )
 
     def estimate(
         self,

@@ -1,5 +1,6 @@
 """Du and Ma (2010), Statistica Sinica 20, 561-580."""
 
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from typing import Any
 
@@ -7,7 +8,6 @@ from frailtyzoo._errors import check_between, check_choice, reject_keywords
 from frailtyzoo.estimators._laplace import LaplaceEstimator
 from frailtyzoo.laws._choice import FrailtyChoice
 from frailtyzoo.models._estimation import Request, Seed
-from frailtyzoo.models._model import options_of
 from frailtyzoo.models._selection import SurfaceModel
 from frailtyzoo.results._fit import Fit
 
@@ -26,8 +26,8 @@ class AnovaFrailty(SurfaceModel):
         "lognormal", or for a single ``(1 | g)`` any law of `Model`.
     knots : int, optional
         For each smooth variable and each penalised subspace; by default ``10 * rows ** (2 / 9)``.
-    **options
-        Those of `Model`: `covariance`, `priors`, `weights`, `left_truncation`, `missing` and `subject`.
+    covariance, priors, weights, left_truncation, clock, subject, missing
+        As for `Model`.
 
     Examples
     --------
@@ -39,9 +39,36 @@ class AnovaFrailty(SurfaceModel):
     """
 
     def __init__(
-        self, formula: str, data: Any, *, frailty: FrailtyChoice = "lognormal", knots: int | None = None, **options: Any
+        self,
+        formula: str,
+        data: Any,
+        *,
+        frailty: FrailtyChoice = "lognormal",
+        knots: int | None = None,
+        covariance: Mapping[str, Any] | None = None,
+        priors: Mapping[str, Any] | None = None,
+        weights: str | None = None,
+        left_truncation: bool = False,
+        clock: str = "calendar",
+        subject: str | None = None,
+        missing: str = "drop",
+        **unknown: Any,
     ) -> None:
-        super().__init__(formula, data, "anova", frailty, knots=knots, **options_of(self, options, "ties"))
+        reject_keywords(AnovaFrailty.__init__, unknown)
+        super().__init__(
+            formula,
+            data,
+            "anova",
+            frailty,
+            knots=knots,
+            covariance=covariance,
+            priors=priors,
+            weights=weights,
+            left_truncation=left_truncation,
+            clock=clock,
+            subject=subject,
+            missing=missing,
+        )
 
     def estimate(
         self,

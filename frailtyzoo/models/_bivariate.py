@@ -13,7 +13,6 @@ from frailtyzoo.laws._paired import PairedFrailties
 from frailtyzoo.models._estimation import Request, Seed
 from frailtyzoo.models._model import Model
 from frailtyzoo.results._fit import Fit
-from frailtyzoo.terms._terms import processes_of
 
 
 class BivariateFrailty(Model):
@@ -100,7 +99,7 @@ class BivariateFrailty(Model):
                 f"{process} has {len(names)} processes, {listing(names)}; the model takes two. "
                 "Keep the rows of two of them."
             )
-        if idle := [name for d, name in enumerate(names) if not read.event[processes_of(read) == d].any()]:
+        if idle := [name for d, name in enumerate(names) if not read.event[read.process == d].any()]:
             raise DataError(f"The process {idle[0]!r} has no events. Check the coding, or leave its rows out.")
         self._assemble(read, self._hazard, frailties, priors)
 

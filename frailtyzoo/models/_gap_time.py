@@ -1,5 +1,6 @@
 """Du, Jiang and Wang (2011), Biometrics 67, 1330-1339."""
 
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,6 @@ from frailtyzoo.estimators._sandwich import robust_groups
 from frailtyzoo.estimators._variances import LARGEST_DEVIATION
 from frailtyzoo.laws._choice import FrailtyChoice
 from frailtyzoo.models._estimation import Request, Seed
-from frailtyzoo.models._model import options_of
 from frailtyzoo.models._selection import SurfaceModel
 from frailtyzoo.results._fit import Fit
 
@@ -27,7 +27,7 @@ class GapTimeFrailty(SurfaceModel):
         subject's clock restarts at the first row after each of its events.
     data : data frame
         A pandas or Polars frame, a dict of columns or a list of rows. It is never changed.
-    frailty, knots, **options
+    frailty, knots, covariance, priors, weights, left_truncation, subject, missing
         As for `AnovaFrailty`. The `subject` is by default the innermost grouping.
 
     Examples
@@ -40,10 +40,34 @@ class GapTimeFrailty(SurfaceModel):
     """
 
     def __init__(
-        self, formula: str, data: Any, *, frailty: FrailtyChoice = "lognormal", knots: int | None = None, **options: Any
+        self,
+        formula: str,
+        data: Any,
+        *,
+        frailty: FrailtyChoice = "lognormal",
+        knots: int | None = None,
+        covariance: Mapping[str, Any] | None = None,
+        priors: Mapping[str, Any] | None = None,
+        weights: str | None = None,
+        left_truncation: bool = False,
+        subject: str | None = None,
+        missing: str = "drop",
+        **unknown: Any,
     ) -> None:
+        reject_keywords(GapTimeFrailty.__init__, unknown)
         super().__init__(
-            formula, data, "anova", frailty, knots=knots, clock="gap", **options_of(self, options, "ties", "clock")
+            formula,
+            data,
+            "anova",
+            frailty,
+            knots=knots,
+            clock="gap",
+            covariance=covariance,
+            priors=priors,
+            weights=weights,
+            left_truncation=left_truncation,
+            subject=subject,
+            missing=missing,
         )
 
     def estimate(

@@ -17,11 +17,9 @@ from frailtyzoo._backend._resources import available_cores, one_blas_thread, req
 from frailtyzoo._errors import (
     ConvergenceWarning,
     FormulaError,
-    UnknownKeyword,
     check_between,
     check_choice,
     check_count,
-    nearest,
     reject_keywords,
     warn,
 )
@@ -432,17 +430,6 @@ class Model:
         )
         with np.errstate(all="ignore"):
             return with_entry_tables(state, data)
-
-
-def options_of(recipe: Model, options: dict[str, Any], *fixed: str) -> dict[str, Any]:
-    """The options that a recipe passes on, checked against its own keywords and `Model`'s but the `fixed` ones."""
-    general = inspect.getfullargspec(Model.__init__).kwonlyargs
-    own = inspect.getfullargspec(type(recipe).__init__).kwonlyargs
-    valid = [name for name in dict.fromkeys(own + general) if name not in fixed]
-    for name in options:
-        if name not in valid:
-            raise UnknownKeyword(f"{type(recipe).__name__}() has no keyword {name!r}. {nearest(name, valid)}")
-    return options
 
 
 def effects_of(

@@ -1,10 +1,12 @@
 """Sharef, Strawderman, Ruppert, Cowen and Halasyamani (2010), Electronic Journal of Statistics 4, 606-642."""
 
+from collections.abc import Mapping
 from typing import Any
 
+from frailtyzoo._errors import reject_keywords
 from frailtyzoo.hazards._choice import HazardChoice
 from frailtyzoo.laws._choice import FrailtyChoice
-from frailtyzoo.models._model import Model, options_of
+from frailtyzoo.models._model import Model
 
 
 class SplineFrailty(Model):
@@ -18,8 +20,8 @@ class SplineFrailty(Model):
         A pandas or Polars frame, a dict of columns or a list of rows. It is never changed.
     hazard, frailty
         As in `Model`; both are "penalized" by default.
-    **options
-        Those of `Model`: `priors`, `weights`, `left_truncation`, `missing`, `subject` and the rest.
+    covariance, priors, weights, left_truncation, clock, subject, missing, ties, knots
+        As for `Model`.
 
     Examples
     --------
@@ -38,6 +40,30 @@ class SplineFrailty(Model):
         *,
         hazard: HazardChoice = "penalized",
         frailty: FrailtyChoice = "penalized",
-        **options: Any,
+        covariance: Mapping[str, Any] | None = None,
+        priors: Mapping[str, Any] | None = None,
+        weights: str | None = None,
+        left_truncation: bool = False,
+        clock: str = "calendar",
+        subject: str | None = None,
+        missing: str = "drop",
+        ties: str | None = None,
+        knots: int | None = None,
+        **unknown: Any,
     ) -> None:
-        super().__init__(formula, data, hazard, frailty, **options_of(self, options))
+        reject_keywords(SplineFrailty.__init__, unknown)
+        super().__init__(
+            formula,
+            data,
+            hazard,
+            frailty,
+            covariance=covariance,
+            priors=priors,
+            weights=weights,
+            left_truncation=left_truncation,
+            clock=clock,
+            subject=subject,
+            missing=missing,
+            ties=ties,
+            knots=knots,
+        )

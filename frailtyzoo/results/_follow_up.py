@@ -107,7 +107,7 @@ def follow_up_of(data: SurvivalData, law_times: Array | None = None) -> FollowUp
     }
     by_row = _marks(data)
     marks = _sums(by_row, data.units)
-    by_process = _sums(by_row, data.design.process_codes(data.rows))
+    by_process = _sums(by_row, data.process)
     return FollowUp(
         first_entry,
         last_exit,

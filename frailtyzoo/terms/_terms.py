@@ -37,16 +37,9 @@ def check_proportional(formula: Formula) -> None:
         raise FormulaError(f"Smooth terms stand alone here. An interaction with s() needs {remedy}")
 
 
-def processes_of(data: SurvivalData) -> Array:
-    """The code of each row's process or transition."""
-    if data.design.process is None:
-        return np.zeros(len(data), dtype=np.int64)
-    return data.rows.variables[data.design.process].astype(np.int64)
-
-
 def _centres_by_process(data: SurvivalData) -> tuple[Array, Array]:
     """Each column's centre, as (stratum, column), and its scale, from the rows of its own process."""
-    process = processes_of(data)
+    process = data.process
     owners = np.array([column.levels[0] for column in data.design.columns], dtype=np.int64)
     centre = np.zeros((len(data.design.strata), len(owners)))
     scale = np.ones(len(owners))
@@ -99,7 +92,7 @@ def _smooths(data: SurvivalData) -> list[NaturalSpline]:
             continue
         for code, name in enumerate(design.variables[design.process].levels):
             if (label, code) not in design.unused:
-                own = data.take(np.flatnonzero(processes_of(data) == code))
+                own = data.take(np.flatnonzero(data.process == code))
                 spline = natural_spline(label, own.rows.variables[label], own.information, knots)
                 found.append(dataclasses.replace(spline, process=design.process, level=code, prefix=f"{name}."))
     return found

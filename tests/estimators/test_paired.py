@@ -8,7 +8,6 @@ import frailtyzoo as fz
 from frailtyzoo.estimators._moments import dispersions_of, paired_rows
 from frailtyzoo.estimators._paired import LEAST_FRAILTY, State, solve
 from frailtyzoo.estimators._paired_sandwich import sandwich_covariance
-from frailtyzoo.terms._terms import processes_of
 
 FORMULA = "Surv(start, stop, event) ~ z + (1 | centre/subject)"
 
@@ -38,7 +37,7 @@ class Oracle:
                 )
         row, piece, self.delta, self.seen, width = map(np.array, zip(*cells, strict=True))
         x = model._hazard.terms.matrix(data.rows)
-        unit = 2 * model._parts.frailty.subject(data) + processes_of(data)
+        unit = 2 * model._parts.frailty.subject(data) + data.process
         self.rate = np.exp(state.log_rates[piece] + x[row] @ state.beta)
         self.mu = self.rate * self.seen if exposure_means else 1 - np.exp(-self.rate * width)
         self.x = np.hstack([np.eye(firsts[-1])[piece], x[row]])

@@ -151,7 +151,7 @@ def concordance(
         counts[f"within[{name}]"] = pair_counts(observed, ranks, blocks, end)
         counts[f"between[{name}]"] = counts["overall"] - counts[f"within[{name}]"]
     for code, name in enumerate(fit.design.processes):
-        counts[f"{name}.overall"] = counts["overall"] * (fit.design.process_codes(observed.rows) == code)
+        counts[f"{name}.overall"] = counts["overall"] * (observed.process == code)
     units = Units(observed, cluster)
     table = []
     for right, pairs in counts.values():
