@@ -12,10 +12,12 @@ from frailtyzoo.models._additive import AdditiveFrailty
 from frailtyzoo.models._anova import AnovaFrailty
 from frailtyzoo.models._bivariate import BivariateFrailty
 from frailtyzoo.models._competing import CompetingRisks
+from frailtyzoo.models._fine_gray import FineGray
 from frailtyzoo.models._gap_time import GapTimeFrailty
 from frailtyzoo.models._illness_death import IllnessDeath
 from frailtyzoo.models._joint import JointFrailty
 from frailtyzoo.models._model import Model
+from frailtyzoo.models._multi_state import MultiState
 from frailtyzoo.models._spline import SplineFrailty
 from frailtyzoo.results._fit import Fit, compare, load
 from frailtyzoo.terms._splines import AdaptiveSpline, Spline
@@ -33,6 +35,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
+    "FineGray",
     "Fit",
     "FormulaError",
     "GapTimeFrailty",
@@ -42,6 +45,7 @@ __all__ = [
     "JointFrailty",
     "Law",
     "Model",
+    "MultiState",
     "Spatial",
     "Spline",
     "SplineFrailty",

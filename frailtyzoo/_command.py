@@ -20,9 +20,11 @@ from frailtyzoo.models._additive import AdditiveFrailty
 from frailtyzoo.models._anova import AnovaFrailty
 from frailtyzoo.models._bivariate import BivariateFrailty
 from frailtyzoo.models._competing import CompetingRisks
+from frailtyzoo.models._fine_gray import FineGray
 from frailtyzoo.models._gap_time import GapTimeFrailty
 from frailtyzoo.models._illness_death import IllnessDeath
 from frailtyzoo.models._joint import JointFrailty
+from frailtyzoo.models._multi_state import MultiState
 from frailtyzoo.models._spline import SplineFrailty
 from frailtyzoo.results._fit import Fit
 from frailtyzoo.results._storage import replacing
@@ -36,6 +38,8 @@ _MODELS = {
     "joint": JointFrailty,
     "competing-risks": CompetingRisks,
     "illness-death": IllnessDeath,
+    "multi-state": MultiState,
+    "fine-gray": FineGray,
 }
 _OUTPUTS = ("fit.nc", "summary.csv", "report.html")
 
@@ -62,9 +66,12 @@ _FLAGS: dict[str, dict[str, tuple[Any, str]]] = {
         "ties": (str, "additive: efron or breslow"),
         "knots": (int, "anova, gap-time: how many"),
         "process": (str, "bivariate: the column that names the process"),
-        "clock": (str, "bivariate, joint: gap or calendar; illness-death: markov or restart"),
+        "clock": (str, "bivariate, joint: gap or calendar; illness-death, multi-state: markov or restart"),
         "terminal": (str, "joint: the column of deaths; illness-death: as in 'Surv(t2, died)'"),
-        "censored": (str, "competing-risks: the cause of a censored row"),
+        "censored": (str, "competing-risks, multi-state, fine-gray: the label of a censored row"),
+        "from_state": (str, "multi-state: the column of each row's state"),
+        "event": (str, "fine-gray: the cause whose incidence is modelled"),
+        "shared": (str, "terms with one coefficient in all transitions"),
         "power": (_power, "joint, competing-risks, illness-death: the frailty's, a number or estimate"),
         "covariates": (_covariates, "terms by event, as in 'death: age; illness: age + sex'"),
         "structure": (str, "bivariate: constant, scaled or shared"),

@@ -159,10 +159,11 @@ def population_of(data: SurvivalData, individuals: Individuals) -> tuple[Array, 
     return first, weights / weights.sum()
 
 
-def subjects_of_stacked(data: SurvivalData, row: Array, outcome: list[str]) -> Array:
-    """Where no subject is named, each `row` of the user's is one, with the rows that evidently continue it."""
+def subjects_of_stacked(data: SurvivalData, outcome: list[str]) -> Array:
+    """Where no subject is named, each row of the user's is one, with the rows that evidently continue it."""
     graph = data.design.graph
-    code = np.unique(row, return_inverse=True)[1]
+    assert data.source is not None
+    code = np.unique(data.source, return_inverse=True)[1]
     if graph.sources.any() or not np.ptp(data.start):
         return code
     ended = np.bincount(code, data.event * np.isin(data.transition, graph.exits(0)))[code]

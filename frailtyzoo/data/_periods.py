@@ -7,6 +7,8 @@ import numpy as np
 
 from frailtyzoo._backend._jit import Array
 from frailtyzoo.data._survival import SurvivalData
+from frailtyzoo.data.columns._columns import Table
+from frailtyzoo.data.formula._formula import parse_formula
 from frailtyzoo.data.outcome._one_event import OneEvent
 from frailtyzoo.data.outcome._response import merge_ties
 
@@ -30,18 +32,19 @@ class Periods:
 def periods_of(data: SurvivalData) -> tuple[Periods, Array]:
     """The periods, and which of them each row is in."""
     design = data.design
-    if not design.layout.stacks:
+    if not design.layout.expands:
         return Periods(data, data.transition, data.event[:, None] == 1, data.origin), np.arange(len(data))
     assert data.source is not None
     graph = design.graph
     state = graph.sources[data.transition]
     _, first, period = np.unique(data.source * len(graph.states) + state, return_index=True, return_inverse=True)
     moved = np.zeros((len(first), len(graph.moves)), dtype=bool)
-    moved[period, data.transition] = data.event == 1
+    moved[period[data.event == 1], data.transition[data.event == 1]] = True
     restarted = np.zeros(len(first))
     np.maximum.at(restarted, period, data.origin)
     rows = data.take(first)
     start, lower, stop = merge_ties(*(times + rows.origin for times in (rows.start, rows.lower, rows.stop)))
+    otherwise = design.layout.ends_otherwise(parse_formula(design.formula), design.as_fitted(Table(rows.frame)))
     rows = dataclasses.replace(
         rows,
         design=dataclasses.replace(design, process=None, transitions=OneEvent()),
@@ -49,6 +52,6 @@ def periods_of(data: SurvivalData) -> tuple[Periods, Array]:
         lower=lower,
         stop=stop,
         origin=0 * start,
-        event=moved[:, graph.final[graph.targets]].any(axis=1) * 1.0,
+        event=(moved[:, graph.final[graph.targets]].any(axis=1) | otherwise) * 1.0,
     )
     return Periods(rows, state[first], moved, restarted), period

@@ -25,7 +25,7 @@ from frailtyzoo.data.formula._coding import code_terms, learn_grouping, learn_va
 from frailtyzoo.data.formula._design import Design, Rows, Variable, labels_of
 from frailtyzoo.data.formula._expressions import parse_expression, quoted
 from frailtyzoo.data.formula._formula import Formula, Term, columns_of, expand_dot, parse_formula
-from frailtyzoo.data.formula._processes import idle_rows, split_by_process, terms_by_process
+from frailtyzoo.data.formula._processes import idle_rows, split_by_process, terms_by_process, with_shared_terms
 from frailtyzoo.data.outcome._missing import Absent, read_weights, weights_source
 from frailtyzoo.data.outcome._one_event import OneEvent
 from frailtyzoo.data.outcome._response import merge_ties
@@ -46,11 +46,13 @@ def read_survival(
     weights: str | None = None,
     risk_sets: bool = False,
     one_frailty: bool = False,
+    shared: Mapping[str, Any] | None = None,
 ) -> SurvivalData:
     """Check a table against the input contract and learn its coding. By default it holds one event on this `clock`.
 
     `risk_sets` is for Cox's baseline, which absorbs any function of time: a column must then vary within the
-    risk sets. With `one_frailty`, the processes or transitions share their frailties.
+    risk sets. With `one_frailty`, the processes or transitions share their frailties. They share the coefficients
+    of the `shared` terms.
     """
     check_choice("missing", missing, ("drop", "raise"))
     layout = layout or OneEvent(clock == "gap")
@@ -84,7 +86,7 @@ def read_survival(
     for k, move in enumerate(layout.graph.moves):
         if not stacked.event[stacked.transition == k].any():
             raise DataError(_no_events(layout, move.name, formula))
-    stacked, unit = _without_scale(stacked, formula, formula.robust, table)
+    stacked, unit = _without_scale(stacked, formula, layout, formula.robust, table)
 
     variables = {}
     for label, atom in atoms.items():
@@ -108,6 +110,7 @@ def read_survival(
     )
     if process is not None:
         design = split_by_process(design, process, by_process, terms, table, absorbed, one_frailty)
+        design = with_shared_terms(design, shared or {})
     design, coded = _identified(design, table, stacked, risk_sets)
 
     sources = (*variable_sources.values(), *identifiers, *strata, *formula.offsets)
@@ -118,7 +121,7 @@ def read_survival(
     note_outcome_in_covariates(formula, layout.exit_columns(formula), table, stacked)
     types = {name: table.type_of(name) for name in columns_of(*sources, *outcome, weights or "")}
     design = dataclasses.replace(design, types=types, learnt=dict(table.reading.learnt))
-    return _assemble(design, coded, stacked, table, unit, outcome)
+    return _assemble(design, coded, stacked, table, unit, formula)
 
 
 def read_like(design: Design, data: Any, argument: str, clusters: bool = True) -> SurvivalData:
@@ -155,8 +158,8 @@ def read_like(design: Design, data: Any, argument: str, clusters: bool = True) -
     table, stacked = reading.keep(common, variable_sources, idle, design.weights, "drop")
     if not len(table):
         raise DataError(f"{argument} has no time at risk.")
-    stacked, unit = _without_scale(stacked, formula, design.robust_sources, table)
-    return _assemble(design, design.code(table, clusters), stacked, table, unit, design.layout.sources(formula))
+    stacked, unit = _without_scale(stacked, formula, design.layout, design.robust_sources, table)
+    return _assemble(design, design.code(table, clusters), stacked, table, unit, formula)
 
 
 class _Reading:
@@ -256,11 +259,11 @@ def _subject_sources(formula: Formula, subject: str | None, layout: Layout, tabl
 
 
 def _without_scale(
-    stacked: Stacked, formula: Formula, robust: tuple[str, ...], table: Table
+    stacked: Stacked, formula: Formula, layout: Layout, robust: tuple[str, ...], table: Table
 ) -> tuple[Stacked, float | None]:
     """Sampling weights in their own unit, and that unit. With a frailty, or if whole without cluster(), they count."""
     events = np.flatnonzero(stacked.event)
-    if formula.random or not len(events) or (not robust and are_counts(stacked.weight)):
+    if formula.random or not len(events) or (not robust and not layout.needs_sandwich and are_counts(stacked.weight)):
         return stacked, None
     groups = labels_of(robust, table)[0][events] if robust else events
     unit = sampling_unit(stacked.weight[events], np.column_stack([groups, stacked.lower[events], stacked.stop[events]]))
@@ -270,7 +273,7 @@ def _without_scale(
 
 
 def _assemble(
-    design: Design, coded: Rows, stacked: Stacked, table: Table, unit: float | None, outcome: tuple[str, ...]
+    design: Design, coded: Rows, stacked: Stacked, table: Table, unit: float | None, formula: Formula
 ) -> SurvivalData:
     data = SurvivalData(
         design,
@@ -287,9 +290,17 @@ def _assemble(
         weight_unit=unit,
         source=stacked.row,
     )
-    if design.layout.stacks and not design.subject:
-        columns = [str(table.spelling(name)) for name in columns_of(*outcome)]
-        data = dataclasses.replace(data, subject=subjects_of_stacked(data, stacked.row, columns))
+    layout = design.layout
+    if layout.expands and not design.subject:
+        columns = [str(table.spelling(name)) for name in columns_of(*layout.sources(formula))]
+        ended = np.maximum(data.event, layout.ends_otherwise(formula, table))
+        data = dataclasses.replace(data, subject=subjects_of_stacked(dataclasses.replace(data, event=ended), columns))
+    if layout.needs_sandwich and data.robust is None:
+        data = dataclasses.replace(data, robust=data.subject)
+    if (further := layout.further_rows(formula, table, stacked, coded.stratum)) is not None:
+        both = Stacked.joined(dataclasses.replace(stacked, row=np.arange(len(data))), further)
+        outcome = {name: getattr(both, name) for name in ("start", "lower", "stop", "event", "weight")}
+        data = dataclasses.replace(data.take(both.row), **outcome)
     for note in table.reading.notes:
         warn(note)
     return dataclasses.replace(data, notes=tuple(table.reading.notes))

@@ -71,6 +71,11 @@ class SurvivalData:
         return self.design.transition_codes(self.rows)
 
     @property
+    def transition_counts(self) -> Array:
+        """The events of each transition, by their weights if those are counts."""
+        return np.bincount(self.transition, self.event * (self.weight if self.counted else 1.0))
+
+    @property
     def intervals(self) -> Array:
         """The rows whose event is known only to lie in an interval."""
         return self.lower < self.stop

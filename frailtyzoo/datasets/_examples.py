@@ -146,6 +146,20 @@ _STUDIES: dict[str, tuple[str, dict[str, str]]] = {
             "death": "1 if dead",
         },
     ),
+    "myeloid": (
+        "A simulated version of a trial in 646 patients with acute myeloid leukaemia, as rows of states. A transplant "
+        "on the day of response is put a day later. Le-Rademacher, Peterson, Therneau, Sanford, Stone and Mandrekar "
+        "(2018), Clinical Trials 15, 489-498.",
+        {
+            "id": "patient",
+            "trt": "treatment arm, A or B",
+            "sex": "f or m",
+            "start": "day on which the row begins",
+            "stop": "day on which it ends",
+            "from": "the state during the row: entry, response, transplant or relapse",
+            "to": "the next state, which may be death; or censored",
+        },
+    ),
 }
 _OTHER_CREDITS = {"cosmesis": "As printed in full in that paper."}
 _DATES = {"rhdnase": ["entry.dt", "end.dt"], "cgd": ["random"]}

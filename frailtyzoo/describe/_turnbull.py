@@ -4,8 +4,8 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from frailtyzoo._backend._jit import Array
+from frailtyzoo.data.outcome._product_limit import ProductLimit, covering
 from frailtyzoo.data.outcome._response import merge_ties
-from frailtyzoo.describe._product_limit import ProductLimit, covering
 
 _MOST_ITERATIONS = 1000
 

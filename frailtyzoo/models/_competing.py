@@ -4,13 +4,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from frailtyzoo._errors import reject_keywords
-from frailtyzoo.data.columns._labels import label_text
 from frailtyzoo.data.outcome._layouts import Causes
 from frailtyzoo.laws._choice import FrailtyChoice
-from frailtyzoo.models._transitions import Hazards, PowerChoice, TransitionModel
+from frailtyzoo.models._multi_state import Hazards, MultiState, Options, PowerChoice, labels_from
 
 
-class CompetingRisks(TransitionModel):
+class CompetingRisks(MultiState):
     """A hazard U h_k(t) exp(x'β_k) for each cause k, of which only the first to act is seen.
 
     Parameters
@@ -30,6 +29,8 @@ class CompetingRisks(TransitionModel):
         The power of a shared frailty in each cause but the first, for all or by cause.
     covariates : dict, optional
         For a cause, those of the formula's terms that it has, as in ``{"relapse": "age"}``.
+    shared : str or dict, optional
+        As for `MultiState`.
     subject, weights, left_truncation, ties, priors, missing
         As for `Model`.
 
@@ -53,6 +54,7 @@ class CompetingRisks(TransitionModel):
         frailty: FrailtyChoice = "gamma",
         power: PowerChoice = 1.0,
         covariates: Mapping[Any, str] | None = None,
+        shared: str | Mapping[str, Any] | None = None,
         subject: str | None = None,
         weights: str | None = None,
         left_truncation: bool = False,
@@ -62,20 +64,7 @@ class CompetingRisks(TransitionModel):
         **unknown: Any,
     ) -> None:
         reject_keywords(CompetingRisks.__init__, unknown)
-        labels = tuple(map(label_text, censored if isinstance(censored, list | tuple | set) else [censored]))
+        labels = labels_from(censored)
         layout = Causes(() if labels == ("0",) else labels)
-        self._read(
-            layout,
-            formula,
-            data,
-            hazard,
-            frailty,
-            power,
-            covariates=covariates,
-            subject=subject,
-            weights=weights,
-            left_truncation=left_truncation,
-            ties=ties,
-            priors=priors,
-            missing=missing,
-        )
+        options = Options(hazard, frailty, power, covariates, shared, subject, weights, left_truncation, ties, missing)
+        self._read(layout, formula, data, options, priors)

@@ -1,10 +1,12 @@
 """How a model shows itself."""
 
+import dataclasses
 from html import escape
 
 import numpy as np
 import pandas as pd
 
+from frailtyzoo.data._periods import periods_of
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.laws._effects import Frailty
 from frailtyzoo.likelihoods._parts import Parts
@@ -41,6 +43,9 @@ def _transition_lines(parts: Parts[Frailty], data: SurvivalData) -> dict[str, st
 
 def overview(parts: Parts[Frailty], data: SurvivalData) -> dict[str, str]:
     design = data.design
+    if design.layout.needs_sandwich:
+        periods = periods_of(data)[0]
+        data = dataclasses.replace(periods.data, event=periods.moved[:, 0] * 1.0)
     clock = "gap time" if design.clock == "gap" else "time"
     within = f" ({int(data.intervals.sum()):,} in intervals)" if data.intervals.any() else ""
     lines = {"Data": f"{len(data):,} rows, {int(data.event.sum()):,} events{within}, {clock} up to {data.stop.max():g}"}

@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
-from frailtyzoo._errors import FormulaError, check_choice, reject_keywords
+from frailtyzoo._errors import FormulaError, reject_keywords
 from frailtyzoo.data.formula._formula import parse_formula
 from frailtyzoo.data.outcome._layouts import IllnessAndDeath
 from frailtyzoo.laws._choice import FrailtyChoice
-from frailtyzoo.models._transitions import Hazards, PowerChoice, TransitionModel
+from frailtyzoo.models._multi_state import Hazards, MultiState, Options, PowerChoice, restarts
 
 
-class IllnessDeath(TransitionModel):
+class IllnessDeath(MultiState):
     """Hazards U^α_k h_k(t) exp(x'β_k) of "illness", of "death" without it, and of "death_after_illness".
 
     Parameters
@@ -33,6 +33,8 @@ class IllnessDeath(TransitionModel):
         α of the two kinds of death, for both or by transition. That of illness is 1.
     covariates : dict, optional
         For a transition, those of the formula's terms that it has, as in ``{"death": "age"}``.
+    shared : str or dict, optional
+        As for `MultiState`.
     subject, weights, left_truncation, ties, priors, missing
         As for `Model`.
 
@@ -56,6 +58,7 @@ class IllnessDeath(TransitionModel):
         frailty: FrailtyChoice = "gamma",
         power: PowerChoice = 1.0,
         covariates: Mapping[Any, str] | None = None,
+        shared: str | Mapping[str, Any] | None = None,
         subject: str | None = None,
         weights: str | None = None,
         left_truncation: bool = False,
@@ -65,7 +68,6 @@ class IllnessDeath(TransitionModel):
         **unknown: Any,
     ) -> None:
         reject_keywords(IllnessDeath.__init__, unknown)
-        check_choice("clock", clock, ("markov", "restart", "calendar", "gap"))
         if not isinstance(terminal, str) or not terminal.strip().startswith("Surv(") or "~" in terminal:
             raise FormulaError(
                 f"terminal= must give the time of death and its event, as in 'Surv(t2, died)', not {terminal!r}."
@@ -73,19 +75,6 @@ class IllnessDeath(TransitionModel):
         death = parse_formula(f"{terminal} ~ 1")
         if death.has_intervals:
             raise FormulaError(f"terminal={terminal!r} needs exact times, as in 'Surv(t2, died)'.")
-        layout = IllnessAndDeath(death.response, restarts=clock in ("restart", "gap"))
-        self._read(
-            layout,
-            formula,
-            data,
-            hazard,
-            frailty,
-            power,
-            covariates=covariates,
-            subject=subject,
-            weights=weights,
-            left_truncation=left_truncation,
-            ties=ties,
-            priors=priors,
-            missing=missing,
-        )
+        layout = IllnessAndDeath(death.response, restarts(clock))
+        options = Options(hazard, frailty, power, covariates, shared, subject, weights, left_truncation, ties, missing)
+        self._read(layout, formula, data, options, priors)

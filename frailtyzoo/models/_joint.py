@@ -8,10 +8,10 @@ from frailtyzoo.data.columns._columns import Table
 from frailtyzoo.data.formula._expressions import parse_expression, quoted
 from frailtyzoo.data.outcome._layouts import RecurrencesAndDeath
 from frailtyzoo.laws._choice import FrailtyChoice
-from frailtyzoo.models._transitions import Hazards, PowerChoice, TransitionModel
+from frailtyzoo.models._multi_state import Hazards, MultiState, Options, PowerChoice
 
 
-class JointFrailty(TransitionModel):
+class JointFrailty(MultiState):
     """Recurrences at the rate U r(t) exp(x'β), until a terminal event with the hazard U^α h(t) exp(x'γ).
 
     Parameters
@@ -32,6 +32,8 @@ class JointFrailty(TransitionModel):
         α. At 0, death does not depend on the frailty.
     covariates : dict, optional
         For a transition, those of the formula's terms that it has, as in ``{"terminal": "age"}``.
+    shared : str or dict, optional
+        As for `MultiState`.
     subject : str, optional
         The column that says which rows are one subject's; by default the innermost grouping.
     weights, left_truncation, ties, priors, missing
@@ -57,6 +59,7 @@ class JointFrailty(TransitionModel):
         frailty: FrailtyChoice = "gamma",
         power: PowerChoice = "estimate",
         covariates: Mapping[Any, str] | None = None,
+        shared: str | Mapping[str, Any] | None = None,
         subject: str | None = None,
         weights: str | None = None,
         left_truncation: bool = False,
@@ -71,18 +74,5 @@ class JointFrailty(TransitionModel):
             raise ValueError(f"terminal must name a column, as in terminal='death', not {type(terminal).__name__}.")
         source = quoted(terminal) if terminal in Table(data) else parse_expression(terminal).checked().source
         layout = RecurrencesAndDeath(source, gap=clock == "gap")
-        self._read(
-            layout,
-            formula,
-            data,
-            hazard,
-            frailty,
-            power,
-            covariates=covariates,
-            subject=subject,
-            weights=weights,
-            left_truncation=left_truncation,
-            ties=ties,
-            priors=priors,
-            missing=missing,
-        )
+        options = Options(hazard, frailty, power, covariates, shared, subject, weights, left_truncation, ties, missing)
+        self._read(layout, formula, data, options, priors)

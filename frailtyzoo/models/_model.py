@@ -129,7 +129,9 @@ class Model:
         if not isinstance(left_truncation, bool | np.bool_):
             raise ValueError(f"left_truncation={left_truncation!r} must be True or False.")
         if isinstance(hazard, Mapping):
-            raise ValueError("A hazard for each transition needs JointFrailty, CompetingRisks or IllnessDeath.")
+            raise ValueError(
+                "A hazard for each transition needs MultiState, JointFrailty, CompetingRisks or IllnessDeath."
+            )
         part = hazard_of(hazard, ties, knots)
         law = law_of(frailty)
         parsed = with_covariance(part.prepare(parse_formula(formula)), covariance)

@@ -33,6 +33,7 @@ from frailtyzoo.results.present import (
     _check_plots,
     _forest,
     _frailty_plots,
+    _graph_plot,
     _plots,
     _report,
     _table,
@@ -138,6 +139,7 @@ class Fit:
 
     dic = _method(_compare.dic)
 
+    plot_graph = _method(_graph_plot.plot_graph)
     plot_hazard = _method(_plots.plot_hazard)
     plot_survival = _method(_plots.plot_survival)
     plot_incidence = _method(_plots.plot_incidence)

@@ -36,8 +36,8 @@ class FollowUp:
         hazards so far of those at risk.
     reaches, end
         By stratum, up to when nothing is extrapolated, if that is not `last_exit`; and the last calendar time.
-    counts
-        The weighted events of each transition.
+    counts, eventless
+        The events of each transition; and by stratum, whether it has none.
     typical, offset
         The subjects' mean of each numeric variable, and of the offset.
     binary
@@ -79,6 +79,7 @@ class FollowUp:
     reaches: Array | None = None
     end: float = 0.0
     counts: Array | None = None
+    eventless: Array | None = None
     causes: str = ""
 
     @property
@@ -124,7 +125,8 @@ def follow_up_of(data: SurvivalData, law_times: Array | None = None) -> FollowUp
         recurrent=has_recurrences(data),
         reaches=_reaches(data, last_exit),
         end=float((data.stop + data.origin).max()),
-        counts=np.bincount(data.transition, data.event * data.weight) * (data.weight_unit or 1),
+        counts=data.transition_counts,
+        eventless=np.bincount(stratum, data.event, len(last_exit)) == 0,
         causes=hashlib.sha256(np.sort(by_process).astype("<u8").tobytes()).hexdigest(),
     )
 

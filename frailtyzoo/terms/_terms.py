@@ -39,15 +39,15 @@ def check_proportional(formula: Formula) -> None:
 
 def _centres_by_process(data: SurvivalData) -> tuple[Array, Array]:
     """Each column's centre, as (stratum, column), and its scale, from the rows of its own process."""
-    process = data.process
-    owners = np.array([column.levels[0] for column in data.design.columns], dtype=np.int64)
-    centre = np.zeros((len(data.design.strata), len(owners)))
-    scale = np.ones(len(owners))
-    for code in np.unique(owners):
-        own = data.take(np.flatnonzero(process == code))
-        columns = np.flatnonzero(owners == code)
-        means, scale[columns] = own.centre_and_scale(own.rows.x[:, columns])
-        centre[np.ix_(np.unique(own.rows.stratum), columns)] = means
+    design = data.design
+    centre = np.zeros((len(design.strata), len(design.columns)))
+    scale = np.zeros(len(design.columns))
+    for code in np.unique(data.process):
+        part = data.take(np.flatnonzero(data.process == code))
+        columns = np.flatnonzero([code in column.owners for column in design.columns])
+        means, scales = part.centre_and_scale(part.rows.x[:, columns])
+        centre[np.ix_(np.unique(part.rows.stratum), columns)] = means
+        scale[columns] = np.maximum(scale[columns], scales)
     return centre, scale
 
 
@@ -65,7 +65,7 @@ def _centred_in_their_strata(data: SurvivalData, centre: Array, scale: Array) ->
         if label != design.process and len(present) > 1 and (values == values[first][place]).all()
     }
     for j, column in enumerate(design.columns):
-        if not of_strata & set(column.variables):
+        if not of_strata & set(column.variables) or column.also:
             continue
         factors = [
             rows.variables[label] if level < 0 else rows.variables[label] == level

@@ -11,7 +11,7 @@ from scipy import integrate, optimize, stats
 
 import frailtyzoo as fz
 from frailtyzoo._command import main
-from frailtyzoo.describe._product_limit import ProductLimit
+from frailtyzoo.data.outcome._product_limit import ProductLimit
 from frailtyzoo.describe._turnbull import turnbull
 from frailtyzoo.priors import Fixed, Uniform
 

@@ -76,16 +76,27 @@ def finite_numbers(source: str, label: str, table: Table) -> Array:
 
 @record("column")
 class Column:
-    """A product of variables; `levels[i]` is the level whose indicator stands for variable i, or -1."""
+    """A product of variables; `levels[i]` is the level whose indicator stands for variable i, or -1.
+
+    With processes, the first variable is the process. A coefficient may be shared with those numbered in `also`.
+    """
 
     name: str
     variables: tuple[str, ...]
     levels: tuple[int, ...]
+    also: tuple[int, ...] = ()
+
+    @property
+    def owners(self) -> tuple[int, ...]:
+        return (self.levels[0], *self.also)
 
     def values(self, read: dict[str, Array], count: int) -> Array:
         product = np.ones(count)
-        for label, level in zip(self.variables, self.levels, strict=True):
-            product *= read[label] if level < 0 else read[label] == level
+        for place, (label, level) in enumerate(zip(self.variables, self.levels, strict=True)):
+            if self.also and not place:
+                product *= np.isin(read[label], self.owners)
+            else:
+                product *= read[label] if level < 0 else read[label] == level
         return product
 
 
@@ -192,6 +203,12 @@ class Design:
     def shares_one_frailty(self) -> bool:
         return len(self.groupings) == 1 and self.groupings[0].is_intercept
 
+    def prefix(self, column: Column) -> str:
+        """What begins a coefficient's name: its processes, unless several are all there are."""
+        if self.process is None or 1 < len(column.owners) == len(self.processes):
+            return ""
+        return "+".join(self.processes[code] for code in column.owners) + "."
+
     def process_codes(self, rows: Rows) -> Array:
         return np.zeros(len(rows), dtype=np.int64) if self.process is None else rows.variables[self.process].astype(int)
 
@@ -215,9 +232,7 @@ class Design:
         terms: dict[str, list[int]] = {}
         for position, column in enumerate(self.columns):
             term = ":".join(self.variables[label].basis[0] for label in column.variables if label != self.process)
-            if self.process is not None:
-                term = f"{self.variables[self.process].levels[column.levels[0]]}.{term}"
-            terms.setdefault(term, []).append(position)
+            terms.setdefault(self.prefix(column) + term, []).append(position)
         return terms
 
     def as_fitted(self, table: Table) -> Table:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +36,9 @@ def terms_by_process(
             if key not in offered:
                 choices = nearest(term_label(term), map(term_label, formula.terms))
                 raise FormulaError(f"covariates[{name!r}] has {term_label(term)}, which the formula lacks. {choices}")
-        chosen[label_text(name)] = set(terms)
+        # Every process reads the covariates of random slopes. No term has the mark that is added to them.
+        slopes = {frozenset([atom.label, "|"]) for term in formula.random for slope in term.slopes for atom in slope}
+        chosen[label_text(name)] = set(terms) | slopes
     return chosen
 
 
@@ -84,3 +87,35 @@ def split_by_process(
         process=process,
         unused=tuple(unused),
     )
+
+
+def with_shared_terms(design: Design, shared: Mapping[str, Any]) -> Design:
+    """One coefficient for each column of these terms, in the processes listed for it, or in all that have it."""
+    columns = list(design.columns)
+    for text, names in shared.items():
+        listed = (
+            None if names is None else [label_text(name) for name in ([names] if isinstance(names, str) else names)]
+        )
+        for name in listed or ():
+            check_choice(f"A transition of shared[{text!r}]", name, design.processes)
+        for term in parse_terms(text):
+            labels = {atom.label for atom in term}
+            alike: dict[tuple[Any, ...], list[Column]] = {}
+            for column in columns:
+                if set(column.variables[1:]) == labels and (not listed or design.processes[column.levels[0]] in listed):
+                    alike.setdefault((column.variables, column.levels[1:]), []).append(column)
+            if not alike or any(len(group) < max(len(listed or ()), 1) for group in alike.values()):
+                linear = dict.fromkeys(":".join(column.variables[1:]) for column in design.columns)
+                raise FormulaError(
+                    f"shared= has {term_label(term)}, which is no linear term of each of those transitions. "
+                    f"{nearest(term_label(term), linear)}"
+                )
+            for first, *others in alike.values():
+                merged = dataclasses.replace(
+                    first, also=(*first.also, *(code for other in others for code in other.owners))
+                )
+                merged = dataclasses.replace(
+                    merged, name=design.prefix(merged) + first.name.removeprefix(design.prefix(first))
+                )
+                columns = [merged if column is first else column for column in columns if column not in others]
+    return dataclasses.replace(design, columns=tuple(sorted(columns, key=lambda column: not column.also)))

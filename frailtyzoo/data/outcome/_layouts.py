@@ -171,11 +171,8 @@ class Causes(Layout):
                 f"{name} has no 0, so no row is censored and the causes are {listing(causes, 10)}. If one of them "
                 "means censored, name it with censored=."
             )
-        if len(causes) < 2:
-            raise DataError(
-                f"{name} has {f'events of one cause only, {causes[0]!r}' if causes else 'no events'}. Competing risks "
-                "need two causes; fit one with Model."
-            )
+        if not causes:
+            raise DataError(f"{name} has no events. Check its coding.")
         if len(causes) > 20:
             raise DataError(
                 f"{name} has {len(causes)} causes: {listing(causes)}. Check the column, or merge rare ones."

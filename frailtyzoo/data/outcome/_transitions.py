@@ -52,6 +52,14 @@ class Layout(ABC):
     stacks: ClassVar[bool] = True
     # Whether the first stay's restarted clock counts from a subject's entry, and not from time 0.
     clock_starts_at_entry: ClassVar[bool] = False
+    # Whether a subject's rows are weighted by estimates, so that its errors are a sandwich's.
+    needs_sandwich: ClassVar[bool] = False
+    measure: ClassVar[str] = "hazard ratio"
+
+    @property
+    def expands(self) -> bool:
+        """Whether one of the user's rows may become several."""
+        return self.stacks or self.needs_sandwich
 
     @property
     @abstractmethod
@@ -85,6 +93,14 @@ class Layout(ABC):
     def needs_subjects(self, formula: Formula) -> bool:
         """Whether the innermost grouping stands for the subjects where none are named."""
         return False
+
+    def ends_otherwise(self, formula: Formula, table: Table) -> Array:
+        """The rows that end in an event which the graph leaves out."""
+        return np.zeros(len(table), dtype=bool)
+
+    def further_rows(self, formula: Formula, table: Table, stacked: Stacked, stratum: Array) -> Stacked | None:
+        """Time at risk to add to the rows that are used. Its `row` is the position among those."""
+        return None
 
     @abstractmethod
     def learn(self, formula: Formula, table: Table, subject: pd.Categorical | None) -> Self:

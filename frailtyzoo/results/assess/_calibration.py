@@ -13,7 +13,7 @@ from frailtyzoo.data._individuals import individuals_of
 from frailtyzoo.data._periods import Periods, periods_of
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.data.formula._design import Rows
-from frailtyzoo.describe._product_limit import ProductLimit
+from frailtyzoo.data.outcome._product_limit import ProductLimit
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results._summary import thinned
 from frailtyzoo.results.assess._assessed import Units, assessed_rows, read_horizon, refuse_prior

@@ -15,8 +15,9 @@ from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.data.columns._columns import Table, combine_labels
 from frailtyzoo.data.formula._design import labels_of
 from frailtyzoo.data.outcome._graph import Graph
+from frailtyzoo.data.outcome._product_limit import ProductLimit
 from frailtyzoo.data.outcome._weights import quantiles
-from frailtyzoo.describe._product_limit import ProductLimit, aalen_johansen
+from frailtyzoo.describe._aalen_johansen import aalen_johansen
 from frailtyzoo.describe._turnbull import turnbull
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results._summary import summarise, tidy

@@ -17,7 +17,7 @@ from scipy.interpolate import CubicSpline
 from frailtyzoo._backend._jit import Array
 from frailtyzoo._backend._newton import climb
 from frailtyzoo._errors import DataError, check_between, check_choice, check_count, warn
-from frailtyzoo.describe._product_limit import ProductLimit
+from frailtyzoo.data.outcome._product_limit import ProductLimit
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results.assess._assessed import Units, assessed_rows
 from frailtyzoo.results.assess._scores import RiskSetModel

@@ -11,7 +11,7 @@ from frailtyzoo.data._individuals import Individuals, individuals_of
 from frailtyzoo.data._periods import Periods
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.data.outcome._graph import Graph
-from frailtyzoo.describe._product_limit import ProductLimit
+from frailtyzoo.data.outcome._product_limit import ProductLimit
 from frailtyzoo.results.assess._recording import recording_of
 
 # Beyond so many, a simulated row stands for several of those that whole weights count.

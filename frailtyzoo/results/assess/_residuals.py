@@ -1,5 +1,6 @@
 """Martingale, deviance and Cox-Snell residuals."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,8 @@ def residuals(
         The fitted table, which a loaded fit needs.
     """
     check_choice("kind", kind, ("martingale", "deviance", "cox_snell", *SCORE_KINDS))
+    if fit.design.layout.needs_sandwich and "schoenfeld" not in kind:
+        return _summed_by_row(fit, kind, observed_data(fit, data))
     if kind in SCORE_KINDS:
         return score_residuals(fit, kind, frailty, data)
     frailty = frailty or (cox_snell_frailty(fit) if kind == "cox_snell" else "cluster")
@@ -72,6 +75,19 @@ def residuals(
         names = np.array(fit.design.graph.names, dtype=object)[observed.transition]
         index = pd.MultiIndex.from_arrays([names, index.to_flat_index()], names=["event", "row"])
     return pd.Series(values, index=index, name=kind)
+
+
+def _summed_by_row(fit: FitState, kind: str, data: SurvivalData) -> pd.Series | pd.DataFrame:
+    """Fine and Gray's: each of the user's rows has the weighted sum over those that were made from it."""
+    check_choice("With FineGray, kind", kind, ("martingale", *SCORE_KINDS))
+    periods, period = periods_of(data)
+    shares = np.ones(len(data)) if kind.startswith("dfbeta") else data.weight / periods.data.weight[period]
+    sums = Membership.each(period, shares).transposed
+    index = periods.data.frame.index
+    if kind == "martingale":
+        return pd.Series(sums @ (data.event - cumulative_hazards(fit, data, "none")[0]), index, name=kind)
+    table = score_residuals(dataclasses.replace(fit, data=data), kind, None, None)
+    return pd.DataFrame(sums @ table.to_numpy(), index, table.columns)
 
 
 def cox_snell_frailty(fit: FitState) -> str:

@@ -144,6 +144,7 @@ def simulate(
         `sim_to` are the states as `MultiState` reads them.
     """
     check_count("draws", draws)
+    fit.design.layout.check_survival()
     observed = observed_data(fit, data)
     # Each data set is a frame of its own before all are joined.
     numbers = 2.0 * len(copies(observed_periods(observed))[0].data) * (observed.frame.shape[1] + 7) + 1000

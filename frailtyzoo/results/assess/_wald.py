@@ -32,13 +32,13 @@ def matching_terms(fit: FitState, term: str, names: Iterable[str]) -> list[str]:
     if not isinstance(term, str):
         raise ValueError(f"term={term!r} must be a term of the formula, as text. {nearest(term, names)}")
     design = fit.design
-    processes = design.processes
+    prefixes = {*map(design.prefix, design.columns), *(f"{process}." for process in design.processes)}
 
     def factors(text: str) -> frozenset[str]:
         return frozenset(re.sub(r"[\s`]", "", without_packages(text)).split(":"))
 
     def spellings(name: str) -> list[frozenset[str]]:
-        bare = [name.removeprefix(f"{process}.") for process in processes]
+        bare = [name.removeprefix(prefix) for prefix in prefixes]
         return [factors(text) for text in (name, *bare)]
 
     for spelling in (term, f"s({term})", f"C({term})", f"factor({term})", f"{term}()"):

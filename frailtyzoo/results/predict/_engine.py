@@ -46,7 +46,7 @@ def labels_of(fit: FitState, kind: str) -> dict[str, list[str]]:
     if kind in ("survival", "restricted_mean"):
         layout.check_survival()
         return {}
-    return {"event": graph.names} if layout.stacks else {}
+    return {"event": graph.names} if layout.stacks or kind == "cumulative_incidence" else {}
 
 
 def read_kind(fit: FitState, kind: str, kinds: tuple[str, ...]) -> dict[str, list[str]]:

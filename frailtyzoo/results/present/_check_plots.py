@@ -9,7 +9,7 @@ from frailtyzoo.data._individuals import individuals_of
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.data.columns._columns import Table, is_text
 from frailtyzoo.data.formula._formula import parse_formula
-from frailtyzoo.describe._product_limit import ProductLimit
+from frailtyzoo.data.outcome._product_limit import ProductLimit
 from frailtyzoo.describe._turnbull import turnbull
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results._summary import COLUMNS
@@ -46,7 +46,7 @@ def plot_check(
         Where to draw; by default a new figure. They are returned.
     """
     graph = fit.design.graph
-    if by_event := fit.design.layout.stacks:
+    if by_event := fit.design.layout.expands:
         table = check_incidence(fit, by, draws=draws, prob=prob, data=data)
     else:
         table = check_survival(fit, by, draws=draws, prob=prob, data=data, random_seed=random_seed).assign(event="")

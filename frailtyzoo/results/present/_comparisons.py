@@ -33,8 +33,7 @@ def conditions_of(design: Design, term: list[Column]) -> set[str]:
 def modifiers_of(design: Design, column: Column) -> list[str]:
     """The other variables of the interactions that contain a column. Its ratio holds at their reference, or at 0."""
     labels = set(column.variables)
-    process = column.levels[:1] if design.process is not None else ()
-    wider = [other for other in design.columns if other.levels[: len(process)] == process]
+    wider = [other for other in design.columns if not design.processes or set(other.owners) & set(column.owners)]
     others = (label for other in wider if labels < set(other.variables) for label in other.variables)
     return list(dict.fromkeys(design.variables[label].basis[0] for label in others if label not in labels))
 

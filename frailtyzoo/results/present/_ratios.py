@@ -187,7 +187,8 @@ def hazard_ratios(
     lines = []
     for term in dict.fromkeys(chosen):
         columns = [design.columns[position] for position in offered[term]]
-        lead = f"{names.of(processes[columns[0].levels[0]])}: " if processes else ""
+        owners = [names.of(processes[code]) for code in columns[0].owners] if design.prefix(columns[0]) else []
+        lead = f"{' and '.join(owners)}: " if owners else ""
         (label, level), *others = covariates_of(design, columns[0])
         if others or level < 0:
             conditions = conditions_of(design, columns)
@@ -215,8 +216,8 @@ def hazard_ratios(
 def _measure(fit: FitState, columns: list[Column], names: Names) -> tuple[str, list[str]]:
     """What the ratios are of, and a note if they are of both. Recurrences in calendar time have a rate."""
     if not fit.design.layout.stacks:
-        return "rate ratio" if fit.follow.recurrent and fit.design.clock != "gap" else "hazard ratio", []
-    moves = [fit.design.graph.moves[k] for k in sorted({column.levels[0] for column in columns})]
+        return "rate ratio" if fit.follow.recurrent and fit.design.clock != "gap" else fit.design.layout.measure, []
+    moves = [fit.design.graph.moves[k] for k in sorted({k for column in columns for k in column.owners})]
     rates = [names.of(move.name) for move in moves if move.recurs and not move.restarts]
     if len(rates) in (0, len(moves)):
         return "rate ratio" if rates else "hazard ratio", []

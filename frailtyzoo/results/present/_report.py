@@ -20,6 +20,7 @@ from frailtyzoo.results.present._arms import plot_survival_by, plot_typical_by, 
 from frailtyzoo.results.present._check_plots import curve_name, plot_check, plot_residuals
 from frailtyzoo.results.present._forest import forest_size, plot_forest
 from frailtyzoo.results.present._frailty_plots import plot_frailties, plot_frailty_density, plot_prior_posterior
+from frailtyzoo.results.present._graph_plot import plot_graph
 from frailtyzoo.results.present._plots import plot_effect, plot_hazard, plot_incidence, plot_states, plot_survival
 from frailtyzoo.results.present._ratios import hazard_ratios, interpretable_terms
 from frailtyzoo.results.present._table import table
@@ -107,6 +108,7 @@ def _figure(caption: str, draw: Callable[[Any], Any], size: tuple[float, float] 
 
 def _risk_plots(fit: FitState, arms: list[str], has_data: bool) -> dict[str, Callable[[Any], Any]]:
     plots: dict[str, Callable[[Any], Any]] = {
+        "The states, and the events of each transition.": lambda ax: plot_graph(fit, ax=ax),
         f"The probability of each state, {_TYPICAL}.": lambda ax: plot_states(fit, ax=ax),
         f"Cumulative incidence, {_TYPICAL}.": lambda ax: plot_incidence(fit, ax=ax),
     }
@@ -121,7 +123,7 @@ def _risk_plots(fit: FitState, arms: list[str], has_data: bool) -> dict[str, Cal
 def _survival_plots(fit: FitState, has_data: bool) -> dict[str, Callable[[Any], Any]]:
     """By caption: the curves of each arm, as far as the fit can give them."""
     arms = report_arms(fit)
-    if fit.design.layout.stacks:
+    if fit.design.layout.expands:
         return _risk_plots(fit, arms[:1], has_data)
     if fit.design.process is not None:
         return {f"Survival, {_TYPICAL}.": lambda ax: plot_survival(fit, ax=ax)}
@@ -159,7 +161,7 @@ def _page(fit: FitState) -> str:
         )
     if any(item.prior is not None for item in fit.quantities):
         plots["The frailty variance before and after the data."] = lambda ax: plot_prior_posterior(fit, ax=ax)
-    if has_data and not fit.design.layout.stacks:
+    if has_data and not fit.design.layout.expands:
         plots[f"{curve_name(fit)} should keep inside the band."] = lambda ax: plot_check(
             fit, draws=100, random_seed=0, ax=ax
         )

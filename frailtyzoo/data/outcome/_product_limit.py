@@ -1,10 +1,8 @@
-"""Kaplan-Meier's and Aalen-Johansen's curves, with delayed entry, case weights and each row's influence."""
+"""Kaplan-Meier's curve and one cause's incidence, with delayed entry, case weights and each row's influence."""
 
 import numpy as np
 
 from frailtyzoo._backend._jit import Array
-from frailtyzoo.data._periods import Periods
-from frailtyzoo.data.outcome._graph import Graph
 
 
 def covering(first: Array, last: Array, weight: Array, count: int) -> Array:
@@ -25,8 +23,8 @@ class ProductLimit:
         self._entry = np.searchsorted(self.times, start, side="right") * (start > 0)
         self._leaving = np.searchsorted(self.times, stop, side="right")
         deaths = self._count(self._died)
-        self._at_risk = np.maximum(covering(self._entry, self._leaving, weight, len(self.times)), deaths)
-        self.shares = deaths / self._at_risk
+        self.at_risk = np.maximum(covering(self._entry, self._leaving, weight, len(self.times)), deaths)
+        self.shares = deaths / self.at_risk
         self._curve = np.append(1.0, np.cumprod(1 - self.shares))
 
     def _count(self, rows: Array) -> Array:
@@ -48,36 +46,15 @@ class ProductLimit:
         cause the squares add up to Greenwood's variance.
         """
         cause = cause & self._died
-        shares = self._count(cause) / self._at_risk
+        shares = self._count(cause) / self.at_risk
         before = self._curve[:-1] * (self.times <= time)
         incidence = np.append(0.0, np.cumsum(before * shares))
-        survivors = np.where(self.shares < 1 - 1e-12, self._at_risk * (1 - self.shares), np.inf)
+        survivors = np.where(self.shares < 1 - 1e-12, self.at_risk * (1 - self.shares), np.inf)
 
         def martingale(event: Array, expected: Array, factor: Array) -> Array:
             cumulative = np.append(0.0, np.cumsum(factor * expected))
             return event * np.append(0.0, factor)[self._leaving] - cumulative[self._leaving] + cumulative[self._entry]
 
-        direct = martingale(cause, shares, before / self._at_risk)
+        direct = martingale(cause, shares, before / self.at_risk)
         through_survival = martingale(self._died, self.shares, (incidence[-1] - incidence[1:]) / survivors)
         return float(incidence[-1]), self._weight * (direct - through_survival)
-
-
-def aalen_johansen(graph: Graph, periods: Periods, first_states: Array, at: Array) -> Array:
-    """(time, transition): the mean number of each transition so far, Σ_t P(in its state before t) dN(t) / Y(t).
-
-    It is the cumulative incidence of one that happens once. `first_states` has the share that begins in each state.
-    """
-    data = periods.data
-    times = np.unique(data.stop[periods.moved.any(axis=1)])
-    shares = np.zeros((len(times), len(graph.moves)))
-    for k, move in enumerate(graph.moves):
-        rows = periods.state == move.source
-        curve = ProductLimit(data.start[rows], data.stop[rows], periods.moved[rows, k], data.weight[rows])
-        shares[np.searchsorted(times, curve.times), k] = curve.shares
-    occupancy = first_states
-    sources, changes = graph.sources, graph.changes
-    flows = np.zeros((len(times) + 1, len(graph.moves)))
-    for step, share in enumerate(shares, 1):
-        flows[step] = occupancy[sources] * share
-        occupancy = occupancy + flows[step] @ changes
-    return np.cumsum(flows, axis=0)[np.searchsorted(times, at * (1 + 1e-9), side="right")]
