@@ -149,8 +149,8 @@ def _of_the_population(design, entry):
     horizon = design.horizon
     since = {"entry": entry} if design.delayed else {}
     if len(transitions(design)) > 1:
-        # Each subject's risks take a grid of times and frailties, so a few stand for the population.
-        people = people.drop(columns="w", errors="ignore").iloc[:4]
+        # Each subject's risks take a grid of times and frailties, so two stand for the population.
+        people = people.drop(columns="w", errors="ignore").iloc[:2]
         since["population"] = people
     untreated, treated = (
         np.average(Truth(design, people.assign(trt=trt), entry).survival(horizon), weights=people.get("w"))

@@ -206,7 +206,9 @@ def _draw(
         sandwich = Sandwich(plain, (_scores(point, groups) * scale)[:, :free], penalty, scale[:free], few.inflation)
         covariance[:free, :free] = sandwich.reported
         few = replace(few, sandwich=sandwich)
+        before = shifts[: problem.size].copy()
         shifts[:free] = sandwich.widened(shifts[:free], rng) if sampled else sandwich.rescaled(shifts[:free])
+        shifts[: problem.size] += point.likelihood.predictor.skew_of_widening(before, shifts[: problem.size])[:, None]
     thetas = point.theta + shifts.T + few_cluster_noise(point, few, count, rng)
     thetas[:, -1] = thetas[:, -1].clip(0, problem.law.largest_deviation)
     impossible = ~problem.law.possible(problem.natural(thetas[:, problem.size :])[0])

@@ -20,6 +20,8 @@ from frailtyzoo.laws._powers import levelled
 _POWER_PACE = Pace(stride=1.2, farthest=2.8, growth=4.0, tries=12)
 # Of α's coordinate.
 _LARGEST = 8.0
+# Of σ. Beyond it a free power runs off along a ridge, on which one integral takes thousands of nodes a cluster.
+_LARGEST_BESIDE_POWERS = 2.5
 # The precision of the ridge that holds α.
 _HOLD = 1e6
 # The normal approximation stays if the roots at the ends of its 95% interval are within this of 1.96.
@@ -73,6 +75,8 @@ def profile_of(point: MarginalPoint, null: MarginalPoint, error: float) -> Profi
 
     p_value = frailty_test(point, null)["p_value"]
     largest = point.problem.law.largest_deviation
+    if point.problem.powers:
+        largest = min(largest, max(_LARGEST_BESIDE_POWERS, 1.5 * point.x[-1]))
     return deviation_profile(_stop(point), _stop(null), p_value, error, largest, held, Pace())
 
 

@@ -212,6 +212,14 @@ class Jumps(Predictor):
         """The log of a gamma variable of shape k has its mean about 1 / 2k below its mode."""
         return np.append(np.zeros(self._terms.size), -0.5 / self.deaths.clip(1.0))
 
+    def skew_of_widening(self, before: Array, after: Array) -> Array:
+        """Noise of variance v in the logs of the blocks, about their common level, raises their sum by exp(v / 2)."""
+        shares = self.deaths / self.deaths.sum()
+        old, new = (
+            np.var(logs - shares @ logs, axis=1) for logs in (before[-self.nuisance :], after[-self.nuisance :])
+        )
+        return np.append(np.zeros(self._terms.size), (old - new) / 2)
+
     def level(self, of_hazard: Array | None) -> Array:
         return np.append(np.zeros(self._terms.size), np.ones(self.nuisance))
 

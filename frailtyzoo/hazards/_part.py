@@ -114,6 +114,10 @@ class Predictor(ABC):
         """What its record adds to normal draws of each coefficient, for their skew."""
         return np.zeros(self.coordinates.size)
 
+    def skew_of_widening(self, before: Array, after: Array) -> Array:
+        """What keeps the curves' draws centred, once a sandwich has widened these shifts, each (coefficient, draw)."""
+        return np.zeros(len(after))
+
     def level(self, of_hazard: Array | None) -> Array | None:
         """The direction that adds one to every log hazard, given that in the hazard's coordinates."""
         return of_hazard

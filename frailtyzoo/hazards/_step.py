@@ -79,12 +79,13 @@ class StepBaseline(FittedBaseline):
         edges = self.edges[stratum]
         factors = parameters["baseline_factors"]
         piece = np.clip(np.searchsorted(edges, times) - 1, 0, len(edges) - 2)
-        before = (piece > 0) * self._cumulative(factors, stratum, edges[piece])
-        rise = self._cumulative(factors, stratum, edges[piece + 1]) - before
-        hazard = np.maximum(rise, 0.0) / np.diff(edges)[piece]
-        beyond = np.maximum(times - edges[-1], 0.0)
+        rises = np.diff(self._cumulative(factors, stratum, edges[1:]), prepend=0.0)
+        hazard = np.maximum(rises, 0.0) / np.diff(edges)
+        cumulative = self._cumulative(factors, stratum, times)
+        beyond = times > edges[-1]
+        cumulative[:, beyond] += hazard[:, -1:] * (times[beyond] - edges[-1])
         with np.errstate(divide="ignore"):
-            return np.log(hazard), self._cumulative(factors, stratum, times) + hazard * beyond
+            return np.log(hazard)[:, piece], cumulative
 
     @property
     def ties(self) -> str:

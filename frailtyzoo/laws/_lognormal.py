@@ -230,6 +230,7 @@ class NormalEffects:
         if z[0] == 1 and not z[1:].any():
             # Where the slopes' covariates are zero, an estimate has the draws that its summary shows.
             variance = parameters.get(f"level_variance_{grouping}", variance)
+        variance = variance.clip(0)
         return normal_table(-variance / 2 * self.mean_one, variance)
 
     def unknown_law(self, parameters: Parameters, row: Rows) -> tuple[SharedLaw, Array]:

@@ -383,7 +383,7 @@ class StochasticApproximation(BlockedStep):
                 if not state.scores and state.table is not None:
                     # The Monte Carlo variance falls as one over the work done.
                     share_done = min((self._tolerance * state.table.sd / state.table.mcse).min() ** 2, 1.0)
-                    update(100 if state.converged else int(99 * share_done))
+                    update(100 if state.converged else int(99 * np.nan_to_num(share_done)))
         if not state.converged:
             warn(
                 f"Stochastic approximation did not reach its tolerance in {self._most} iterations. "

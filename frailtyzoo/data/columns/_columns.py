@@ -253,7 +253,8 @@ def as_numbers(column: pd.Series, label: str, index: pd.Index) -> Array:
 
 def rows(index: pd.Index, where: Array) -> str:
     """The user's own labels of some rows: lines of a file, if the index is named so."""
-    labels = index[where]
+    # A row may have been stacked several times.
+    labels = index[where].unique()
     return f"{'line' if index.name == 'line' else 'row'}{'s' if len(labels) > 1 else ''} {listing(labels)}"
 
 

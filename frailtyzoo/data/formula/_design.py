@@ -224,7 +224,10 @@ class Design:
         """New rows, coded for each transition."""
         if not self.layout.stacks:
             return (self.encode(table, clusters),)
-        return tuple(self.encode(table.assign(str(self.process), name), clusters) for name in self.processes)
+        row = np.tile(np.arange(len(table)), len(self.processes))
+        names = np.repeat(np.array(self.processes, dtype=object), len(table))
+        coded = self.encode(table.take(row).assign(str(self.process), names), clusters)
+        return tuple(coded.take(slice(first, first + len(table))) for first in range(0, len(row), len(table)))
 
     @property
     def columns_by_term(self) -> dict[str, list[int]]:

@@ -364,7 +364,7 @@ def integrate(
     )
     reach = law.reach(p)
     steepest = float(max(np.abs(powers).max(), 1.0))
-    if not (reach.low < reach.high and reach.width > 0 and steepest < 1e3):
+    if not (reach.low < reach.high and reach.width > 0 and steepest < 1e3) or np.isnan(clusters.sums).any():
         return integral
     # Draws spread each node over its cell, which needs smaller cells than the integral does.
     fineness = 1.0 if uniforms is None else 0.3

@@ -77,7 +77,9 @@ class Engine:
         self.draws = count_draws(parameters)
 
     def chunks(self, rows: int, kind: str, times: int) -> list[slice]:
-        cells = 400 * len(self.fit.design.graph.moves) * needs_grid(self.fit, kind)
+        cells = (400 if kind in (*AREAS, "rate_while_alive") else 100 * needs_grid(self.fit, kind)) * len(
+            self.fit.design.graph.moves
+        )
         return list(chunks(self.fit, rows, times * len(self.fit.design.graph.moves) + cells, max(self.draws, 8)))
 
     def answer(self, kind: str, subjects: Subjects, times: Array, log_ratios: Array | None = None) -> Array:
@@ -228,22 +230,26 @@ class _Group:
             (times, False) if graph.one_stay and len(moves) == 1 else cells_of(self._fit, self._subjects, times)
         )
         on_gaps = [k for k in moves if graph.moves[k].recurs and graph.moves[k].restarts]
-        zeros = np.zeros(self._shape(grid, 1)[:3])
+        draws, rows = frailty.evidence.sums.shape[:2]
         reached = graph.leaving(self._start) if graph.ends_at_once(self._start) else moves
-        rises = rises_of(
-            [hazards.between(k, since, grid)[1] if k in reached and k not in on_gaps else zeros for k in moves]
-        )
+        cells = [np.arange(len(grid) * (k in on_gaps and loops)) for k in moves]
+        rises = [np.zeros((draws * rows, 0)) for _ in moves]
+        for k in set(reached) - set(on_gaps):
+            cells[k] = self._given.possible(k, grid)
+            rises[k] = rises_of(hazards.between(k, since, grid[cells[k]])[1])
         if frailty.varies and frailty.common and graph.ends_at_once(self._start):
             # The exits share out the marginal hazard of leaving.
-            total = rises.sum(axis=2, keepdims=True)
-            marginal = rises_of([frailty.marginal(np.cumsum(total, axis=1).reshape(zeros.shape))[0]])
-            rises *= marginal / total.clip(1e-300)
-            frailty = Known(*zeros.shape[:2])
+            total = np.zeros((draws * rows, len(grid)))
+            for k in moves:
+                total[:, cells[k]] += rises[k]
+            marginal = rises_of(frailty.marginal(np.cumsum(total, axis=1).reshape(draws, rows, -1))[0])
+            rises = [rises[k] * (marginal / total.clip(1e-300))[:, cells[k]] for k in moves]
+            frailty = Known(draws, rows)
         renewing = {k: SemiMarkov(graph, self._given, np.append(since[0], grid), [k]) for k in on_gaps if loops}
         if isinstance(hazards, AsStudied):
             for k in list(renewing):
-                rises[:, :, k] = hazards.renewed(k, renewing.pop(k), grid)
-        return Markov(graph, self._start, rises, np.searchsorted(grid, times), at_jumps, renewing), frailty
+                rises[k] = hazards.renewed(k, renewing.pop(k), grid)
+        return Markov(graph, self._start, cells, rises, np.searchsorted(grid, times), at_jumps, renewing), frailty
 
     def _averaged(self, solver: Solver, frailty: Frailty, read: Callable[[Paths, Array], list[Array]]) -> list[Array]:
         """The mean over the frailty of what is `read` from the paths and the multipliers, by (case, point, ...)."""

@@ -22,6 +22,7 @@ from frailtyzoo.laws._clusters import Clusters, Intervals
 from frailtyzoo.laws._law import SharedLaw
 from frailtyzoo.laws._lognormal import NormalLog
 from frailtyzoo.laws._table import TAIL, LawTable
+from frailtyzoo.results.predict._occupancy import LANES
 
 # Gauss-Hermite points on each axis, by the number of axes. More axes take Sobol's points.
 _PER_AXIS = {1: 21, 2: 11, 3: 9}
@@ -90,6 +91,8 @@ class Frailty(ABC):
         """The cases in turn, for work that holds so many numbers for each point."""
         draws, rows = self.evidence.sums.shape[:2]
         step = max(_BATCH // (self.size * width), 1)
+        # Whole blocks of the product integral, where they fit in memory.
+        step = -(-step // LANES) * LANES if LANES * self.size * width < 40 * _BATCH else step
         for first in range(0, draws * rows, step):
             y, weights = self._points(*np.divmod(np.arange(first, min(first + step, draws * rows)), rows))
             yield slice(first, first + step), Points(np.exp(y.clip(-100, 100)), weights)

@@ -8,8 +8,9 @@ from frailtyzoo._backend._jit import Array
 from frailtyzoo._quantities import Parameters
 from frailtyzoo.data.outcome._graph import Graph
 from frailtyzoo.results._state import FitState
+from frailtyzoo.results._summary import thinned
 from frailtyzoo.results.predict._cumulative import from_starts, time_grid
-from frailtyzoo.results.predict._occupancy import Paths, markov_paths, one_stay, renewals
+from frailtyzoo.results.predict._occupancy import Paths, entries_of, markov_paths, one_stay, renewals
 from frailtyzoo.results.predict._subjects import Subjects
 
 # Beyond so many jumps of Cox's baseline, neighbours share a cell.
@@ -65,6 +66,13 @@ class Hazards:
         before, log_hazard, after = self.on_own_clock(k, (begin[:, None] - zero).clip(0), (times - zero).clip(0))
         return log_hazard, np.maximum(after - before, 0.0)
 
+    def possible(self, k: int, grid: Array) -> Array:
+        """The cells in which a transition has any hazard. Under Cox's baseline they are few."""
+        if not len(self.fit.hazard.jump_times()):
+            return np.arange(len(grid))
+        centre = Hazards(self.fit, self.fit.point or thinned(self.fit, 1), self.subjects, None)
+        return np.flatnonzero(rises_of(centre.between(k, self.subjects.since, grid)[1]).any(axis=0))
+
     def escaped(self) -> Array:
         """(draw, row, transition): the cumulative hazard that the subjects are known to have come through."""
         subjects = self.subjects
@@ -76,12 +84,10 @@ class Hazards:
         return sums
 
 
-def rises_of(cumulative: list[Array]) -> Array:
-    """(case, cell, transition), from each transition's cumulative hazard as (draw, row, time)."""
-    rises = np.empty((cumulative[0][:, :, 0].size, cumulative[0].shape[2], len(cumulative)))
-    for k, values in enumerate(cumulative):
-        rises[:, :, k] = np.diff(values.clip(max=1e100), prepend=0.0).clip(0).reshape(len(rises), -1)
-    return rises
+def rises_of(cumulative: Array) -> Array:
+    """(case, cell), from a cumulative hazard as (draw, row, time)."""
+    rises = np.diff(cumulative.clip(max=1e100), prepend=0.0)
+    return np.maximum(rises, 0.0, out=rises).reshape(rises.shape[0] * rises.shape[1], rises.shape[2])
 
 
 def _lanes(rises: Array, multipliers: Array) -> Array:
@@ -118,24 +124,39 @@ class Solver(ABC):
 
 
 class Markov(Solver):
-    """The `loops` are recurrences on a gap clock of their own, whose increments are those of their renewal function."""
+    """Each transition has `rises`, as (case, cell), in its own `cells`.
+
+    The `loops` are recurrences on a gap clock of their own, whose increments are those of their renewal function.
+    """
 
     def __init__(
-        self, graph: Graph, start: int, rises: Array, asked: Array, at_jumps: bool, loops: dict[int, "SemiMarkov"]
+        self,
+        graph: Graph,
+        start: int,
+        cells: list[Array],
+        rises: list[Array],
+        asked: Array,
+        at_jumps: bool,
+        loops: dict[int, "SemiMarkov"],
     ) -> None:
-        self._graph = graph
-        self._start = start
+        self._start = np.eye(len(graph.states))[start]
+        self._entries = entries_of(graph, cells, asked[-1] + 1)
         self._rises = rises
         self._asked = asked
         self._at_jumps = at_jumps
         self._loops = loops
-        self.width = rises[0].size + sum(loop.width for loop in loops.values())
+        self.width = len(asked) * (len(graph.states) + len(rises)) + sum(loop.width for loop in loops.values()) + 50
 
     def paths(self, cases: slice, multipliers: Array) -> Paths:
-        rises = _lanes(self._rises[cases], multipliers)
-        for k, loop in self._loops.items():
-            rises[:, :, k] = loop.increments(k, cases, multipliers)
-        return markov_paths(self._graph, self._start, rises, self._asked, self._at_jumps)
+        multipliers = np.broadcast_to(multipliers, (*multipliers.shape[:2], len(self._rises)))
+        rises = [values[cases, None] for values in self._rises]
+        if self._loops:
+            # Each point then has increments of its own.
+            rises = [values * multipliers[:, :, k, None] for k, values in enumerate(rises)]
+            for k, loop in self._loops.items():
+                rises[k] = loop.increments(k, cases, multipliers).reshape(*multipliers.shape[:2], -1)
+            multipliers = np.ones(multipliers.shape)
+        return markov_paths(self._start, np.dstack(rises), multipliers, self._entries, self._asked, self._at_jumps)
 
 
 class SemiMarkov(Solver):
@@ -188,12 +209,12 @@ class _Lattice:
 
         self._first_exits = [k for k in used if graph.moves[k].source == subjects.state[0]]
         starts = np.full(len(subjects), begin)
-        self._first = rises_of([hazards.between(k, starts, grid)[1] for k in self._first_exits])
+        self._first = np.dstack([rises_of(hazards.between(k, starts, grid)[1]) for k in self._first_exits])
         self._later = []
         for state in np.intersect1d(graph.sources[used], graph.targets[used]):
             exits = [k for k in used if graph.moves[k].source == state]
             curves = [hazards.on_own_clock(k, np.zeros((len(subjects), 1)), step * lags) for k in exits]
-            self._later.append((exits, rises_of([after - before for before, _, after in curves])))
+            self._later.append((exits, np.dstack([rises_of(after - before) for before, _, after in curves])))
         self.width = 2 * len(grid) * len(graph.moves)
 
     def counts(self, cases: slice, multipliers: Array) -> Array:

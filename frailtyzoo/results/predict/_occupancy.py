@@ -1,7 +1,7 @@
 """From the hazards of a graph's transitions to the chance of each state, given the frailty.
 
 Time is cut into cells, within which the hazards are taken to keep their ratios. A *lane* is one subject, on one draw,
-at one value of the frailty, and `rises` are its hazards' increments as (lane, cell, transition).
+at one value of the frailty, and `rises` are its hazards' increments.
 
 With Markov clocks, a cell's transition probabilities are the matrix exponential of its increments. For Cox's baseline a
 cell is one jump, and this is what R's multi-state ``survfit`` computes. For a smooth hazard the error is of second
@@ -20,11 +20,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frailtyzoo._backend._jit import Array, kernel, vector_kernel
+from frailtyzoo._backend._jit import Array, inner_kernel, vector_kernel
 from frailtyzoo.data.outcome._graph import Graph
 
 # A state with a larger increment is left at once for any purpose, so the increment is cut to this.
 _FASTEST = 30.0
+# So many cases go through the cells side by side, at one point of the frailty, so that vector instructions serve.
+LANES = 64
 
 
 class Paths(NamedTuple):
@@ -34,94 +36,168 @@ class Paths(NamedTuple):
     counts: Array
 
 
-@kernel
-def _mean_occupancy(occupancy: Array, rates: Array, sources: Array, targets: Array, work: Array) -> None:
-    """Put in work[0] the mean of p exp(sA) over s from 0 to 1, which is Σ p A^j / (j + 1)!."""
-    mean, term, following = work[0], work[1], work[2]
-    for state in range(len(occupancy)):
-        mean[state] = term[state] = occupancy[state]
-    for order in range(2, 20):
-        following[:] = 0.0
-        moved = 0.0
-        for k in range(len(rates)):
-            flow = term[sources[k]] * rates[k] / order if sources[k] != targets[k] else 0.0
-            following[sources[k]] -= flow
-            following[targets[k]] += flow
-            moved += abs(flow) / (mean[sources[k]] + 1e-300)
-        for state in range(len(occupancy)):
-            term[state] = following[state]
-            mean[state] += following[state]
-        if moved < 1e-7:
-            break
+class Entries(NamedTuple):
+    """The pairs of a cell and a transition that is possible in it. Cell c has those from ``bounds[c]`` on.
+
+    Each has its column among the increments, and its transition with that one's states.
+    """
+
+    columns: Array
+    moves: Array
+    sources: Array
+    targets: Array
+    bounds: Array
 
 
-@kernel
+@inner_kernel
+def _largest_exit(rates: Array, size: int, states: Array, leaving: Array) -> float:
+    """Put each state's summed increments in `leaving`, and give the largest in any lane."""
+    for state in range(len(leaving)):
+        for lane in range(LANES):
+            leaving[state, lane] = 0.0
+    largest = 0.0
+    for j in range(size):
+        source = states[0, j]
+        if source != states[1, j]:
+            for lane in range(LANES):
+                leaving[source, lane] += rates[j, lane]
+                largest = leaving[source, lane] if leaving[source, lane] > largest else largest
+    return largest
+
+
+@inner_kernel
+def _move(occupancy: Array, flows: Array, size: int, states: Array) -> None:
+    for j in range(size):
+        source, target = states[0, j], states[1, j]
+        if source != target:
+            for lane in range(LANES):
+                occupancy[source, lane] -= flows[j, lane]
+            for lane in range(LANES):
+                occupancy[target, lane] += flows[j, lane]
+
+
+@inner_kernel
+def _flows(occupancy: Array, rates: Array, size: int, states: Array, largest: float, mean: Array, flows: Array) -> None:
+    """Each transition's flow through a cell, which is its increment times its source's mean occupancy.
+
+    That mean is p (1 + A / 2 (1 + A / 3 (1 + ...))), for the matrix A of increments, of which none is above one.
+    """
+    order = 1
+    neglected = largest
+    while neglected > 3e-8:
+        order += 1
+        neglected *= 2 * largest / (order + 1)
+    for divisor in range(order, 0, -1):
+        for j in range(size):
+            source = states[0, j]
+            for lane in range(LANES):
+                mean[source, lane] = occupancy[source, lane]
+        _move(mean, flows, size * (divisor < order), states)
+        share = 1 / divisor
+        for j in range(size):
+            source = states[0, j]
+            for lane in range(LANES):
+                flows[j, lane] = mean[source, lane] * rates[j, lane] * share
+
+
+@inner_kernel
+def _keep(values: Array, kept: Array, slot: int) -> None:
+    for row in range(len(values)):
+        for lane in range(LANES):
+            kept[slot, row, lane] = values[row, lane]
+
+
+@vector_kernel
 def _product_integral(
-    rises: Array, sources: Array, targets: Array, start: Array, asked: Array, at_jumps: bool
-) -> tuple[Array, Array]:
-    occupancies = np.empty((len(rises), len(asked), len(start)))
-    all_counts = np.empty((len(rises), len(asked), len(sources)))
-    work = np.empty((3, len(start)))
-    leaving = np.empty(len(start))
-    # The transitions that are possible in a cell.
-    active, from_states, to_states = np.empty((3, len(sources)), dtype=np.int64)
-    rates = np.empty(len(sources))
-    for lane in range(len(rises)):
-        occupancy = start.copy()
-        counts = np.zeros(len(sources))
-        slot = 0
-        for cell in range(rises.shape[1]):
-            leaving[:] = 0.0
-            size = 0
-            for k in range(len(sources)):
-                rise = rises[lane, cell, k]
-                if sources[k] == targets[k] and at_jumps:
-                    # One who leaves at a jump may still have a recurrence at it.
-                    counts[k] += occupancy[sources[k]] * rise
-                elif rise != 0:
-                    active[size], from_states[size], to_states[size] = k, sources[k], targets[k]
-                    leaving[sources[k]] += rise * (sources[k] != targets[k])
-                    size += 1
-            steps = 1
+    rises: Array, multipliers: Array, entries: Entries, asked: Array, at_jumps: bool, paths: Paths
+) -> None:
+    """For so many lanes side by side, which are the last axis. `paths` comes with the start as its first time."""
+    columns, moves, sources, targets, bounds = entries
+    occupancy = paths.occupancy[0].copy()
+    scratch = np.zeros(occupancy.shape)
+    counts = np.zeros(multipliers.shape)
+    # Of the transitions that are possible in a cell.
+    rates = np.zeros(multipliers.shape)
+    flows = np.zeros(multipliers.shape)
+    states = np.zeros((2, len(multipliers)), dtype=np.uint64)
+    slot = 0
+    for cell in range(len(bounds) - 1):
+        first = bounds[cell]
+        size = bounds[cell + 1] - first
+        for j in range(size):
+            k, column, source = moves[first + j], columns[first + j], sources[first + j]
+            states[0, j], states[1, j] = source, targets[first + j]
+            for lane in range(LANES):
+                rates[j, lane] = rises[column, lane] * multipliers[k, lane]
+            if at_jumps and source == targets[first + j]:
+                # One who leaves at a jump may still have a recurrence at it.
+                for lane in range(LANES):
+                    counts[k, lane] += occupancy[source, lane] * rates[j, lane]
+                    rates[j, lane] = 0.0
+        largest = min(_largest_exit(rates, size, states, scratch), _FASTEST)
+        steps = int(largest) + 1 if largest > 1 else 1
+        for j in range(size * (steps > 1)):
+            for lane in range(LANES):
+                rates[j, lane] *= _FASTEST / max(scratch[states[0, j], lane], _FASTEST) / steps
+        for _ in range(steps):
+            _flows(occupancy, rates, size, states, largest / steps, scratch, flows)
+            _move(occupancy, flows, size, states)
+            moved = 0.0
             for j in range(size):
-                total = leaving[from_states[j]]
-                rates[j] = rises[lane, cell, active[j]] * (_FASTEST / total if total > _FASTEST else 1.0)
-                if total > 1:
-                    steps = max(steps, int(min(total, _FASTEST)) + 1)
-            for j in range(size):
-                rates[j] /= steps
-            for _ in range(steps * (size > 0)):
-                _mean_occupancy(occupancy, rates[:size], from_states[:size], to_states[:size], work)
-                at_risk = 0.0
-                for j in range(size):
-                    flow = work[0, from_states[j]] * rates[j]
-                    counts[active[j]] += flow
-                    if from_states[j] != to_states[j]:
-                        occupancy[from_states[j]] -= flow
-                        occupancy[to_states[j]] += flow
-                    at_risk += work[0, from_states[j]]
-                if at_risk < 1e-30:
-                    break
-            while slot < len(asked) and asked[slot] == cell:
-                for state in range(len(start)):
-                    occupancies[lane, slot, state] = occupancy[state]
-                for k in range(len(sources)):
-                    all_counts[lane, slot, k] = counts[k]
-                slot += 1
-    return occupancies, all_counts
+                k = moves[first + j]
+                for lane in range(LANES):
+                    counts[k, lane] += flows[j, lane]
+                    moved += flows[j, lane]
+            if moved < 1e-30:
+                break
+        for state in range(len(occupancy) * (largest > 0.1)):
+            for lane in range(LANES):
+                # Subnormal numbers are slow.
+                occupancy[state, lane] = 0.0 if occupancy[state, lane] < 1e-100 else occupancy[state, lane]
+        while slot < len(asked) and asked[slot] == cell:
+            _keep(occupancy, paths.occupancy, slot)
+            _keep(counts, paths.counts, slot)
+            slot += 1
 
 
-def markov_paths(graph: Graph, start: int, rises: Array, asked: Array, at_jumps: bool) -> Paths:
-    """At the ends of the cells numbered `asked`, in order. If they are `at_jumps`, all happens at a cell's end."""
-    first = np.eye(len(graph.states))[start]
-    occupancy, counts = _product_integral(
-        np.ascontiguousarray(rises), graph.sources, graph.targets, first, asked, at_jumps
-    )
-    return Paths(occupancy.clip(0), counts)
+def entries_of(graph: Graph, cells: list[Array], count: int) -> Entries:
+    """From the numbers of the cells in which each transition is possible, of so many."""
+    moves = np.repeat(np.arange(len(cells)), list(map(len, cells)))
+    columns = np.argsort(np.concatenate(cells), kind="stable")
+    bounds = np.searchsorted(np.concatenate(cells)[columns], np.arange(count + 1))
+    return Entries(columns, moves[columns], graph.sources[moves[columns]], graph.targets[moves[columns]], bounds)
+
+
+def markov_paths(
+    start: Array, rises: Array, multipliers: Array, entries: Entries, asked: Array, at_jumps: bool
+) -> Paths:
+    """At the ends of the cells numbered `asked`, in order. If they are `at_jumps`, all happens at a cell's end.
+
+    `multipliers` is (case, point, transition), and `rises` is (case, point, entry), where one point may stand for all.
+    """
+    cases, points, transitions = multipliers.shape
+    blocks = -(-cases // LANES)
+
+    def side_by_side(values: Array) -> Array:
+        padded = np.zeros((blocks * LANES, *values.shape[1:]))
+        padded[:cases] = values
+        return np.ascontiguousarray(padded.reshape(blocks, LANES, *values.shape[1:]).transpose(0, 2, 3, 1))
+
+    rises, multipliers = side_by_side(rises), side_by_side(multipliers)
+    occupancy = np.empty((blocks, points, len(asked), len(start), LANES))
+    occupancy[:, :, 0] = start[:, None]
+    counts = np.empty((blocks, points, len(asked), transitions, LANES))
+    for block, point in np.ndindex(blocks, points):
+        paths = Paths(occupancy[block, point], counts[block, point])
+        _product_integral(
+            rises[block, point % rises.shape[1]], multipliers[block, point], entries, asked, at_jumps, paths
+        )
+    by_lane = (np.moveaxis(values, 4, 1).reshape(-1, *values.shape[2:4]) for values in (occupancy.clip(0), counts))
+    return Paths(*(values[: cases * points] for values in by_lane))
 
 
 def one_stay(rises: Array) -> tuple[Array, Array]:
-    """The chance of having left by each exit: at the end of each cell, and on average over it."""
+    """(lane, cell, exit): the chance of having left by it, at the end of each cell and on average over the cell."""
     total = rises.sum(axis=2, keepdims=True).clip(1e-300)
     staying = np.exp(-np.cumsum(total, axis=1))
     before = np.concatenate([np.ones_like(staying[:, :1]), staying[:, :-1]], axis=1)

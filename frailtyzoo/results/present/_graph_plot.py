@@ -11,6 +11,8 @@ from frailtyzoo.results.present._figures import INK, as_label, axes_of
 
 # How far an arrow bows if another runs the other way.
 _BOW = 0.14
+# Where a count stands on its arrow. Arrows seldom cross there.
+_ALONG = 0.28
 
 
 def draw_graph(graph: Graph, counts: Array | None, ax: Any) -> Any:
@@ -27,9 +29,9 @@ def draw_graph(graph: Graph, counts: Array | None, ax: Any) -> Any:
         start, end = places[move.source], places[move.target]
         bow = _BOW * ((move.target, move.source) in pairs)
         arrow = {"arrowstyle": "-|>", "color": INK, "patchA": boxes[move.source], "patchB": boxes[move.target]}
-        # A point of the arrow, which is a quadratic Bézier curve. Off its middle, the counts of crossing arrows part.
+        # The arrow is a quadratic Bézier curve.
         control = (start + end) / 2 + bow * (end - start)[::-1] * [1, -1]
-        label = 0.58**2 * start + 2 * 0.58 * 0.42 * control + 0.42**2 * end
+        label = (1 - _ALONG) ** 2 * start + 2 * (1 - _ALONG) * _ALONG * control + _ALONG**2 * end
         if move.recurs:
             label = start + np.array([0.0, 0.34])
             start, end, bow = start + np.array([-0.12, 0.1]), start + np.array([0.12, 0.1]), -1.8
