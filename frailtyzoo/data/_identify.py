@@ -1,5 +1,6 @@
 """What the data cannot tell: collinear columns, separation, clusters without replication, labels typed twice."""
 
+import ast
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,8 +13,8 @@ from frailtyzoo.data.columns._columns import Table, is_text
 from frailtyzoo.data.columns._frames import LARGEST_EXACT
 from frailtyzoo.data.columns._labels import lookalikes
 from frailtyzoo.data.formula._design import Design, Grouping, Rows
-from frailtyzoo.data.formula._expressions import evaluate
-from frailtyzoo.data.formula._formula import Formula, columns_of
+from frailtyzoo.data.formula._expressions import evaluate, parse_expression
+from frailtyzoo.data.formula._formula import Formula, Term, columns_of, term_label
 from frailtyzoo.data.outcome._transitions import Stacked
 
 # A column is kept if this share of its length is left by those before it. A cubic in calendar year leaves
@@ -196,6 +197,31 @@ def note_outcome_in_covariates(formula: Formula, exits: list[set[str]], table: T
             "effect is then an artefact, and it biases the others. For an effect that changes with time, use "
             "time() * x with hazard='anova', or split the rows in time and use each row's start."
         )
+
+
+def note_logicals(terms: tuple[Term, ...], table: Table) -> None:
+    """R takes a logical as a factor, which differs from 0 and 1 where an interaction lacks the rest of its term."""
+    present = {frozenset(atom.label for atom in term) for term in terms}
+    for term in terms:
+        for atom in term if len(term) > 1 else ():
+            rest = frozenset(other.label for other in term) - {atom.label}
+            if atom.role == "plain" and rest not in present and _is_logical(atom.source, table):
+                table.note(
+                    f"{atom.label} counts as 0 or 1, so {term_label(term)} has no effect where it is false. R takes it "
+                    f"as a factor, with an effect for each value. For that write C({atom.source}); to keep 0 and 1, "
+                    f"I(1 * {atom.source})."
+                )
+
+
+def _is_logical(source: str, table: Table) -> bool:
+    expression = parse_expression(source)
+    if not expression.is_column:
+        tree = expression.tree
+        while isinstance(tree, ast.Call) and getattr(tree.func, "id", "") == "I":
+            tree = tree.args[0]
+        return isinstance(tree, ast.Compare)
+    name = table.spelling(expression.columns[0])
+    return name in table.frame and table.frame[name].dtype.kind == "b"
 
 
 def check_clusters(grouping: Grouping, codes: Array, notes: list[str]) -> None:

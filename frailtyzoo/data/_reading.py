@@ -13,6 +13,7 @@ from frailtyzoo.data._identify import (
     RiskSets,
     check_clusters,
     estimable_columns,
+    note_logicals,
     note_lookalikes,
     note_outcome_in_covariates,
     note_rounded_identifiers,
@@ -118,6 +119,7 @@ def read_survival(
     compared = [source for source in outcome if not parse_expression(source).is_column]
     note_lookalikes(columns_of(*sources, *compared), table)
     note_rounded_identifiers(columns_of(*identifiers), table)
+    note_logicals(terms, table)
     note_outcome_in_covariates(formula, layout.exit_columns(formula), table, stacked)
     types = {name: table.type_of(name) for name in columns_of(*sources, *outcome, weights or "")}
     design = dataclasses.replace(design, types=types, learnt=dict(table.reading.learnt))
@@ -151,7 +153,9 @@ def read_like(design: Design, data: Any, argument: str, clusters: bool = True) -
         weights=design.weights if if_present(design.weights or "") else None,
     )
     reading = _Reading(whole, formula, design.layout, design.process, design.subject)
-    reading.stack(design.layout, known_subjects)
+    # Competing events need no earlier rows.
+    competing = design.layout.stacks and design.graph.one_stay
+    reading.stack(design.layout, bool(design.subject) if competing else known_subjects)
     groups = [source for grouping in design.groupings for source in grouping.sources if clusters]
     common = (*groups, *design.offsets, *design.strata_sources, *design.robust_sources)
     variable_sources = {label: item.source for label, item in design.variables.items()}
@@ -159,7 +163,10 @@ def read_like(design: Design, data: Any, argument: str, clusters: bool = True) -
     if not len(table):
         raise DataError(f"{argument} has no time at risk.")
     stacked, unit = _without_scale(stacked, formula, design.layout, design.robust_sources, table)
-    return _assemble(design, design.code(table, clusters), stacked, table, unit, formula)
+    read = _assemble(design, design.code(table, clusters), stacked, table, unit, formula)
+    if known_subjects and not design.subject and design.graph.sources.any():
+        return dataclasses.replace(read, subject=np.zeros(len(read), dtype=np.int64))
+    return read
 
 
 class _Reading:

@@ -212,6 +212,11 @@ def table_in(rows: list[Row], where: str, header: int | None) -> tuple[list[int]
         )
     if not body:
         raise DataError(f"{where} has column names but no rows.")
+    # A column may have labels such as "#12" throughout.
+    if 0 < len(marked := [line for line, cells in body if _is_comment(cells)]) < len(body) / 2:
+        warn(
+            f"In {where}, lines {listing(marked)} begin with # and are read as rows. If they are comments, remove them."
+        )
     if all(len(cells) == len(names) + 1 and cells[-1] != "" for _, cells in body):
         # R's write.table leaves out the name above the row names.
         names.insert(0, "")

@@ -67,9 +67,21 @@ def _shown(fit: FitState, subjects: Subjects, kind: str) -> tuple[dict[str, list
     return labels, slice(None)
 
 
+def _note_eventless(fit: FitState, subjects: Subjects) -> None:
+    if fit.follow.eventless is None or not len(fit.hazard.jump_times()):
+        return
+    strata = np.unique([coded.stratum for coded in subjects.rows])
+    if len(empty := strata[fit.follow.eventless[strata]]):
+        warn(
+            f"The stratum {fit.design.strata[empty[0]]!r} has no events, so Cox's baseline is zero there, and the "
+            "interval does not allow for that. For one that does, use a parametric or spline hazard."
+        )
+
+
 def curve_table(
     fit: FitState, subjects: Subjects, times: Array, kind: str, level: Level, most: int | None = None
 ) -> pd.DataFrame:
+    _note_eventless(fit, subjects)
     labels, shown = _shown(fit, subjects, kind)
     size = len(subjects) * len(times) * len(fit.design.graph.moves)
     require_memory(16.0 * size, "This prediction", "Ask for fewer rows or times.")

@@ -137,7 +137,7 @@ class Engine:
         """
         fit, parameters = self.fit, self.parameters
         seen = [codes[0] >= 0 for codes in subjects.rows[0].clusters]
-        plain_hazard = kind in HAZARDS and (kind != "cumulative_hazard" or fit.design.layout.stacks)
+        plain_hazard = kind in HAZARDS and (kind != "cumulative_hazard" or len(subjects.rows) > 1)
         averaged = any(seen) and parameters is fit.point and not plain_hazard
         if all(seen):
             subjects = dataclasses.replace(subjects, as_studied=False, exposed=np.inf + subjects.exposed)

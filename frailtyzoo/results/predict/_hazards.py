@@ -199,7 +199,7 @@ class _Lattice:
         subjects = hazards.subjects
         self._graph = graph
         self._places = (times - begin) / step
-        nodes = np.arange(int(self._places.max()) + 2)
+        nodes = np.arange(int(self._places.max()) + 3)
         lags = np.union1d(nodes[1:], np.append(_FINER[len(nodes) > _FINER], len(nodes)))
         self._widths = np.diff(lags, prepend=0.0)[:, None]
         self._step_opens = np.searchsorted(lags, nodes, side="right")
@@ -228,4 +228,7 @@ class _Lattice:
         later = renewals(self._graph, first[:, self._at_nodes], means)
         below = self._places.astype(int)
         share = (self._places - below)[:, None]
-        return first[:, self._at_times] + (1 - share) * later[:, below] + share * later[:, below + 1]
+        # Between the steps, a parabola through three of them.
+        low, middle, high = (later[:, below + step] for step in range(3))
+        between = low + share * (middle - low) + share * (share - 1) / 2 * (high - 2 * middle + low)
+        return first[:, self._at_times] + between.clip(low, middle)

@@ -1,6 +1,7 @@
 """Hazard ratios laid out for a reader: the lines that the table and the forest plot share."""
 
 import numbers
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -209,6 +210,7 @@ def hazard_ratios(
     notes += _notes_on_terms(design, list(shown_terms.values()), measure, names)
     if any(line.dropped for line in lines):
         notes.append("A level that is not estimable follows from the other terms, and is merged with the reference.")
+    notes += _notes_on_limits(fit, [column for columns in shown_terms.values() for column in columns], names)
     notes += _notes_on_fit(fit, chosen, names) + _notes_on_frailty(fit, estimates, names, digits)
     return Ratios(lines, measure, f"{100 * prob:g}% {interval}", notes, digits, p_values)
 
@@ -275,6 +277,28 @@ def _notes_on_terms(design: Design, terms: list[list[Column]], measure: str, nam
                     "a change."
                 )
     return list(dict.fromkeys(notes))
+
+
+def _notes_on_limits(fit: FitState, columns: list[Column], names: Names) -> list[str]:
+    """Where the data do not give a line what it seems to say."""
+    design = fit.design
+    notes = []
+    row = next(item for item in fit.quantities if item.variable == "coef")
+    flat = [] if row.flat is None else [name for name, flag in zip(row.labels, row.flat, strict=True) if flag]
+    if unbounded := [names.of(column.name) for column in columns if column.name in flat]:
+        notes.append(
+            f"The data say too little of {', '.join(unbounded)} to bound it. Its interval rests on a weak prior, and "
+            "an estimate at one end of it stands for zero or infinity."
+        )
+    dropped = re.findall(
+        r"^(.*:.*) is (?:collinear|constant).*, and is dropped\.", "\n".join(fit.warnings), re.MULTILINE
+    )
+    if dropped and any(len(covariates_of(design, column)) > 1 for column in design.columns):
+        notes.append(
+            f"{', '.join(dropped)} is not estimable and was dropped, as when a combination of levels is empty. The "
+            "lines of its factors may then compare other levels than the reference; check them with hazard_ratio()."
+        )
+    return notes
 
 
 def _notes_on_fit(fit: FitState, chosen: list[str], names: Names) -> list[str]:

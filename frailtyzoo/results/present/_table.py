@@ -34,7 +34,8 @@ def _one_line(text: str) -> str:
 def _markdown(ratios: Ratios) -> str:
     def escaped(text: str) -> str:
         # A bare address would become a link.
-        return re.sub(r"(:(?=//)|(?<=www)\.)", r"\\\1", text.translate(_MARKDOWN))
+        # The arrow of a transition closes no tag, since none can be opened.
+        return re.sub(r"(:(?=//)|(?<=www)\.)", r"\\\1", text.translate(_MARKDOWN)).replace("-&gt;", "->")
 
     rows = [list(map(escaped, row)) for row in _cells(ratios)]
     for row, line in zip(rows[1:], ratios.lines, strict=True):
