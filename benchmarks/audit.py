@@ -1,12 +1,14 @@
 """Hold the answers of random studies against their known truth, and report by feature.
 
     python benchmarks/audit.py run --first 1000 --designs 300 --workers 2
+    python benchmarks/audit.py run --first 10000 --designs 40 --replicates 5
     python benchmarks/audit.py report
     python benchmarks/audit.py record
     python benchmarks/audit.py show 1017 3
 
-A design is drawn from its seed, and has ten studies. `run` adds each study as one line of replicates/audit.jsonl, so it
-can be stopped and resumed. `record` writes the report to results/audit.csv. `show` prints one study.
+A design is drawn from its seed, and has ten studies; from seed 10,000 on it is one of `audit_graphs`. `run` adds each
+study as one line of replicates/audit.jsonl, so it can be stopped and resumed.
+`record` writes the report to results/audit.csv. `show` prints one study.
 
 An interval is senseless if it is NaN or leaves out its estimate. A probability's is wide if it spans more than 0.6.
 Coverage and width are over what the data identify. The width is the median, over each design's questions, of the median
@@ -22,31 +24,37 @@ import warnings
 from multiprocessing.connection import wait
 from pathlib import Path
 
+import audit_designs
+import audit_graphs
+import audit_questions
+import audit_simulators
 import numpy as np
 import pandas as pd
-from audit_designs import REPLICATES, draw_design
-from audit_questions import fitted, frailty_question, questions
-from audit_simulators import simulate
 
 import frailtyzoo as fz
 
 STUDIES = Path(__file__).parent / "replicates" / "audit.jsonl"
 REPORT = Path(__file__).parent / "results" / "audit.csv"
 HANG_SECONDS = 300
-FAMILIES = ("curve", "restricted mean", "contrast", "coefficient", "heterogeneity", "other")
+FAMILIES = ("curve", "restricted mean", "contrast", "coefficient", "heterogeneity", "other", "own lives")
+
+
+def draw_design(seed):
+    return (audit_designs if seed < audit_graphs.FIRST else audit_graphs).draw_design(seed)
 
 
 def run_study(seed, replicate):
     """`outcome` is "fitted", "refused" in whole or part with one of the library's own errors, or "exception"."""
     design = draw_design(seed)
-    table, frailties = simulate(design, replicate)
+    simulator, asker = (audit_simulators, audit_questions) if seed < audit_graphs.FIRST else (audit_graphs,) * 2
+    table, frailties = simulator.simulate(design, replicate)
     study = {"seed": seed, "replicate": replicate, "outcome": "fitted", "answers": []}
-    asked = [*questions(design), *frailty_question(design, frailties)]
+    asked = [*asker.questions(design), *audit_questions.frailty_question(design, frailties)]
     began = time.process_time()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            fit = fitted(design, table, replicate)
+            fit = asker.fitted(design, table, replicate)
             study |= {"self_check": fit.info.get("self_check"), "fit_seconds": time.process_time() - began}
             for question in asked:
                 try:
@@ -155,7 +163,7 @@ def main():
     parser.add_argument("study", nargs="*", type=int, help="for show: the design's seed and the replicate")
     parser.add_argument("--first", type=int, default=0, help="the first design's seed")
     parser.add_argument("--designs", type=int, default=300)
-    parser.add_argument("--replicates", type=int, default=REPLICATES)
+    parser.add_argument("--replicates", type=int, default=audit_designs.REPLICATES)
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument("--file", type=Path, default=STUDIES)
     options = parser.parse_args()

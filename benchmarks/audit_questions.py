@@ -77,7 +77,7 @@ class Question(NamedTuple):
     probability: bool = False
 
 
-def _call(method, *arguments, where=None, **options):
+def call(method, *arguments, where=None, **options):
     def ask(fit):
         table = getattr(fit, method)(*arguments, **options)
         return (table if where is None else table.query(where)).iloc[0]
@@ -101,29 +101,29 @@ def _of_one_subject(design, entry):
     horizon = design.horizon
     since = {"entry": entry} if design.delayed else {}
     for share in (0.5, 1):
-        ask = _call("predict", SUBJECT, share * horizon, **since)
+        ask = call("predict", SUBJECT, share * horizon, **since)
         yield Question(
             "curve", f"survival at {share}", ask, truth.survival(share * horizon)[0], _seen_at(design, share), True
         )
-    ask = _call("restricted_mean", SUBJECT, horizon, **since)
+    ask = call("restricted_mean", SUBJECT, horizon, **since)
     yield Question(
         "restricted mean", "restricted mean", ask, truth.restricted_mean(horizon)[0], _seen_throughout(design)
     )
     if design.recurrent:
         yield Question(
-            "curve", "expected events", _call("expected_events", SUBJECT, horizon), truth.expected_events(horizon)[0]
+            "curve", "expected events", call("expected_events", SUBJECT, horizon), truth.expected_events(horizon)[0]
         )
     if design.model == "CompetingRisks":
-        ask = _call("predict", SUBJECT, horizon, "cumulative_incidence", where="event == 'relapse'", **since)
+        ask = call("predict", SUBJECT, horizon, "cumulative_incidence", where="event == 'relapse'", **since)
         yield Question("curve", "incidence", ask, truth.incidence("relapse", horizon)[0], probability=True)
     if design.model == "IllnessDeath":
-        ask = _call("predict", SUBJECT, horizon, "state", where="state == 'ill'")
+        ask = call("predict", SUBJECT, horizon, "state", where="state == 'ill'")
         yield Question("curve", "ill", ask, truth.ill(horizon)[0], probability=True)
     if design.model not in ("Model", "GapTimeFrailty"):
         return
     if design.delayed:
         # Hardly anybody is at risk at first, so only a parametric shape tells of that time.
-        ask = _call("predict", SUBJECT, horizon, entry=0)
+        ask = call("predict", SUBJECT, horizon, entry=0)
         yield Question(
             "curve",
             "survival from the start",
@@ -132,15 +132,15 @@ def _of_one_subject(design, entry):
             design.hazard in PARAMETRIC,
         )
     if design.hazard != "cox":
-        ask = _call("predict", SUBJECT, 0.7 * horizon, "hazard", **since)
+        ask = call("predict", SUBJECT, 0.7 * horizon, "hazard", **since)
         yield Question("other", "hazard", ask, truth.hazard(np.array([[0.7 * horizon]]))[0], _seen_throughout(design))
     if design.has("rare_level"):
         yield Question(
-            "other", "rare level", _call("predict", SUBJECT | {"group": "rare"}, horizon, **since), 1.0, False
+            "other", "rare level", call("predict", SUBJECT | {"group": "rare"}, horizon, **since), 1.0, False
         )
     if design.outcome == "right" and design.has_frailty and not design.has("slope", "nested"):
         history = SUBJECT | {"stop": 0.3 * horizon, "event": 1}
-        ask = _call("predict", SUBJECT, horizon, history=history)
+        ask = call("predict", SUBJECT, horizon, history=history)
         yield Question("other", "given a history", ask, truth.survival_after_event(horizon, 0.3 * horizon)[0])
 
 
@@ -157,14 +157,14 @@ def _of_the_population(design, entry):
         for trt in (0, 1)
     )
     yield Question(
-        "curve", "standardised", _call("standardize", horizon, {"trt": 0}, **since), untreated, probability=True
+        "curve", "standardised", call("standardize", horizon, {"trt": 0}, **since), untreated, probability=True
     )
     yield Question(
-        "contrast", "contrast", _call("contrast", horizon, {"trt": 1}, {"trt": 0}, **since), treated - untreated
+        "contrast", "contrast", call("contrast", horizon, {"trt": 1}, {"trt": 0}, **since), treated - untreated
     )
 
 
-def _row_of_summary(name, fit):
+def row_of_summary(name, fit):
     return fit.summary().loc[name]
 
 
@@ -182,7 +182,7 @@ def _of_the_parameters(design):
     prefix = "" if first == "event" else f"{first}."
     for name, value in coefficients(design, first).items():
         if name in ("trt", "noise", "x"):
-            yield Question("coefficient", name, partial(_row_of_summary, prefix + name), value)
+            yield Question("coefficient", name, partial(row_of_summary, prefix + name), value)
     if true_law(design) != "none" and design.law != "cluster" and not design.has("nested") and design.law != "pvf":
         for measure, value in heterogeneity(design).items():
             yield Question("heterogeneity", measure, partial(_measure, measure), value)
@@ -197,10 +197,11 @@ def questions(design):
 def frailty_question(design, frailties):
     """Of the first cluster. A frailty with no other beside it has the scale of the simulator's."""
     if (
-        design.has_frailty
+        frailties is not None
+        and design.has_frailty
         and design.variance
         and not design.has("nested")
         and design.cluster_size + design.recurrent > 1
     ):
-        ask = _call("frailties", where="cluster == '0' or cluster == 0")
+        ask = call("frailties", where="cluster == '0' or cluster == 0")
         yield Question("heterogeneity", "a cluster's frailty", ask, frailties[0])
