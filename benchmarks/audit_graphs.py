@@ -21,7 +21,7 @@ ENTRY = 0.25
 
 @dataclass(frozen=True)
 class Design:
-    """Edge k of `edges` has the cumulative hazard U rates[k] exp(effects[k] trt) t^shapes[k]. The last state is final."""
+    """Edge k of `edges` has the cumulative hazard U rates[k] exp(effects[k] trt) t^shapes[k]."""
 
     seed: int
     model: str

@@ -18,7 +18,8 @@ class SurvivalData:
     """Rows at risk from `start`, in the user's unit and on the model's clock.
 
     A row with `event` 1 has it in (lower, stop]: exactly at stop if lower = stop, and left-censored if
-    lower = start. A row with `event` 0 is right-censored at lower = stop. A row counts `weight` times.
+    lower = start. A row with `event` 0 is right-censored at lower = stop, or ends in the interval of a
+    competing event. A row counts `weight` times.
 
     `frame` is a copy of the same rows of the user's table. `origin` is the calendar time at which a row's
     clock read zero. `subject` numbers the subjects where they are known, and `robust` the clusters of
@@ -79,6 +80,10 @@ class SurvivalData:
     def intervals(self) -> Array:
         """The rows whose event is known only to lie in an interval."""
         return self.lower < self.stop
+
+    @property
+    def causes_in_intervals(self) -> bool:
+        return len(self.design.graph.moves) > 1 and bool(self.intervals.any())
 
     @property
     def weighted(self) -> bool:

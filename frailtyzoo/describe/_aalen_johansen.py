@@ -12,13 +12,14 @@ def aalen_johansen(graph: Graph, periods: Periods, first_states: Array, at: Arra
     """(time, transition): the mean number of each transition so far, Σ_t P(in its state before t) dN(t) / Y(t).
 
     It is the cumulative incidence of one that happens once. `first_states` has the share that begins in each state.
+    An event in an interval stands at its middle.
     """
     data = periods.data
-    times = np.unique(data.stop[periods.moved.any(axis=1)])
+    times = np.unique(data.midpoints[periods.moved.any(axis=1)])
     shares = np.zeros((len(times), len(graph.moves)))
     for k, move in enumerate(graph.moves):
         rows = periods.state == move.source
-        curve = ProductLimit(data.start[rows], data.stop[rows], periods.moved[rows, k], data.weight[rows])
+        curve = ProductLimit(data.start[rows], data.midpoints[rows], periods.moved[rows, k], data.weight[rows])
         shares[np.searchsorted(times, curve.times), k] = curve.shares
     occupancy = first_states
     sources, changes = graph.sources, graph.changes

@@ -126,10 +126,16 @@ class MarginalLikelihood:
             by_seen, by_unseen = np.split(integral.by_sums, 2, axis=1)
             by_channel = np.append(by_seen, by_seen - by_unseen)
         if len(integral.by_intervals):
-            by_channel = np.append(by_channel, integral.by_intervals)
+            more, by_intervals = self._within_intervals(channels, integral.by_intervals)
+            value = value + more
+            by_channel = np.append(by_channel, by_intervals)
         # No coefficient moves a hazard of zero, where a law without a mean has an infinite derivative.
         by_channel = np.where(channels > 0, by_channel, 0.0)
         return Integrated(value, by_channel, integral.by_powers, integral.by_parameters)
+
+    def _within_intervals(self, channels: Array, by_intervals: Array) -> tuple[Array | float, Array]:
+        """What the intervals add to each cluster beside its integral, and the derivatives by their channels."""
+        return 0.0, by_intervals
 
     def mean_frailties(self, channels: Array, p: Array, powers: Array) -> Array:
         """E[U | data] is the likelihood with one more event of the first transition, over the likelihood."""

@@ -12,6 +12,7 @@ from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.hazards._part import Conditional, HazardPart, Spans
 from frailtyzoo.laws._effects import Frailty
 from frailtyzoo.laws._powers import Powers
+from frailtyzoo.likelihoods._causes import CausesInIntervals, in_pieces
 from frailtyzoo.likelihoods._conditional import FullLikelihood
 from frailtyzoo.likelihoods._marginal import MarginalLikelihood
 
@@ -61,7 +62,11 @@ class Parts(Generic[_Frailty]):
         if self.survived:
             late = self._late(data)
             spans = Spans.of(data, late[np.isin(transition[late], self.survived)], hazard.begins(data))
-        predictor = (hazard.estimated if estimated else hazard.predictor)(data, spans)
+        predictor_of = hazard.estimated if estimated else hazard.predictor
+        if data.causes_in_intervals:
+            spans = in_pieces(data, spans)
+            return CausesInIntervals(predictor_of(data, spans), spans, hazard.offset(data), self.frailty.law, data)
+        predictor = predictor_of(data, spans)
         by_transition = None if self.powers is None else transition
         return MarginalLikelihood(predictor, spans, hazard.offset(data), self.frailty.law, data.units, by_transition)
 

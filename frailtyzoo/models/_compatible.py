@@ -12,6 +12,8 @@ def check_parts(parts: Parts[Frailty], data: SurvivalData) -> None:
     if parts.hazard.partial:
         law.check_cox()
     law.check_data(data, with_powers=parts.powers is not None)
+    if data.causes_in_intervals and (parts.powers is not None or not parts.frailty.shared):
+        raise FormulaError("Competing events in intervals take one shared frailty, (1 | g), with power=1; or none.")
     if parts.survived and not parts.frailty.shared:
         raise FormulaError(
             "left_truncation=True needs one shared frailty, (1 | g). Without it, other structures take the frailties' "

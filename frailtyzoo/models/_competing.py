@@ -16,6 +16,7 @@ class CompetingRisks(MultiState):
     ----------
     formula : str
         As in ``"Surv(time, cause) ~ x + (1 | g)"`` or ``"Surv(entry, time, cause) ~ x"``. Causes are codes or words.
+        For events found at visits, ``Surv(lower, upper, cause, type='interval2')``; for rounded times, ``resolution=``.
     data : data frame
         A pandas or Polars frame, a dict of columns or a list of rows. It is never changed.
     censored : value or list

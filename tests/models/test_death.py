@@ -244,7 +244,7 @@ ILL = pd.DataFrame({"id": [1, 2, 3], "x": [0, 1, 1], "t1": [1, 2, 3], "ill": [1,
         (lambda: fz.IllnessDeath(ILLNESS, ILL, "died"), "must give the time of death"),
         (lambda: fz.CompetingRisks("Surv(t1, 0 * ill) ~ x", ILL), "has no events"),
         (lambda: fz.CompetingRisks("Surv(t1, id) ~ x", ILL, censored=9), "censored='9' is not a value of id"),
-        (lambda: fz.CompetingRisks("Surv(t1, id, resolution=1) ~ x", ILL), "need exact times"),
+        (lambda: fz.IllnessDeath("Surv(t1, ill, resolution=1) ~ x", ILL, DEATH), "need exact times"),
     ],
 )
 def test_refusals(build, message, lenient):

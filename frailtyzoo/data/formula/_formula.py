@@ -62,9 +62,9 @@ class RandomTerm:
 class Formula:
     """A parsed formula. Its strings are the sources of expressions, but for `text` and `absorbed`.
 
-    `response` is (time, event) or (start, stop, event); with `interval2` it is (lower, upper), and `entry` may
-    give the start. An event at t lies in (t - resolution, t]. `robust` names the clusters of ``cluster()``.
-    `absorbed` has the labels of the strata that are terms of their own and also interact.
+    `response` is (time, event) or (start, stop, event); with `interval2` it is (lower, upper) and perhaps a cause,
+    and `entry` may give the start. An event at t lies in (t - resolution, t]. `robust` names the clusters of
+    ``cluster()``. `absorbed` has the labels of the strata that are terms of their own and also interact.
     """
 
     text: str
@@ -86,7 +86,7 @@ class Formula:
 
     @property
     def has_entry(self) -> bool:
-        return len(self.response) == 3 or self.entry is not None
+        return (len(self.response) == 3 and not self.interval2) or self.entry is not None
 
     @property
     def outcome_sources(self) -> tuple[str, ...]:
@@ -95,8 +95,8 @@ class Formula:
     @property
     def exit_columns(self) -> list[set[str]]:
         """For each bound of the event's time, the columns that it has and the entry has not."""
-        bounds = self.response if self.interval2 else self.response[-2:-1]
-        entry = columns_of(self.response[0] if len(self.response) == 3 else self.entry or "")
+        bounds = self.response[:2] if self.interval2 else self.response[-2:-1]
+        entry = columns_of(self.response[0] if self.has_entry and not self.interval2 else self.entry or "")
         return [set(columns_of(bound)) - set(entry) for bound in bounds]
 
     def has(self, role: str) -> bool:
@@ -205,7 +205,7 @@ def _with_response(formula: Formula, left: Expression) -> Formula:
             f"type={kind!r} is not read. {nearest(kind, counts)} Surv(lower, upper, type='interval2') holds exact, "
             "left-, right- and interval-censored times."
         )
-    if kind is not None and len(response) != counts[kind]:
+    if kind is not None and len(response) != counts[kind] and (kind, len(response)) != ("interval2", 3):
         raise FormulaError(
             f"{left.label} has {len(response)} columns, and type={kind!r} takes {counts[kind]}. "
             "Give a time of entry as entry=."
@@ -214,7 +214,7 @@ def _with_response(formula: Formula, left: Expression) -> Formula:
     if resolution is not None and (type(resolution) not in (int, float) or not 0 < resolution < np.inf):
         raise FormulaError(f"In {left.label}, resolution= must be a positive number, in the unit of the times.")
     entry = options["entry"].source if "entry" in options else None
-    if entry is not None and len(response) == 3:
+    if entry is not None and len(response) == 3 and kind != "interval2":
         raise FormulaError(f"{left.label} has both a start and entry=. Give one of them.")
     if entry is not None and kind != "interval2":
         response = (entry, *response)

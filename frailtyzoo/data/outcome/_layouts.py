@@ -19,8 +19,10 @@ from frailtyzoo.data.outcome._response import (
     marks_censoring,
     merge_ties,
     never_at_risk,
+    read_bounds,
     read_events,
     read_times,
+    rounded,
 )
 from frailtyzoo.data.outcome._transitions import Layout, Stacked
 
@@ -153,6 +155,14 @@ class Causes(Layout):
         states = ("event_free" + "_" * ("event_free" in self.causes), *self.causes)
         return Graph(states, tuple(Transition(name, 0, k + 1) for k, name in enumerate(self.causes)))
 
+    def check(self, formula: Formula) -> None:
+        if formula.interval2 and len(formula.response) < 3:
+            raise FormulaError("Competing events in intervals need Surv(lower, upper, cause, type='interval2').")
+
+    def required(self, formula: Formula) -> tuple[str, ...]:
+        """A missing bound says how a row is censored."""
+        return (formula.entry or "", formula.response[-1]) if formula.interval2 else formula.response
+
     def learn(self, formula: Formula, table: Table, subject: pd.Categorical | None) -> "Causes":
         name = _label(formula.response[-1])
         column = evaluate(formula.response[-1], table)
@@ -190,13 +200,25 @@ class Causes(Layout):
             value = found[codes[unknown][0]]
             raise DataError(f"{name} is {value!r} in {rows(table.index, unknown)}. {nearest(value, known)}")
         event = cause < len(self.causes)
-        start, stop = read_times(formula.response[:-1], event, table)
+        if formula.interval2:
+            start, lower, stop, bounded = read_bounds(formula.response[:2], formula.entry, table)
+            if (odd := bounded != event).any():
+                raise DataError(
+                    f"{name} and {_label(formula.response[1])} disagree in {rows(table.index, odd)}. An event needs an "
+                    "upper bound, and a censored row has none."
+                )
+        else:
+            start, stop = read_times(formula.response[:-1], event, table)
+            lower = stop
+        if formula.resolution is not None:
+            start, lower, stop = rounded(formula.resolution, start, lower, stop, event, table)
         used = ~never_at_risk(start, stop, event, table)
         if subject is not None and formula.has_entry:
             _refuse_rows_after(event, stop, subject.codes, table, f"an event of {name}", "Remove the rows after it.")
-        return Stacked.joined(
-            *(Stacked.of(k, used, start, stop, cause == k, 0 * start) for k in range(len(self.causes)))
-        )
+        each = (Stacked.of(k, used, start, stop, cause == k, 0 * start) for k in range(len(self.causes)))
+        stacked = Stacked.joined(*each)
+        # Every cause competes within the interval.
+        return dataclasses.replace(stacked, lower=lower[stacked.row])
 
 
 @record("illness-and-death")

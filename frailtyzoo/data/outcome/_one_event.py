@@ -5,19 +5,18 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from frailtyzoo._backend._jit import Array
-from frailtyzoo._errors import DataError
+from frailtyzoo._errors import FormulaError
 from frailtyzoo._records import record
-from frailtyzoo.data.columns._columns import Table, rows
+from frailtyzoo.data.columns._columns import Table
 from frailtyzoo.data.formula._formula import Formula
 from frailtyzoo.data.outcome._graph import Graph, Transition
 from frailtyzoo.data.outcome._response import (
     gap_origins,
-    merge_ties,
     never_at_risk,
     read_bounds,
     read_events,
     read_times,
+    rounded,
 )
 from frailtyzoo.data.outcome._transitions import Layout, Stacked
 
@@ -40,7 +39,11 @@ class OneEvent(Layout):
         return self.graph.redirected(0, target=0)
 
     def check(self, formula: Formula) -> None:
-        """It takes every response."""
+        if formula.interval2 and len(formula.response) > 2:
+            raise FormulaError(
+                "Surv() has 3 columns, and type='interval2' takes 2. Give a time of entry as entry=; or if the third "
+                "is a cause, use CompetingRisks."
+            )
 
     def required(self, formula: Formula) -> tuple[str, ...]:
         """A missing bound says how a row is censored."""
@@ -63,19 +66,8 @@ class OneEvent(Layout):
             lower = stop
         used = ~never_at_risk(start, stop, event, table)
         if formula.resolution is not None:
-            lower = _rounded(formula.resolution, start, lower, stop, event, table)
-            start, lower, stop = merge_ties(start, lower, stop)
+            start, lower, stop = rounded(formula.resolution, start, lower, stop, event, table)
         origin = np.zeros(len(table))
         if self.gap and formula.has_entry:
             origin = gap_origins(start, stop, event, subject, used, table.index)
         return dataclasses.replace(Stacked.of(0, used, start, stop, event, origin), lower=lower[used])
-
-
-def _rounded(resolution: float, start: Array, lower: Array, stop: Array, event: Array, table: Table) -> Array:
-    """Lower bounds, when an event recorded at t lies in (t - resolution, t] and after the row's start."""
-    if (at_zero := (event == 1) & (stop == 0)).any():
-        raise DataError(
-            f"There is an event at time 0 in {rows(table.index, at_zero)}, but with resolution={resolution:g} an event "
-            f"at t lies in (t - {resolution:g}, t]. If times were rounded down, add {resolution:g} to those of events."
-        )
-    return np.where((event == 1) & (lower == stop), np.maximum(stop - resolution, start), lower)

@@ -242,3 +242,14 @@ def gap_origins(
     origin = np.zeros(len(start))
     origin[order] = start[order][restarts][np.cumsum(restarts) - 1]
     return origin
+
+
+def rounded(resolution: float, start: Array, lower: Array, stop: Array, event: Array, table: Table) -> list[Array]:
+    """Start, lower and stop, when an event recorded at t lies in (t - resolution, t] and after the row's start."""
+    if (at_zero := (event == 1) & (stop == 0)).any():
+        raise DataError(
+            f"There is an event at time 0 in {rows(table.index, at_zero)}, but with resolution={resolution:g} an event "
+            f"at t lies in (t - {resolution:g}, t]. If times were rounded down, add {resolution:g} to those of events."
+        )
+    lower = np.where((event == 1) & (lower == stop), np.maximum(stop - resolution, start), lower)
+    return merge_ties(start, lower, stop)

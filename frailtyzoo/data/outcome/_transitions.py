@@ -73,7 +73,10 @@ class Layout(ABC):
     def check(self, formula: Formula) -> None:
         """Refuse a response that does not suit the layout."""
         if formula.has_intervals:
-            raise FormulaError("Several transitions need exact times: write Surv() without type= and resolution=.")
+            raise FormulaError(
+                "These transitions need exact times: write Surv() without type= and resolution=. Of the models with "
+                "several, only CompetingRisks takes intervals."
+            )
 
     def check_survival(self) -> None:  # noqa: B027
         """Refuse the chance of no final state, if the graph does not give it."""

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from frailtyzoo._backend._jit import Array
-from frailtyzoo._errors import check_choice
+from frailtyzoo._errors import DataError, check_choice
 from frailtyzoo._quantities import Parameters
 from frailtyzoo.data._individuals import individuals_of
 from frailtyzoo.data._periods import periods_of
@@ -116,6 +116,8 @@ def _deviance(event: Array, survived: Array, within: Array) -> Array:
 
 def cumulative_hazards(fit: FitState, data: SurvivalData, frailty: str) -> tuple[Array, Array]:
     """The cumulative hazard that each observed row survived, and that within the interval of its event."""
+    if data.causes_in_intervals:
+        raise DataError("Competing events in intervals have no residuals by cause. Use check() or check_incidence().")
     parameters = fit.point or thinned(fit, min(GRID_DRAWS, max(20, 3_000_000 // len(data))))
     rows = data.rows if frailty == "cluster" else without_clusters(data.rows)
     survived = cumulative_between(fit, parameters, rows, data.start, data.lower)

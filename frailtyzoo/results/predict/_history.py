@@ -25,6 +25,8 @@ def with_history(
     if subjects.frailty != "marginal" or not (fit.design.groupings or stacks):
         raise ValueError("history= updates a new cluster's frailty, so it needs a frailty term and frailty='marginal'.")
     past = read_like(fit.design, history, "history", clusters=False)
+    if past.causes_in_intervals:
+        raise DataError("history cannot have competing events in intervals. Refit with it, and use frailty='cluster'.")
     table = Table([{}] if new is None else new, "new")
     clusters, kin = _kinship(fit, past, table)
     own = _own_rows(fit, past, table, (kin[:, None] == clusters).all(axis=2))
