@@ -104,9 +104,8 @@ def _curves(
 
     def curves(periods: Periods, members: Array) -> Array:
         rows = periods.data
-        survival = turnbull(
-            *(values[members] for values in (rows.start, rows.lower, rows.stop, rows.event, rows.weight)), times
-        )
+        start, lower, stop = rows.start[members], rows.lower[members], rows.stop[members]
+        survival = turnbull(start, lower, stop, rows.event[members], rows.weight[members], times)
         moves = [aalen_johansen(graph, periods.take(np.flatnonzero(members)), first_states, times)] if counts else []
         return np.column_stack([survival, *moves])
 

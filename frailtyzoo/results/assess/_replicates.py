@@ -115,7 +115,7 @@ class Walk:
 
         row = self._individuals.first
         now, state, restarted = opens[row], self._periods.state[row], self._periods.restarted[row]
-        pieces = []
+        pieces: list[tuple[Array, ...]] = []
         most = 200 + 10 * int(np.bincount(self._individuals.code).max())
         for rounds in itertools.count():
             if not len(row):

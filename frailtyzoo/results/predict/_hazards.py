@@ -77,7 +77,7 @@ class Hazards:
         """(draw, row, transition): the cumulative hazard that the subjects are known to have come through."""
         subjects = self.subjects
         sums = np.zeros((len(self.parameters["coef"]), *subjects.exposed.shape))
-        for k in np.flatnonzero((subjects.exposed < subjects.since[:, None]).any(axis=0)):
+        for k in np.flatnonzero((subjects.exposed < subjects.since[:, None]).any(axis=0)).tolist():
             ends = np.column_stack([subjects.exposed[:, k], subjects.since]) - self.zero(k)
             at_ends = self.on_own_clock(k, ends.clip(0), np.zeros(0))[0]
             sums[:, :, k] = np.maximum(at_ends[:, :, 1] - at_ends[:, :, 0], 0.0)
