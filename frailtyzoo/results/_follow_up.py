@@ -30,10 +30,8 @@ class FollowUp:
     cuts, entries
         Only if there is a frailty and individuals entered at different times. `cuts` is (stratum, cell + 1) and
         makes cells with equally many first events; `entries` is (stratum, cell, quantile), the entry times of
-        those at risk in the cell. Very many strata share one table for each transition.
-    pasts
-        With them, where there are later stays: (stratum, cell, group, 2, transition), the mean events and cumulative
-        hazards so far of those at risk.
+        those at risk in the cell. Very many strata share one table for each transition. Where there are later stays,
+        there is one table, of all who are in any state that can be left.
     reaches, end
         By stratum, up to when nothing is extrapolated, if that is not `last_exit`; and the last calendar time.
     counts, eventless
@@ -75,7 +73,6 @@ class FollowUp:
     law_times: Array | None = None
     outcomes: str = ""
     recurrent: bool = False
-    pasts: Array | None = None
     reaches: Array | None = None
     end: float = 0.0
     counts: Array | None = None

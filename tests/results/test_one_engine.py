@@ -1,10 +1,12 @@
 """One event has the same answers however it is written; and the answers that two engines once gave differently."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import weibull_gamma
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 import frailtyzoo as fz
 
@@ -187,3 +189,83 @@ def test_compare_asks_for_the_same_causes_under_any_names():
     for cause in (rows["cause"].clip(upper=1), (rows["cause"] > 0) * (1 + rows.index % 2)):
         with pytest.raises(ValueError, match="same causes"):
             fz.compare({"a": coded, "b": fit(cause)})
+
+
+def there_and_back(count, seed):
+    """Well and ill in turn until death, with exponential stays and a gamma frailty of variance one."""
+    rng = np.random.default_rng(seed)
+    rates = {"well": {"ill": 0.5, "dead": 0.12}, "ill": {"well": 0.5, "dead": 0.3}}
+    rows = []
+    for who in range(count):
+        x, u, now, state, end = who % 2, rng.exponential(), 0.0, "well", rng.uniform(3, 6)
+        while state in rates:
+            waits = {to: rng.exponential() / (rate * u * np.exp(x)) for to, rate in rates[state].items()}
+            to = min(waits, key=waits.get)
+            stop, to = (now + waits[to], to) if now + waits[to] < end else (end, "censored")
+            rows.append({"id": who, "x": x, "start": now, "stop": stop, "from": state, "to": to})
+            now, state = stop, to
+    return pd.DataFrame(rows)
+
+
+@pytest.mark.parametrize("kind", ["markov", "restart", "joint"])
+def test_one_entry_a_moment_late_changes_nothing(kind, lenient):
+    """But for the first stay's mean frailty being constant in each of 32 cells, which the joint model has."""
+    rows = there_and_back(80, 0)
+    rows.loc[0, "start"] = 1e-4
+    if kind == "joint":
+        rows = rows.assign(event=rows["to"].isin(["well", "ill"]), death=rows["to"] == "dead")
+        model = fz.JointFrailty("Surv(start, stop, event) ~ x + (1 | id)", rows, hazard="exponential", power=1)
+    else:
+        model = fz.MultiState("Surv(start, stop, to) ~ x + (1 | id)", rows, hazard="exponential", clock=kind)
+    fit = model.estimate(**QUICK)
+    for options in [{}, {"given": 2}, {"given": 2, "state": "ill"}][: 2 if kind == "joint" else 3]:
+        found, exact = (fit.predict({"x": 1}, 3, "cumulative_incidence", entry=e, **options) for e in (None, 0))
+        assert values(found) == pytest.approx(values(exact), abs=5e-3 if kind == "joint" else 1e-9)
+
+
+@pytest.mark.parametrize("clock", ["markov", "restart"])
+def test_staggered_entry_pools_cohorts_at_any_covariates(clock, lenient):
+    """Half enter at 0 and half at 1, against the product integral of the two cohorts' pooled flows."""
+    rows = there_and_back(400, 1)
+    rows[["start", "stop"]] += (rows["id"].to_numpy() // 2 % 2)[:, None]
+    formula = "Surv(start, stop, to) ~ x + (1 | id)"
+    fit = fz.MultiState(formula, rows, hazard="exponential", clock=clock).estimate(**QUICK)
+    graph = [name.split("->") for name in fit.predict({"x": 1}, 1, "hazard", "none")["event"]]
+    states = list(fit.predict({"x": 1}, 1, "state", "none")["state"])
+    rates = np.zeros((3, 3))
+    for (source, target), rate in zip(graph, values(fit.predict({"x": 1}, 1, "hazard", "none")), strict=True):
+        rates[states.index(source), states.index(target)] = rate
+    rates -= np.diag(rates.sum(axis=1))
+    variance = fit.summary()["estimate"].filter(like="frailty_var").item()
+    u = stats.gamma(1 / variance, scale=variance).ppf((np.arange(200) + 0.5) / 200)
+    step = linalg.expm(0.01 * u[:, None, None] * rates)
+    cohorts = np.zeros((2, len(u), 3))
+    chances = np.eye(3)[0]
+    for time in range(300):
+        if time % 100 == 0 and time < 200:
+            cohorts[time // 100, :, 0] = 1
+        pool = cohorts.sum(axis=0)
+        moves = np.einsum("us,ust->st", pool + 1e-30, step) / (pool + 1e-30).sum(axis=0)[:, None]
+        chances, cohorts = chances @ moves, np.einsum("cus,ust->cut", cohorts, step)
+    assert values(fit.predict({"x": 1}, 3, "state")) == pytest.approx(chances, abs=0.01)
+    assert abs(values(fit.predict({"x": 1}, 3, "state", entry=0)) - chances).max() > 0.03
+
+
+def test_a_restarted_clock_runs_through_a_break_after_a_transition(lenient):
+    rows = there_and_back(80, 2)
+    fit = fz.MultiState("Surv(start, stop, to) ~ x", rows, hazard="weibull", clock="restart").estimate(**QUICK)
+    past = {"x": 1, "id": 0, "start": [0, 1], "stop": [1, 2], "from": ["well", "ill"], "to": ["ill", "censored"]}
+    whole, broken = (fit.predict({"x": 1}, 2.4, "state", history=past | {"start": [0, back]}) for back in (1, 1.9))
+    assert values(broken) == pytest.approx(values(whole))
+    with pytest.raises(fz.DataError, match="ends in the state 'ill'"):
+        fit.predict({"x": 1}, 2.4, "state", history=past, state="well")
+
+
+def test_fine_gray_has_no_later_start_and_plots_a_residual_for_each_row():
+    rows = there_and_back(80, 3).drop_duplicates("id")
+    fit = fz.FineGray("Surv(stop, to) ~ x", rows, event="ill").estimate(**QUICK)
+    for ask in (partial(fit.predict, {"x": 1}, 2, "cumulative_incidence"), partial(fit.calibration, 2)):
+        with pytest.raises(ValueError, match="still event-free"):
+            ask(given=1)
+    points = fit.plot_residuals("martingale", "x").collections[0].get_offsets()
+    np.testing.assert_allclose(points, np.column_stack([rows["x"], fit.residuals()]))

@@ -139,7 +139,7 @@ class ManyStates(Layout):
         used = ~never_at_risk(history.start, history.stop, moved, table)
         origin = np.zeros(len(table))
         if self.restarts:
-            origin = gap_origins(history.start, history.stop, moved * 1, history.subject, used, table.index)
+            origin = gap_origins(history.start, history.stop, moved * 1, history.subject, used, table.index, True)
             first_stay = origin == history.entry
             # The first state has been held since time 0.
             origin[first_stay & (history.source == 0)] = 0.0

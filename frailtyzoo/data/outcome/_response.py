@@ -216,12 +216,18 @@ def merge_ties(*times: Array) -> list[Array]:
 
 
 def gap_origins(
-    start: Array, stop: Array, event: Array, subject: pd.Categorical | None, used: Array, index: pd.Index
+    start: Array,
+    stop: Array,
+    event: Array,
+    subject: pd.Categorical | None,
+    used: Array,
+    index: pd.Index,
+    at_events: bool = False,
 ) -> Array:
     """The calendar time at which each `used` row's clock was last set to zero.
 
-    A clock starts at a subject's first row, and again at the first row after each of its events. It keeps
-    running through a change of covariates and through a break in observation.
+    A clock starts at a subject's first row, and again at the first row after each of its events, or `at_events`
+    themselves. It keeps running through a change of covariates and through a break in observation.
     """
     if subject is None:
         raise FormulaError("The gap clock needs to know the subjects. Add a frailty, (1 | id), or pass subject='id'.")
@@ -240,7 +246,8 @@ def gap_origins(
         )
     restarts = np.append(True, ~same | (event[order][:-1] == 1))[: len(order)]
     origin = np.zeros(len(start))
-    origin[order] = start[order][restarts][np.cumsum(restarts) - 1]
+    zeros = np.where(np.append(False, same)[: len(order)] & at_events, np.roll(stop[order], 1), start[order])
+    origin[order] = zeros[restarts][np.cumsum(restarts) - 1]
     return origin
 
 

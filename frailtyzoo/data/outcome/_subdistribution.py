@@ -47,6 +47,12 @@ class Subdistribution(Layout):
             "for kind='cumulative_incidence' or use check_incidence(); or fit every cause with CompetingRisks."
         )
 
+    def check_later_start(self) -> None:
+        raise ValueError(
+            "FineGray does not model who is still event-free at a later time, so its curves start at the first entry. "
+            "For entry=, given= or scores after delayed entry, fit every cause with CompetingRisks."
+        )
+
     def learn(self, formula: Formula, table: Table, subject: pd.Categorical | None) -> "Subdistribution":
         causes = self.causes.learn(formula, table, subject)
         place = positions([self.event], causes.causes)[0]

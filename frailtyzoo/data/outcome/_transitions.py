@@ -81,6 +81,9 @@ class Layout(ABC):
     def check_survival(self) -> None:  # noqa: B027
         """Refuse the chance of no final state, if the graph does not give it."""
 
+    def check_later_start(self) -> None:  # noqa: B027
+        """Refuse a curve that starts after the first entry, if the graph does not say who is event-free then."""
+
     def sources(self, formula: Formula) -> tuple[str, ...]:
         """The expressions of the outcome."""
         return formula.outcome_sources

@@ -1,8 +1,8 @@
 """Curves of a population that is replenished as the study's was, which Kaplan-Meier and Aalen-Johansen estimate.
 
-A transition's hazard is h(t) times the mean of E[U | its past] over those who are at risk of it at t. That factor is
-taken as constant within each cell of time. In the first stay, a past is the time since entry. Where there are later
-stays, it is the events and the cumulative hazards so far, of each transition.
+A transition's marginal hazard at t is averaged over the entry times of those who are then at risk. With one stay, it is
+h(t) times the mean of E[U | still there since the entry], which is taken as constant within each cell of time. With
+later stays, a few cohorts enter at fixed times, and their expected transitions and numbers at risk are pooled.
 """
 
 import dataclasses
@@ -12,26 +12,26 @@ import numpy as np
 from scipy import special
 
 from frailtyzoo._backend._jit import Array
-from frailtyzoo._errors import warn
 from frailtyzoo.data._individuals import individuals_of
 from frailtyzoo.data._periods import periods_of
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.data.outcome._graph import Graph
 from frailtyzoo.data.outcome._weights import quantiles
 from frailtyzoo.results._state import FitState
-from frailtyzoo.results._summary import thinned
-from frailtyzoo.results.predict._cumulative import cumulative_between, without_clusters
 from frailtyzoo.results.predict._frailties import Frailty, Points
 from frailtyzoo.results.predict._hazards import Hazards, SemiMarkov
+from frailtyzoo.results.predict._occupancy import Paths
+from frailtyzoo.results.predict._subjects import Subjects
 
 _CELLS = 32
-_PASTS = 4
+_QUANTILES = 4
 _MOST_TABLES = 32
-# A past's cumulative hazards are kept as shares of those up to this cut.
-_REFERENCE = -4
+# Cohorts enter at most this share of the mean time since entry apart, unless that takes too many.
+_SPACING = 1 / 3
+_MOST_COHORTS = 48
 
 
-def _has_later_stays(graph: Graph) -> bool:
+def has_later_stays(graph: Graph) -> bool:
     return bool(graph.sources.any()) or (graph.semi_markov and len(graph.moves) > 1)
 
 
@@ -50,28 +50,33 @@ def with_entry_tables(fit: FitState, data: SurvivalData) -> FitState:
         return fit
 
     graph = design.graph
-    # A recurrence has its own cells, for the curve of the first one.
-    loops = (graph.sources == graph.targets) & (not _has_later_stays(graph))
-    ended = np.where(loops[data.transition], data.event, periods.moved[:, ~loops].any(axis=1)[period]) == 1
-    eligible = (individuals_of(data).before(data.event) == 0) | _has_later_stays(graph)
-    table_of_row = _table_of(fit, data.rows.stratum, data.transition)
-    tables = table_of_row.max() + 1
-    cuts = np.empty((tables, _CELLS + 1))
-    entries = np.empty((tables, _CELLS, _PASTS))
-    at_risk = {}
-    for table in range(tables):
-        rows = np.flatnonzero(eligible & (table_of_row == table))
-        if not ended[rows].any():
-            rows = np.flatnonzero(eligible & (data.transition == data.transition[table_of_row == table][0]))
-        start, stop, weight, died = data.start[rows], data.midpoints[rows], data.weight[rows], ended[rows]
-        times = quantiles(stop[died], weight[died], np.linspace(0, 1, 2 * _CELLS + 1), "inverted_cdf")
-        cuts[table] = [start.min(), *times[2::2]]
-        for cell, middle in enumerate(times[1::2]):
-            members = rows[((start < middle) | (start == 0)) & (middle <= stop)]
-            entries[table, cell] = quantiles(entry[members], data.weight[members], (np.arange(_PASTS) + 0.5) / _PASTS)
-            at_risk[table, cell] = (members, middle)
-    pasts = _pasts(fit, data, cuts[table_of_row], at_risk) if _has_later_stays(graph) else None
-    return dataclasses.replace(fit, follow_up=dataclasses.replace(fit.follow, cuts=cuts, entries=entries, pasts=pasts))
+    if has_later_stays(graph):
+        by_period = entry[np.unique(period, return_index=True)[1]]
+        tables = [_entry_table(periods.data, np.arange(len(by_period)), by_period, periods.moved.any(axis=1))]
+    else:
+        # A recurrence has its own cells, for the curve of the first one.
+        loops = graph.sources == graph.targets
+        ended = np.where(loops[data.transition], data.event, periods.moved[:, ~loops].any(axis=1)[period]) == 1
+        eligible = individuals_of(data).before(data.event) == 0
+        table_of_row = _table_of(fit, data.rows.stratum, data.transition)
+        tables = []
+        for table in range(table_of_row.max() + 1):
+            rows = np.flatnonzero(eligible & (table_of_row == table))
+            if not ended[rows].any():
+                rows = np.flatnonzero(eligible & (data.transition == data.transition[table_of_row == table][0]))
+            tables.append(_entry_table(data, rows, entry, ended))
+    cuts, entries = map(np.array, zip(*tables, strict=True))
+    return dataclasses.replace(fit, follow_up=dataclasses.replace(fit.follow, cuts=cuts, entries=entries))
+
+
+def _entry_table(data: SurvivalData, rows: Array, entry: Array, ended: Array) -> tuple[Array, Array]:
+    """Cuts with equally many of these rows' events between, and the quantiles of entry among those at risk there."""
+    start, stop, weight, died = data.start[rows], data.midpoints[rows], data.weight[rows], ended[rows]
+    times = quantiles(stop[died], weight[died], np.linspace(0, 1, 2 * _CELLS + 1), "inverted_cdf")
+    at_risk = (rows[((start < middle) | (start == 0)) & (middle <= stop)] for middle in times[1::2])
+    levels = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+    entries = [quantiles(entry[members], data.weight[members], levels) for members in at_risk]
+    return np.array([start.min(), *times[2::2]]), np.array(entries)
 
 
 def _table_of(fit: FitState, stratum: Array, transition: Array | int) -> Array:
@@ -82,54 +87,78 @@ def _table_of(fit: FitState, stratum: Array, transition: Array | int) -> Array:
     return 0 * stratum + np.minimum(transition, last).astype(int)
 
 
-def _pasts(
-    fit: FitState, data: SurvivalData, cuts: Array, at_risk: dict[tuple[int, int], tuple[Array, float]]
-) -> Array:
-    """(table, cell, past, 2, transition): the mean events and cumulative hazards of equal groups of those at risk."""
-    parameters = fit.point or thinned(fit, 1)
-    rows = without_clusters(data.rows)
-    periods, period = periods_of(data)
-    reference = cumulative_between(fit, parameters, rows, cuts[:, 0], cuts[:, _REFERENCE])[0].clip(1e-100)
-
-    def shares(chosen: Array, stop: Array) -> Array:
-        """(period, transition): from the start of these rows to `stop`."""
-        cumulative = cumulative_between(fit, parameters, rows.take(chosen), data.start[chosen], stop)[0]
-        by_period = np.zeros(periods.moved.shape)
-        by_period[period[chosen], data.transition[chosen]] = np.nan_to_num(cumulative / reference[chosen]).clip(0, 1e3)
-        return by_period
-
-    individuals = individuals_of(periods.data)
-    events = individuals.before(periods.moved.T * 1.0).T
-    earlier = individuals.before(shares(np.arange(len(data)), data.stop).T).T
-    pasts = np.empty((len(at_risk) // _CELLS, _CELLS, _PASTS, 2, events.shape[1]))
-    for place, (members, time) in at_risk.items():
-        calendar = np.zeros(len(events))
-        calendar[period[members]] = time + data.origin[members]
-        beside = np.flatnonzero(np.isin(period, period[members]))
-        exposure = earlier + shares(
-            beside, np.maximum(calendar[period[beside]] - data.origin[beside], data.start[beside])
-        )
-        past = np.stack([events, exposure], axis=1)[period[members]]
-        order = np.lexsort(past.sum(axis=2).T[::-1])
-        edges = np.append(0.0, np.cumsum(data.weight[members][order])) / data.weight[members].sum()
-        overlap = np.diff((edges * _PASTS - np.arange(_PASTS)[:, None]).clip(0, 1))
-        pasts[place] = np.einsum("qi,ijk->qjk", overlap, past[order])
-    return pasts
+def with_mean_entry(fit: FitState, subjects: Subjects) -> Subjects:
+    """Those who are `given` a start, and may have had other events by then, entered as the mean one then at risk."""
+    graph = fit.design.graph
+    known = subjects.exposed < subjects.since[:, None]
+    if not (subjects.as_studied and known.any()) or graph.one_stay or len(graph.moves) == 1:
+        return subjects
+    assert fit.follow.cuts is not None and fit.follow.entries is not None
+    k = (graph.exits(0) or [0])[0]
+    table = _table_of(fit, subjects.rows[k].stratum, k) * (not has_later_stays(graph))
+    cell = np.sum(fit.follow.cuts[table, 1:-1] < subjects.since[:, None], axis=1)
+    entry = np.clip(fit.follow.entries[table, cell].T, subjects.exposed.min(axis=1), subjects.since).mean(axis=0)
+    return dataclasses.replace(
+        subjects,
+        exposed=np.where(known, np.maximum(subjects.exposed, entry[:, None]), subjects.exposed),
+        origin=np.where(subjects.watched & (subjects.state == 0), subjects.origin, entry),
+        as_studied=False,
+    )
 
 
 def follows_study(fit: FitState, graph: Graph) -> bool:
-    """Whether a fit with entry tables has what the curves on this graph need."""
-    assert fit.follow.entries is not None
-    if not _has_later_stays(fit.design.graph):
-        # A first recurrence on a gap clock is counted from entry, and with no exit nobody is selected.
-        on_gaps = [k for k, move in enumerate(fit.design.graph.moves) if move.recurs and move.restarts]
-        return bool(graph.exits(0)) and not np.isin(on_gaps, graph.exits(0)).any()
-    if fit.follow.pasts is None and np.ptp(fit.follow.entries[0]):
-        warn(
-            "Subjects entered this study at different times, but this fit was saved without their pasts, so all are "
-            "taken as followed from the first entry. Pass entry=, or fit it again."
-        )
-    return fit.follow.pasts is not None
+    """Whether `AsStudied` serves this graph.
+
+    A first recurrence on a gap clock is counted from entry, and with no exit nobody is selected.
+    """
+    on_gaps = [k for k, move in enumerate(fit.design.graph.moves) if move.recurs and move.restarts]
+    exits = graph.exits(0)
+    return bool(exits) and not has_later_stays(fit.design.graph) and not np.isin(on_gaps, exits).any()
+
+
+def cohorts_of(fit: FitState, subjects: Subjects, grid: Array) -> list[tuple[Subjects, slice, Array]]:
+    """The subjects as entering at each of a few times, the part of `grid` that each needs, and its shares there.
+
+    A share is of those under observation in the cell that ends at the time. A cohort is read from its entry on, so one
+    that is ahead of a cell leaves its share to the one before.
+    """
+    assert fit.follow.cuts is not None and fit.follow.entries is not None
+    cuts, entries = fit.follow.cuts[0], fit.follow.entries[0]
+    spacing = _SPACING * np.mean((cuts[1:, None] + cuts[:-1, None]) / 2 - entries)
+    count = min((entries.max() - cuts[0]) / max(spacing, 1e-300), _MOST_COHORTS - 1)
+    starts = np.linspace(cuts[0], entries.max(), int(np.ceil(count - 0.01)) + 1)
+    place = np.interp(entries[np.searchsorted(cuts[1:-1], grid)], starts, np.arange(len(starts)))
+    entered = np.searchsorted(starts, np.append(grid[0], grid[:-1]), "right") - 1
+    place = np.minimum(place, entered.clip(0)[:, None])
+    cohorts = []
+    for number, start in enumerate(starts):
+        shares = (1 - np.abs(place - number)).clip(0).mean(axis=1)
+        if len(used := np.flatnonzero(shares)):
+            part = slice(max(used[0] - 1, 0), used[-1] + 1)
+            since = np.maximum(subjects.since, start)
+            cohort = dataclasses.replace(
+                subjects,
+                since=since,
+                origin=np.where(subjects.watched, subjects.origin, since),
+                exposed=np.maximum(subjects.exposed, since[:, None]),
+                as_studied=False,
+            )
+            cohorts.append((cohort, part, shares[part]))
+    return cohorts
+
+
+def flows_of(graph: Graph, paths: Paths) -> tuple[Array, Array]:
+    """(..., cell, transition): a cohort's transitions, and its mean number at risk of them, for one who is alive.
+
+    Where the number falls, its mean is that of an exponential curve, so that a lone exit's ratio is its hazard.
+    """
+    after = paths.occupancy
+    before = np.concatenate([after[:, :, :1], after[:, :, :-1]], axis=2)
+    falls = after < before * (1 - 1e-6)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        mean = np.where(falls, (before - after) / np.log(before / after.clip(1e-300)), (before + after) / 2)
+    alive = before[..., ~graph.final].sum(axis=3, keepdims=True).clip(1e-300)
+    return np.diff(paths.counts, axis=2, prepend=0.0) / alive, mean[..., graph.sources] / alive
 
 
 class AsStudied(Hazards):
@@ -143,9 +172,8 @@ class AsStudied(Hazards):
         self._factors: dict[int, Array] = {}
 
     def _table(self, k: int) -> Array:
-        """By row. All transitions from a state have the same subjects at risk as its first."""
-        graph = self._graph
-        k = graph.exits(0)[0] if self.fit.follow.pasts is None else graph.leaving(graph.moves[k].source)[0]
+        """By row. All transitions have the same subjects at risk as the first exit."""
+        k = self._graph.exits(0)[0]
         return _table_of(self.fit, self.subjects.rows[k].stratum, k)
 
     def _cuts(self, k: int) -> Array:
@@ -157,18 +185,12 @@ class AsStudied(Hazards):
         at_starts, _, at_ends = self._given.on_own_clock(k, np.hstack([cuts[:, :1], more_starts]), cuts[:, 1:])
         return np.concatenate([at_starts[:, :, :1], at_ends], axis=2), at_starts[:, :, 1:]
 
-    def _past(self, k: int) -> tuple[Array, Array]:
-        """D as (row, cell, past, transition), and A with the draws before those, of the subjects at risk of k."""
+    def _past(self, k: int) -> Array:
+        """(draw, row, cell, quantile, transition): the cumulative hazards since entry, of those at risk of k."""
         follow = self.fit.follow
-        moves = range(len(self._graph.moves))
-        if follow.pasts is not None:
-            pasts = follow.pasts[self._table(k)]
-            spans = [self._given.on_own_clock(j, self._cuts(j)[:, :1], self._cuts(j)[:, [_REFERENCE]]) for j in moves]
-            references = np.concatenate([after - before for before, _, after in spans], axis=2)
-            return pasts[:, :, :, 0], pasts[:, :, :, 1] * references[:, :, None, None]
         assert follow.entries is not None
         entries = follow.entries[self._table(k)]
-        sums = np.zeros((len(self.parameters["coef"]), *entries.shape, len(moves)))
+        sums = np.zeros((len(self.parameters["coef"]), *entries.shape, len(self._graph.moves)))
         for j in self._graph.exits(0):
             entered = np.maximum(
                 entries.reshape(len(entries), -1), follow.first_entry[self.subjects.rows[j].stratum, None]
@@ -176,26 +198,23 @@ class AsStudied(Hazards):
             at_cuts, at_entries = self._at_cuts(j, self._cuts(k), entered)
             middles = (at_cuts[:, :, :-1] + at_cuts[:, :, 1:]) / 2
             sums[..., j] = np.maximum(middles[..., None] - at_entries.reshape(sums.shape[:4]), 0.0)
-        return np.zeros(sums.shape[1:]), sums
+        return sums
 
     def _reweighted(self, k: int, width: int) -> Iterator[tuple[slice, Points]]:
         """The frailty's points, with weights of (case, cell, point) among those at risk of k."""
-        events, sums = self._past(k)
-        events = np.broadcast_to(events, sums.shape).reshape(-1, _CELLS * _PASTS, sums.shape[4])
-        sums = sums.reshape(events.shape)
-        for cases, (multipliers, weights) in self._frailty.batches(_CELLS * _PASTS + width):
-            by_point = multipliers.swapaxes(1, 2)
-            tilt = events[cases] @ np.log(by_point) - sums[cases] @ by_point + np.log(weights.clip(1e-300))[:, None]
+        sums = self._past(k).reshape(-1, _CELLS * _QUANTILES, len(self._graph.moves))
+        for cases, (multipliers, weights) in self._frailty.batches(_CELLS * _QUANTILES + width):
+            tilt = np.log(weights.clip(1e-300))[:, None] - sums[cases] @ multipliers.swapaxes(1, 2)
             yield (
                 cases,
-                Points(multipliers, special.softmax(tilt, axis=2).reshape(len(tilt), _CELLS, _PASTS, -1).mean(2)),
+                Points(multipliers, special.softmax(tilt, axis=2).reshape(len(tilt), _CELLS, _QUANTILES, -1).mean(2)),
             )
 
     def _mean_multipliers(self, k: int) -> Array:
         """(draw, row, cell)."""
         source = self._graph.moves[k].source
-        if source not in self._factors and self._frailty.common and self.fit.follow.pasts is None:
-            sums = self._past(k)[1].sum(axis=4)
+        if source not in self._factors and self._frailty.common:
+            sums = self._past(k).sum(axis=4)
             means = self._frailty.marginal(sums.reshape(*sums.shape[:2], -1))[1].reshape(sums.shape).mean(axis=3)
             self._factors[source] = np.repeat(means[..., None], len(self._graph.moves), axis=3)
         elif source not in self._factors:

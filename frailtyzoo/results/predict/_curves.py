@@ -51,7 +51,11 @@ def ask(
     later = history is not None and fit.design.layout.stacks
     subjects = subjects_of(fit, rows, frailty, None if later else times, entry, given, state)
     if history is not None:
-        return with_history(fit, subjects, new, history, times, given is not None)
+        known = with_history(fit, subjects, new, history, times, given is not None)
+        if state is not None and (other := known.state != subjects.state).any():
+            reached = fit.design.graph.states[known.state[other][0]]
+            raise DataError(f"history ends in the state {reached!r}, and state= names another. Leave state= out.")
+        return known
     if given is not None and entry is None:
         note_unknown_entries(fit, subjects)
     return subjects

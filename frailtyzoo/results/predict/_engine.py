@@ -19,7 +19,14 @@ from frailtyzoo.data.outcome._graph import Graph
 from frailtyzoo.results._bands import Level
 from frailtyzoo.results._state import FitState
 from frailtyzoo.results._summary import summarise, thinned
-from frailtyzoo.results.predict._as_studied import AsStudied, follows_study
+from frailtyzoo.results.predict._as_studied import (
+    AsStudied,
+    cohorts_of,
+    flows_of,
+    follows_study,
+    has_later_stays,
+    with_mean_entry,
+)
 from frailtyzoo.results.predict._cumulative import chunks, powers_of, time_grid, without_clusters
 from frailtyzoo.results.predict._evidence import normal_frailty, of_fitted_clusters, with_rows
 from frailtyzoo.results.predict._frailties import Evidence, Frailty, Known, Quantiles, Shared
@@ -90,6 +97,7 @@ class Engine:
             return counts / np.maximum(alive, 1e-300)
         if kind in AREAS:
             return self._area(AREAS[kind], subjects, times, log_ratios)
+        subjects = with_mean_entry(self.fit, subjects)
         group_of_row = self.alike(subjects)
         groups = [np.flatnonzero(group_of_row == group) for group in range(group_of_row.max() + 1)]
         pieces = [
@@ -217,8 +225,34 @@ class _Group:
 
     def _paths(self, graph: Graph, times: Array, loops: bool = False) -> Paths:
         """Without `loops`, the counts of recurrences that leave the other clocks running are not worked out."""
-        solver, frailty = self._solver(graph, times, loops)
+        solver, frailty = self._replenished(graph, times) or self._solver(graph, times, loops)
         return Paths(*self._averaged(solver, frailty, lambda paths, _: list(paths)))
+
+    def _cohorts(self, grid: Array) -> list[tuple["_Group", slice, Array]]:
+        """As `cohorts_of`; or none, where the subjects' own entry serves."""
+        subjects = self._subjects
+        if not (subjects.as_studied and self._unknown.varies and has_later_stays(self._graph)) or self._start:
+            return []
+        cohorts = cohorts_of(self._fit, subjects, grid)
+        return [
+            (_Group(Hazards(self._fit, self._given.parameters, cohort, self._given.log_ratios), self._unknown), *rest)
+            for cohort, *rest in cohorts * (len(cohorts) > 1)
+        ]
+
+    def _replenished(self, graph: Graph, times: Array) -> tuple[Solver, Frailty] | None:
+        """The pooled cohorts' hazards, chained as Aalen and Johansen's estimate chains the observed ones."""
+        if not self._subjects.as_studied:
+            return None
+        grid = np.union1d(cells_of(self._fit, self._subjects, times)[0], self._subjects.since.min())
+        if not (cohorts := self._cohorts(grid)):
+            return None
+        pooled = np.zeros((2, *self._shape(grid, len(graph.moves))))
+        for cohort, part, shares in cohorts:
+            pooled[:, :, :, part] += shares[:, None] * np.array(flows_of(graph, cohort._paths(graph, grid[part], True)))
+        rises = (pooled[0].clip(0) / pooled[1].clip(1e-300)).reshape(-1, *pooled.shape[3:])
+        cells = [np.arange(len(grid))] * len(graph.moves)
+        solver = Markov(graph, 0, cells, list(np.moveaxis(rises, 2, 0)), np.searchsorted(grid, times), False, {})
+        return solver, Known(*pooled.shape[1:3])
 
     def _solver(self, graph: Graph, times: Array, loops: bool) -> tuple[Solver, Frailty]:
         hazards, frailty = self._parts(graph)
@@ -302,13 +336,21 @@ class _Group:
             return log_hazard if kind == "log_hazard" else np.exp(log_hazard)
 
     def _mean_multipliers(self, times: Array) -> Array:
+        graph = self._graph
+
         def at_risk(paths: Paths, multipliers: Array) -> list[Array]:
             # A state that nobody has reached yet is first entered in proportion to the frailty.
-            chance = paths.occupancy[..., self._graph.sources] + 1e-200 * multipliers[:, :, None, :1]
-            return [chance, chance * multipliers[:, :, None]]
+            chance = paths.occupancy[..., graph.sources] + 1e-200 * multipliers[:, :, None, :1]
+            return [chance, chance * multipliers[:, :, None], paths.occupancy[..., ~graph.final]]
 
-        chance, weighted = self._averaged(*self._solver(self._graph, times, loops=False), at_risk)
-        return weighted / chance
+        grid = times
+        if self._subjects.as_studied:
+            grid = np.union1d(cells_of(self._fit, self._subjects, times)[0], self._subjects.since.min())
+        pooled = np.zeros((2, *self._shape(grid, len(graph.moves))))
+        for cohort, part, shares in self._cohorts(grid) or [(self, slice(None), np.ones(len(grid)))]:
+            *sums, alive = self._averaged(*cohort._solver(graph, grid[part], loops=False), at_risk)
+            pooled[:, :, :, part] += shares[:, None] * np.array(sums) / alive.sum(axis=3, keepdims=True).clip(1e-100)
+        return (pooled[1] / pooled[0])[:, :, np.searchsorted(grid, times)]
 
 
 def summary_of(fit: FitState, draws: Array, estimate: Array | None, level: Level) -> Array:

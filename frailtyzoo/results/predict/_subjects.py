@@ -205,6 +205,8 @@ def subjects_of(
     since = entered if given is None else times_by_row(given, "given", count, times)
     if entry is not None and (early := since < entered).any():
         raise DataError(f"given ({since[early][0]:g}) must not be before entry ({entered[early][0]:g}).")
+    if (since > first_entry * (1 + 1e-7)).any():
+        fit.design.layout.check_later_start()
     entered = np.minimum(entered, since)
     exposed = [
         np.where((start == move.source) & (not move.recurs), follow.law_holds_at(entered, coded.stratum), since)

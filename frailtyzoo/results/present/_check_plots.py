@@ -6,6 +6,7 @@ import numpy as np
 
 from frailtyzoo._backend._jit import Array
 from frailtyzoo.data._individuals import individuals_of
+from frailtyzoo.data._periods import periods_of
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.data.columns._columns import Table, is_text
 from frailtyzoo.data.formula._formula import parse_formula
@@ -104,7 +105,8 @@ def plot_residuals(
         return finish(ax, "Cox-Snell residual", "its cumulative hazard")
     values = residuals(fit, kind, data=data).to_numpy()
     ax = axes_of(ax)
-    x = np.arange(len(values)) if against is None else Table(observed.frame)[against]
+    rows = periods_of(observed)[0].data if fit.design.layout.needs_sandwich else observed
+    x = np.arange(len(values)) if against is None else Table(rows.frame)[against]
     ax.scatter([as_label(value) for value in x] if is_text(x) else x, values, s=10, alpha=0.5, linewidths=0)
     ax.axhline(0, color="grey", linewidth=0.8)
     return finish(ax, against or "row", f"{kind} residual")
