@@ -269,3 +269,14 @@ def test_fine_gray_has_no_later_start_and_plots_a_residual_for_each_row():
             ask(given=1)
     points = fit.plot_residuals("martingale", "x").collections[0].get_offsets()
     np.testing.assert_allclose(points, np.column_stack([rows["x"], fit.residuals()]))
+
+
+@pytest.mark.parametrize(
+    "ask", [lambda fit: fit.simulate(), lambda fit: fit.brier_score(2), lambda fit: fit.standardize(2)]
+)
+def test_a_covariate_of_later_states_alone_is_asked_for(ask, lenient):
+    rows = there_and_back(60, 4).assign(z=lambda rows: np.sin(rows["start"]).where(rows["from"] == "ill"))
+    terms = {"well->ill": "x", "well->dead": "x"}
+    fit = fz.MultiState("Surv(start, stop, to) ~ x + z", rows, hazard="exponential", covariates=terms).estimate(**QUICK)
+    with pytest.raises(fz.DataError, match=r"z is missing.*would have had"):
+        ask(fit)

@@ -19,6 +19,7 @@ from frailtyzoo.results._summary import thinned
 from frailtyzoo.results.assess._assessed import Units, assessed_rows, read_horizon, refuse_prior
 from frailtyzoo.results.predict._cumulative import without_clusters
 from frailtyzoo.results.predict._engine import Engine
+from frailtyzoo.results.predict._populations import refuse_lacking
 from frailtyzoo.results.predict._subjects import FRAILTIES, read_rows, read_times, subjects_of
 from frailtyzoo.results.present._figures import COLOURS, INK, as_label, axes_of, plain_frame
 
@@ -112,6 +113,7 @@ def _risks(fit: FitState, data: SurvivalData, cohort: _Cohort, times: Array, fra
     """(transition, subject, time): the predicted probability of each."""
     rows: tuple[Rows, ...] = (data.rows.take(cohort.row),)
     if fit.design.layout.stacks:
+        refuse_lacking(fit.design, data.frame.iloc[cohort.row])
         rows = read_rows(fit, data.frame.iloc[cohort.row], frailty, "data")
     rows = rows if frailty == "cluster" else tuple(map(without_clusters, rows))
     states = np.array(fit.design.graph.states)[cohort.state]

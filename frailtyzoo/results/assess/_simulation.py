@@ -31,6 +31,7 @@ from frailtyzoo.results.predict._cumulative import (
     time_grid,
     without_clusters,
 )
+from frailtyzoo.results.predict._populations import refuse_lacking
 from frailtyzoo.results.predict._subjects import has_start_times, observed_data
 
 
@@ -88,6 +89,7 @@ def replicates(fit: FitState, observed: SurvivalData, count: int, frailty: str, 
     require_memory(4.0 * size, "Simulating these rows", "Pass a sample of the clusters as data=.")
 
     table = Table(data.frame)
+    refuse_lacking(design, data.frame)
     rows = design.by_transition(table, clusters=False) if design.layout.stacks else (without_clusters(data.rows),)
     clusters = data.rows.clusters
     if frailty == "new" or any((codes < 0).any() for codes in clusters):

@@ -14,6 +14,7 @@ from frailtyzoo.data._periods import periods_of
 from frailtyzoo.data._reading import read_like
 from frailtyzoo.data._survival import SurvivalData
 from frailtyzoo.data.columns._columns import Table, as_frame, rows
+from frailtyzoo.data.formula._design import Design
 from frailtyzoo.data.formula._formula import columns_of, parse_formula
 from frailtyzoo.data.outcome._missing import Absent, read_weights
 from frailtyzoo.results._bands import level_of
@@ -54,6 +55,24 @@ def _shares(source: str | None, table: Table) -> Array:
     return weights / (weights.sum() or 1.0)
 
 
+def _lacking(design: Design, frame: pd.DataFrame) -> tuple[Array, str]:
+    """The rows without a covariate that only some transitions have, and which those covariates are."""
+    absent = Absent(design.as_fitted(Table(frame)))
+    absent.add(design.variables[label].source for label, _ in design.unused if design.layout.stacks)
+    return absent.rows, ", ".join(name for name, where in absent.by_name.items() if where.any())
+
+
+def refuse_lacking(design: Design, frame: pd.DataFrame) -> None:
+    """For what follows a subject through states that it did not reach."""
+    absent, lacking = _lacking(design, frame)
+    if absent.any():
+        raise DataError(
+            f"This follows each subject through every transition, and {lacking} is missing in "
+            f"{rows(frame.index, absent)}. Pass the table with the value that each would have had there. Leaving "
+            "those rows out would keep only the subjects who got that far."
+        )
+
+
 def members_of(data: SurvivalData, values: Mapping[str, Any]) -> Members:
     """Those who have the covariates of every transition once `values` are set."""
     periods = periods_of(data)[0]
@@ -65,12 +84,12 @@ def members_of(data: SurvivalData, values: Mapping[str, Any]) -> Members:
         )
     first, weights = population_of(periods.data, individuals)
     frame = periods.data.frame.iloc[first].assign(**values)
-    absent = Absent(data.design.as_fitted(Table(frame)))
-    absent.add(data.design.variables[label].source for label, _ in data.design.unused if data.design.layout.stacks)
-    if absent.rows.any():
-        lacking = ", ".join(name for name, where in absent.by_name.items() if where.any())
-        warn(f"Subjects without {lacking} are left out of the population: {rows(frame.index, absent.rows)}.")
-    kept = ~absent.rows
+    absent, lacking = _lacking(data.design, frame)
+    if absent.all():
+        refuse_lacking(data.design, frame)
+    if absent.any():
+        warn(f"Subjects without {lacking} are left out of the population: {rows(frame.index, absent)}.")
+    kept = ~absent
     return Members(frame[kept], weights[kept], np.array(data.design.graph.states)[periods.state[first[kept]]])
 
 
