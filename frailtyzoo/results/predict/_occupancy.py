@@ -101,6 +101,20 @@ def _flows(occupancy: Array, rates: Array, size: int, states: Array, largest: fl
 
 
 @inner_kernel
+def _stop_ended(occupancy: Array, can_leave: Array, multipliers: Array) -> None:
+    """A lane with nobody left to move has no more hazard, so that it asks for no short steps."""
+    for lane in range(LANES):
+        left = 0.0
+        for state in range(len(occupancy)):
+            left += occupancy[state, lane] * can_leave[state]
+        if left < 1e-20:
+            for state in range(len(occupancy)):
+                occupancy[state, lane] *= 1 - can_leave[state]
+            for k in range(len(multipliers)):
+                multipliers[k, lane] = 0.0
+
+
+@inner_kernel
 def _keep(values: Array, kept: Array, slot: int) -> None:
     for row in range(len(values)):
         for lane in range(LANES):
@@ -111,7 +125,10 @@ def _keep(values: Array, kept: Array, slot: int) -> None:
 def _product_integral(
     rises: Array, multipliers: Array, entries: Entries, asked: Array, at_jumps: bool, paths: Paths
 ) -> None:
-    """For so many lanes side by side, which are the last axis. `paths` comes with the start as its first time."""
+    """For so many lanes side by side, which are the last axis. `paths` comes with the start as its first time.
+
+    The `multipliers` are used up.
+    """
     columns, moves, sources, targets, bounds = entries
     occupancy = paths.occupancy[0].copy()
     scratch = np.zeros(occupancy.shape)
@@ -120,6 +137,9 @@ def _product_integral(
     rates = np.zeros(multipliers.shape)
     flows = np.zeros(multipliers.shape)
     states = np.zeros((2, len(multipliers)), dtype=np.uint64)
+    can_leave = np.zeros(len(occupancy))
+    for source in sources:
+        can_leave[source] = 1.0
     slot = 0
     for cell in range(len(bounds) - 1):
         first = bounds[cell]
@@ -154,6 +174,8 @@ def _product_integral(
             for lane in range(LANES):
                 # Subnormal numbers are slow.
                 occupancy[state, lane] = 0.0 if occupancy[state, lane] < 1e-100 else occupancy[state, lane]
+        if largest > 0.3:
+            _stop_ended(occupancy, can_leave, multipliers)
         while slot < len(asked) and asked[slot] == cell:
             _keep(occupancy, paths.occupancy, slot)
             _keep(counts, paths.counts, slot)
