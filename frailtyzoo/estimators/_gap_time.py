@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
+from scipy import special
 
 from frailtyzoo._backend._jit import Array
 from frailtyzoo._backend._linear_algebra import square_root
@@ -43,8 +44,25 @@ from frailtyzoo.estimators._variance_intervals import VarianceIntervals
 from frailtyzoo.estimators._variances import Search
 from frailtyzoo.hazards._part import Drawn
 from frailtyzoo.laws._effects import Effects, split_effects
+from frailtyzoo.laws._law import SharedLaw
 from frailtyzoo.likelihoods._parts import Parts
 from frailtyzoo.terms._membership import Membership
+
+# On a flat likelihood two tilts can lead to each other. After so many, their mean is kept.
+_MOST_TILTS = 40
+
+
+def _as_normal(law: SharedLaw, deviation: float) -> tuple[float, float]:
+    """The deviation of the penalty that stands for the law in the restriction, and its rate of change.
+
+    A law that is no penalty is matched by the central 68% of log U, which may widen far more slowly than U does.
+    """
+    if law.as_penalty() is not None:
+        return deviation, 1.0
+    xs = np.tile(law.coordinates.start, (2, 1))
+    xs[:, -1] = deviation * np.array([0.9, 1.1])
+    low, high = np.diff(law.table(law.natural(xs)).log_quantiles(special.ndtr(np.array([-1.0, 1.0]))))[:, 0] / 2
+    return (low + high) / 2, (high - low) / (0.2 * deviation)
 
 
 class Smoother:
@@ -76,7 +94,7 @@ class Smoother:
         volume = mode.factor.log_determinant(mode.problem.size) - mode.factor.log_determinant(0)
         return -0.5 * volume * self._restricted
 
-    def tilt(self, deviation: float) -> Tilt:
+    def tilt(self, deviation: float, law: SharedLaw) -> Tilt:
         """The tilt with the restriction's slope here, for one shared frailty.
 
         Its second derivative changes no solution. Without it, steps toward a small variance overshoot and can cycle.
@@ -85,10 +103,13 @@ class Smoother:
         near = self.first.point
         counts = near.problem.events_by_effect
         events = counts @ counts / counts.sum()
+        spread, rate = _as_normal(law, at)
         low, high = (
-            find_mode(Variances(near.problem, np.append(self.deviations, at + step)), near) for step in (-0.005, 0.005)
+            find_mode(Variances(near.problem, np.append(self.deviations, spread + step)), near)
+            for step in (-0.005, 0.005)
         )
-        return Tilt((self.restriction(high) - self.restriction(low)) / 0.01 / Tilt(1.0, events).at(at)[1], events)
+        slope = rate * (self.restriction(high) - self.restriction(low)) / 0.01
+        return Tilt(slope / Tilt(1.0, events).at(at)[1], events)
 
     def intervals(self, mode: Point) -> VarianceIntervals:
         """For frailties of any structure. Draws give no likelihood to profile, so this is Laplace's."""
@@ -142,8 +163,14 @@ class Approximator(Protocol):
 def _by_quadrature(
     marginal: MarginalProblem, problem: Problem, smoother: Smoother, start: float | None
 ) -> tuple[MarginalPoint, int]:
+    tilts: list[Tilt] = []
+
     def maximum(deviation: float) -> MarginalPoint:
-        setting = Setting(marginal, np.append(smoother.scale, 1.0), smoother.tilt(deviation))
+        if len(tilts) < _MOST_TILTS:
+            tilts.append(smoother.tilt(deviation, marginal.law))
+        elif len(tilts) == _MOST_TILTS:
+            tilts.append(Tilt((tilts[-1].size + tilts[-2].size) / 2, tilts[-1].events))
+        setting = Setting(marginal, np.append(smoother.scale, 1.0), tilts[-1])
         point = maximise(MarginalPoint(setting, np.append(smoother.u, max(deviation, 0.02))))
         smoother.u = point.x[:-1]
         return point
@@ -209,7 +236,7 @@ class GapTimeEstimator:
             if effects.shared:
                 setting = Setting(MarginalProblem(parts, data), np.append(smoother.scale, 1.0))
                 point = MarginalPoint(setting, np.append(smoother.u, result.variances))
-                fit = _about_maximum(self, point, smoother.tilt(point.x[-1]), data, draws, rng)
+                fit = _about_maximum(self, point, smoother.tilt(point.x[-1], effects.law), data, draws, rng)
             else:
                 mode = find_mode(Variances(problem, np.append(smoother.deviations, result.variances)))
                 fit = _about_mode(
