@@ -60,16 +60,16 @@ def powers_of(fit: FitState, parameters: Parameters) -> Array:
     return parameters.get("frailty_power", np.ones((count_draws(parameters), len(fit.design.graph.moves))))
 
 
-def known_log_multipliers(fit: FitState, parameters: Parameters, rows: Rows) -> Array:
+def known_log_multipliers(fit: FitState, parameters: Parameters, rows: Rows, averaged: bool = True) -> Array:
     """(draw, row): α log U of the clusters that the fit has seen.
 
-    An estimate holds E[U | data], so for a power of U it takes the mean of the draws.
+    An estimate holds E[U | data], so a power of U is `averaged` over the draws.
     """
     transition = fit.design.transition_codes(rows)
     powers = powers_of(fit, parameters)[:, transition]
     log_multipliers = powers * known_log_frailty(parameters, rows)
-    if parameters is fit.point and len(raised := np.flatnonzero(powers[0] != 1)):
-        drawn = known_log_multipliers(fit, thinned(fit, max(20, _CHUNK // len(raised))), rows.take(raised))
+    if averaged and parameters is fit.point and len(raised := np.flatnonzero(powers[0] != 1)):
+        drawn = powers[0, raised] * known_log_frailty(thinned(fit, max(20, _CHUNK // len(raised))), rows.take(raised))
         log_multipliers[0, raised] = special.logsumexp(drawn, axis=0) - np.log(len(drawn))
     return log_multipliers
 
@@ -96,7 +96,8 @@ def conditional(fit: FitState, parameters: Parameters, rows: Rows, times: Array)
     if outside.any():
         cumulative += np.exp(np.where(outside != 0, log_hazard, 0.0)) * outside
     if any((codes >= 0).any() for codes in rows.clusters):
-        known = known_log_multipliers(fit, parameters, rows)[:, :, None]
+        # An estimate in format 2 keeps the curves that it had, at E[U] to the power.
+        known = known_log_multipliers(fit, parameters, rows, "effects_events" in parameters)[:, :, None]
         log_hazard += known
         cumulative *= np.exp(known)
     return log_hazard, cumulative
