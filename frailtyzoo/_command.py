@@ -172,6 +172,8 @@ def _table(options: argparse.Namespace) -> pd.DataFrame:
 def _fit(options: argparse.Namespace) -> None:
     cls = _MODELS[options.model]
     method = options.method or ("sample" if options.model == "spline" else "estimate")
+    if options.model == "spline" and options.ties is not None and options.hazard != "cox":
+        raise ValueError("--ties does not apply to --model spline, unless with --hazard cox.")
     building = _keywords(options, "model", cls, f"--model {options.model}")
     fitting = _keywords(options, "method", getattr(cls, method), f"--model {options.model} --method {method}")
     model = cls(options.formula, _table(options), **building)

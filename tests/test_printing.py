@@ -13,10 +13,10 @@ def test_a_joint_model_prints_in_ascii():
 
 
 def test_no_text_of_a_model_or_a_result_is_beyond_cp1252():
-    """The readers of data/ match such characters, and a table's escapes translate them."""
+    """The readers of data/ and io/ match such characters, and a table's escapes translate them."""
     package = Path(fz.__file__).parent
     beyond = []
-    for file in set(package.rglob("*.py")) - set(package.glob("data/**/*.py")):
+    for file in set(package.rglob("*.py")) - {*package.glob("data/**/*.py"), *package.glob("io/*.py")}:
         nodes = list(ast.walk(ast.parse(file.read_text(encoding="utf-8"))))
         unprinted = {node.value for node in nodes if isinstance(node, ast.Expr)}
         unprinted |= {key for node in nodes if isinstance(node, ast.Dict) for key in node.keys}

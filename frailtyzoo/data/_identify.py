@@ -219,7 +219,8 @@ def _is_logical(source: str, table: Table) -> bool:
         tree = expression.tree
         while isinstance(tree, ast.Call) and getattr(tree.func, "id", "") == "I":
             tree = tree.args[0]
-        return isinstance(tree, ast.Compare)
+        # A threshold, as in x:I(time > 90), is meant to switch an effect on.
+        return isinstance(tree, ast.Compare) and isinstance(tree.ops[0], ast.Eq | ast.NotEq)
     name = table.spelling(expression.columns[0])
     return name in table.frame and table.frame[name].dtype.kind == "b"
 

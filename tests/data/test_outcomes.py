@@ -80,7 +80,6 @@ def test_resolution_on_either_clock():
     ("formula", "message"),
     [
         ("Surv(a, b, type='interval') ~ 1", "Did you mean 'interval2'"),
-        ("Surv(e, a, b, type='interval2') ~ 1", "entry="),
         ("Surv(a, b, resolution=0) ~ 1", "positive number"),
         ("Surv(a, b, resolution=e) ~ 1", "must be a number"),
         ("Surv(e, a, b, entry=e) ~ 1", "both a start and entry="),
@@ -90,6 +89,11 @@ def test_resolution_on_either_clock():
 def test_response_errors(formula, message):
     with pytest.raises(fz.FormulaError, match=message):
         parse_formula(formula)
+
+
+def test_a_third_column_beside_an_interval_is_no_entry():
+    with pytest.raises(fz.FormulaError, match="entry="):
+        fz.Model("Surv(e, a, b, type='interval2') ~ 1", {"e": [0, 0], "a": [1, 1], "b": [2, 3]})
 
 
 @pytest.mark.parametrize(

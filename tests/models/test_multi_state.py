@@ -129,7 +129,7 @@ def test_a_shared_coefficient_is_that_of_the_stacked_rows(myeloid):
     row = fit.summary().loc["+".join(deaths) + ".trt[B]", ["estimate", "sd"]]
     assert row.to_numpy() == pytest.approx(stacked.estimate(**QUICK).summary().iloc[0, :2].to_numpy(), abs=1e-6)
     assert "relapse->death: trt" in str(fit.table(terms="trt")) and len(fit.test("trt")) == 10
-    everywhere = fz.MultiState(FORMULA, myeloid, hazard="weibull", shared="trt").estimate(**QUICK)
+    everywhere = fz.MultiState(FORMULA, myeloid, hazard="exponential", shared="trt").estimate(**QUICK)
     ratios = everywhere.hazard_ratio(B, {"trt": "A"}, 100)
     assert values(ratios) == pytest.approx(np.exp(everywhere.summary().loc["trt[B]", "estimate"]))
 

@@ -279,8 +279,7 @@ def test_competing_risks_are_assessed_cause_by_cause(tmp_path):
     np.testing.assert_allclose(fit.concordance().loc["1.overall"], alone.concordance().iloc[0])
     np.testing.assert_allclose(fit.residuals("score").loc["1", "1.x"], alone.residuals("score")["x"], atol=1e-3)
     assert "| 1: x" in fit.table()
-    with pytest.raises(ValueError, match="one kind of event"):
-        fit.brier_score(1)
+    assert fit.brier_score(1)["event"].unique().tolist() == ["1", "2"]
 
 
 def test_a_power_of_the_frailty_enters_the_offset(lenient):

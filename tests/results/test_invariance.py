@@ -102,6 +102,7 @@ def answers(model, change=None):
         "hazard_ratio": fit.hazard_ratio(new, new[:1], times, "marginal"),
         "median_survival": fit.median_survival(new, quantile=0.2)["estimate"] - zero,
         "restricted_mean": fit.restricted_mean(new, times[-1]),
+        "time_in_states": fit.time_in_states(new, times[-1]),
         "expected_events": fit.expected_events(new, times - zero * on_gaps - on_gaps),
         "standardize": pd.concat([fit.standardize(times, kind=kind) for kind in ("survival", "restricted_mean")]),
         "contrast": fit.contrast(times, *arms),

@@ -48,7 +48,7 @@ def test_single_precision_settings_change_nothing(eyes, lenient):
 
 
 def test_a_compiler_without_python_headers_is_not_used(monkeypatch, tmp_path):
-    monkeypatch.setattr(_compat, "std_include_dirs", lambda: [tmp_path])
+    monkeypatch.setattr("pytensor.link.c.cmodule.std_include_dirs", lambda: [tmp_path])
     monkeypatch.setattr(_compat, "_has_python_headers", _compat._has_python_headers.__wrapped__)
     x = pytensor.tensor.dscalar()
     function = _compat.fast_function([x], [x + 1])

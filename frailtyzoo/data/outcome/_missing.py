@@ -47,8 +47,7 @@ class Absent:
         incomplete = self.rows
         if not incomplete.any():
             return
-        by_place = sorted(self.by_name.items(), key=lambda item: [*table.names, item[0]].index(item[0]))
-        counts = ", ".join(f"{name}: {where.sum()}" for name, where in by_place if where.any())
+        counts = ", ".join(f"{name}: {where.sum()}" for name, where in self.by_name.items() if where.any())
         lack = (
             f"{incomplete.sum()} of {len(table)} rows have missing values ({counts}; {rows(table.index, incomplete)})"
         )
