@@ -55,14 +55,14 @@ _MOST_TILTS = 40
 def _as_normal(law: SharedLaw, deviation: float) -> tuple[float, float]:
     """The deviation of the penalty that stands for the law in the restriction, and its rate of change.
 
-    A law that is no penalty is matched by the central 68% of log U, which may widen far more slowly than U does.
+    A law that is no penalty is matched by the central 68% of log U, where that widens more slowly than the deviation.
     """
     if law.as_penalty() is not None:
         return deviation, 1.0
     xs = np.tile(law.coordinates.start, (2, 1))
     xs[:, -1] = deviation * np.array([0.9, 1.1])
     low, high = np.diff(law.table(law.natural(xs)).log_quantiles(special.ndtr(np.array([-1.0, 1.0]))))[:, 0] / 2
-    return (low + high) / 2, (high - low) / (0.2 * deviation)
+    return min((low + high) / 2, deviation), min((high - low) / (0.2 * deviation), 1.0)
 
 
 class Smoother:

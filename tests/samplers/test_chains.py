@@ -114,7 +114,7 @@ def test_it_fits_without_a_working_cxx_compiler(compiler, tmp_path):
     flags = {"absent": "cxx=", "failing": f"gcc__cxxflags=-nostdinc,base_compiledir={tmp_path}"}[compiler]
     code = (
         "import frailtyzoo as fz;"
-        "fz.samplers._recording._MOST_EDGES = 0;"
+        "from frailtyzoo.samplers import _recording; _recording._MOST_EDGES = 0;"
         f"model = fz.AdditiveFrailty({FORMULA!r}, fz.datasets.load('retinopathy'));"
         "print(model.sample(150, tune=150, chains=1, random_seed=1).summary().loc['trt', 'estimate'])"
     )
