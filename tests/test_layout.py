@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import grimp
+import pytest
 
 
 def test_no_files_import_each_other_in_a_circle():
@@ -24,3 +25,13 @@ print(fz.samplers.ReversibleJump.__name__, "pymc" in sys.modules)
 """
     done = subprocess.run([sys.executable, "-X", "utf8", "-c", code], capture_output=True, encoding="utf-8")
     assert done.stdout.splitlines() == ["[]", "ReversibleJump True"], done.stderr
+
+
+@pytest.mark.slow
+def test_an_own_hazard_compiles_in_a_process_that_has_imported_nothing_else():
+    code = (
+        "import frailtyzoo as fz; own = fz.Hazard(lambda t, rate, shape: (rate * t) ** shape);"
+        "fz.Model('Surv(time, status) ~ karno', fz.datasets.load('veteran'), own).estimate(draws=2)"
+    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.returncode == 0 and "Rewrite failure" not in done.stderr, done.stderr

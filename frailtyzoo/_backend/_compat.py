@@ -1,6 +1,7 @@
 """Every difference between PyMC 5 with ArviZ 0.x and PyMC 6 with ArviZ 1.x, and nutpie's private door."""
 
 import functools
+import importlib
 import inspect
 import warnings
 from collections.abc import Callable, Iterator
@@ -71,6 +72,8 @@ def fast_function(inputs: list[Any], outputs: list[Any]) -> Any:
     from pytensor.link.vm import VMLinker
 
     if compiler := working_compiler():
+        # It registers local_usmm, and cannot once that name has been excluded.
+        importlib.import_module("pytensor.sparse")
         try:
             mode = pytensor.compile.Mode(linker=VMLinker(use_cloop=True, allow_gc=False), optimizer="fast_run")
             with pytensor_settings():

@@ -234,9 +234,11 @@ class _Group:
         if not (subjects.as_studied and self._unknown.varies and has_later_stays(self._graph)) or self._start:
             return []
         cohorts = cohorts_of(self._fit, subjects, grid)
+        parameters, log_ratios = self._given.parameters, self._given.log_ratios
         return [
-            (_Group(Hazards(self._fit, self._given.parameters, cohort, self._given.log_ratios), self._unknown), *rest)
-            for cohort, *rest in cohorts * (len(cohorts) > 1)
+            (_Group(Hazards(self._fit, parameters, cohort, log_ratios), self._unknown), part, shares)
+            for cohort, part, shares in cohorts
+            if len(cohorts) > 1
         ]
 
     def _replenished(self, graph: Graph, times: Array) -> tuple[Solver, Frailty] | None:
