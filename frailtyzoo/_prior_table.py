@@ -150,7 +150,11 @@ class Priors:
 
     def table(self) -> pd.DataFrame:
         def text(prior: Any) -> str:
-            return repr(prior) if isinstance(prior, priors.Prior) else pm.printing.str_for_dist(prior).split("~ ")[-1]
+            if isinstance(prior, priors.Prior):
+                return repr(prior)
+            from pymc.printing import str_for_dist
+
+            return str_for_dist(prior).split("~ ")[-1]
 
         rows = {name: (text(slot.prior), slot.meaning) for name, slot in self._slots.items()}
         return pd.DataFrame.from_dict(rows, orient="index", columns=["prior", "of"])

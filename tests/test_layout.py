@@ -28,10 +28,12 @@ print(fz.samplers.ReversibleJump.__name__, "pymc" in sys.modules)
 
 
 @pytest.mark.slow
-def test_an_own_hazard_compiles_in_a_process_that_has_imported_nothing_else():
+def test_own_parts_work_in_a_process_that_has_imported_nothing_else():
     code = (
-        "import frailtyzoo as fz; own = fz.Hazard(lambda t, rate, shape: (rate * t) ** shape);"
-        "fz.Model('Surv(time, status) ~ karno', fz.datasets.load('veteran'), own).estimate(draws=2)"
+        "import frailtyzoo as fz, pymc as pm; own = fz.Hazard(lambda t, rate, shape: (rate * t) ** shape);"
+        "priors = {'coef': pm.Normal.dist(0, 1)};"
+        "model = fz.Model('Surv(time, status) ~ karno', fz.datasets.load('veteran'), own, priors=priors);"
+        "print(model); model.estimate(draws=2)"
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert done.returncode == 0 and "Rewrite failure" not in done.stderr, done.stderr

@@ -357,7 +357,7 @@ class StochasticApproximation(BlockedStep):
         if latent_step is None:
             steps, others = pm.sampling.mcmc.assign_step_methods(self._model, self)
             latent = pm.sampling.mcmc.instantiate_steppers(self._model, steps[1:], others, initial_point=self._start)
-            latent_step = pm.CompoundStep(latent) if isinstance(latent, list) else latent
+            latent_step = pm.step_methods.CompoundStep(latent) if isinstance(latent, list) else latent
         for name in start or {}:
             check_choice("A key of start", name, self._start)
         point = copy.deepcopy(self._start) | {
