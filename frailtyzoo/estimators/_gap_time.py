@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
-from scipy import special
 
 from frailtyzoo._backend._jit import Array
 from frailtyzoo._backend._linear_algebra import square_root
@@ -41,28 +40,11 @@ from frailtyzoo.estimators._mode import (
 from frailtyzoo.estimators._penalized import Point, Problem, Variances, find_mode
 from frailtyzoo.estimators._short_run import short_run
 from frailtyzoo.estimators._variance_intervals import VarianceIntervals
-from frailtyzoo.estimators._variances import Search
+from frailtyzoo.estimators._variances import LARGEST_DEVIATION, Search
 from frailtyzoo.hazards._part import Drawn
 from frailtyzoo.laws._effects import Effects, split_effects
-from frailtyzoo.laws._law import SharedLaw
 from frailtyzoo.likelihoods._parts import Parts
 from frailtyzoo.terms._membership import Membership
-
-# On a flat likelihood two tilts can lead to each other. After so many, their mean is kept.
-_MOST_TILTS = 40
-
-
-def _as_normal(law: SharedLaw, deviation: float) -> tuple[float, float]:
-    """The deviation of the penalty that stands for the law in the restriction, and its rate of change.
-
-    A law that is no penalty is matched by the central 68% of log U, where that widens more slowly than the deviation.
-    """
-    if law.as_penalty() is not None:
-        return deviation, 1.0
-    xs = np.tile(law.coordinates.start, (2, 1))
-    xs[:, -1] = deviation * np.array([0.9, 1.1])
-    low, high = np.diff(law.table(law.natural(xs)).log_quantiles(special.ndtr(np.array([-1.0, 1.0]))))[:, 0] / 2
-    return min((low + high) / 2, deviation), min((high - low) / (0.2 * deviation), 1.0)
 
 
 class Smoother:
@@ -94,7 +76,7 @@ class Smoother:
         volume = mode.factor.log_determinant(mode.problem.size) - mode.factor.log_determinant(0)
         return -0.5 * volume * self._restricted
 
-    def tilt(self, deviation: float, law: SharedLaw) -> Tilt:
+    def tilt(self, deviation: float) -> Tilt:
         """The tilt with the restriction's slope here, for one shared frailty.
 
         Its second derivative changes no solution. Without it, steps toward a small variance overshoot and can cycle.
@@ -103,13 +85,10 @@ class Smoother:
         near = self.first.point
         counts = near.problem.events_by_effect
         events = counts @ counts / counts.sum()
-        spread, rate = _as_normal(law, at)
         low, high = (
-            find_mode(Variances(near.problem, np.append(self.deviations, spread + step)), near)
-            for step in (-0.005, 0.005)
+            find_mode(Variances(near.problem, np.append(self.deviations, at + step)), near) for step in (-0.005, 0.005)
         )
-        slope = rate * (self.restriction(high) - self.restriction(low)) / 0.01
-        return Tilt(slope / Tilt(1.0, events).at(at)[1], events)
+        return Tilt((self.restriction(high) - self.restriction(low)) / 0.01 / Tilt(1.0, events).at(at)[1], events)
 
     def intervals(self, mode: Point) -> VarianceIntervals:
         """For frailties of any structure. Draws give no likelihood to profile, so this is Laplace's."""
@@ -163,14 +142,8 @@ class Approximator(Protocol):
 def _by_quadrature(
     marginal: MarginalProblem, problem: Problem, smoother: Smoother, start: float | None
 ) -> tuple[MarginalPoint, int]:
-    tilts: list[Tilt] = []
-
     def maximum(deviation: float) -> MarginalPoint:
-        if len(tilts) < _MOST_TILTS:
-            tilts.append(smoother.tilt(deviation, marginal.law))
-        elif len(tilts) == _MOST_TILTS:
-            tilts.append(Tilt((tilts[-1].size + tilts[-2].size) / 2, tilts[-1].events))
-        setting = Setting(marginal, np.append(smoother.scale, 1.0), tilts[-1])
+        setting = Setting(marginal, np.append(smoother.scale, 1.0), smoother.tilt(deviation))
         point = maximise(MarginalPoint(setting, np.append(smoother.u, max(deviation, 0.02))))
         smoother.u = point.x[:-1]
         return point
@@ -225,6 +198,14 @@ class GapTimeEstimator:
             fit = _about_mode(self, parts, data, here, here.coefficients, np.zeros(0), np.zeros((0, 0)), draws, rng)
         elif effects.shared and (effects.law.integration_method(self.method) == "quadrature" or not draws):
             point, iterations = _by_quadrature(MarginalProblem(parts, data), problem, smoother, self.start)
+            if self.restricted and effects.law.as_penalty() is None and point.x[-1] > LARGEST_DEVIATION:
+                # The restriction is a normal law's, and can outgrow the likelihood of one whose log spreads less.
+                fit = dataclasses.replace(self, restricted=False)(parts, data, draws, rng)
+                fit.notes.append(
+                    f"Under this law ({effects.law}) the restricted likelihood has no maximum at a plausible "
+                    "variance, so the fit is that of restricted=False, whose variance tends to be too small."
+                )
+                return fit
             info |= {"method": "quadrature", "iterations": iterations, "converged": bool(point.converged)}
             log_frailty = np.log(point.mean_frailties())[data.units]
             fit = _about_maximum(self, point, point.setting.tilt, data, draws, rng)
@@ -236,7 +217,7 @@ class GapTimeEstimator:
             if effects.shared:
                 setting = Setting(MarginalProblem(parts, data), np.append(smoother.scale, 1.0))
                 point = MarginalPoint(setting, np.append(smoother.u, result.variances))
-                fit = _about_maximum(self, point, smoother.tilt(point.x[-1], effects.law), data, draws, rng)
+                fit = _about_maximum(self, point, smoother.tilt(point.x[-1]), data, draws, rng)
             else:
                 mode = find_mode(Variances(problem, np.append(smoother.deviations, result.variances)))
                 fit = _about_mode(

@@ -125,9 +125,9 @@ def test_the_posterior_agrees_with_the_estimate(bladder, lenient):
     ).all()
 
 
-def test_the_restriction_is_mild_under_an_inverse_gaussian_law(bladder, lenient):
-    """As a normal law's of the same deviation, it outgrew the likelihood, and the variance ran to its bound."""
+def test_a_restriction_that_leaves_no_maximum_is_dropped(bladder, lenient):
     formula = "Surv(start, stop, status == 1) ~ cut(id, 9) + number + size + (1 | id)"
     model = fz.GapTimeFrailty(formula, bladder.iloc[:110], frailty="inverse_gaussian")
     fit, plain = (quadrature(model, restricted=restricted, draws=20) for restricted in (True, False))
-    assert plain.info["sigma"] < fit.info["sigma"] < plain.info["sigma"] + 1
+    assert fit.info["sigma"] == pytest.approx(plain.info["sigma"]) and plain.info["sigma"] < 1
+    assert any("has no maximum" in note for note in fit.warnings)
